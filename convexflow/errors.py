@@ -1,0 +1,49 @@
+"""The errors and the warning that convexflow raises."""
+
+import inspect
+import os
+import warnings
+from typing import Any
+
+
+class ConvexflowError(Exception):
+    """The base of every error that convexflow raises."""
+
+
+class InputError(ConvexflowError, ValueError):
+    """An argument has the wrong type, shape or range."""
+
+
+class AssumptionError(InputError):
+    """The arguments are well formed, but break an assumption of the theory."""
+
+
+class OracleError(ConvexflowError):
+    """A method of a user's set or potential is missing, or returned nonsense."""
+
+
+class ConvergenceError(ConvexflowError):
+    """An iteration did not reach its answer.
+
+    Attributes
+    ----------
+    path : Path or None
+        The part of the flow that was computed, if a flow was under way.
+    """
+
+    def __init__(self, message: str, path: Any = None) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+class AccuracyWarning(UserWarning):
+    """A result is less accurate than was asked. The message gives what was reached."""
+
+
+def warn_inaccurate(message: str) -> None:
+    """Issue an `AccuracyWarning` at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

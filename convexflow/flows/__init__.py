@@ -1,0 +1,1 @@
+"""Flows: the functions that run them, the integrators, and `Path`."""

@@ -1,0 +1,187 @@
+"""The flow functions: they check their arguments and call an integrator."""
+
+import math
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow.errors import AssumptionError, ConvergenceError, InputError
+from convexflow.flows.choice import run
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
+from convexflow.losses import Quadratic, as_loss
+from convexflow.potentials.base import Potential
+from convexflow.potentials.nonsmooth import Indicator, Support
+from convexflow.sets.base import ClosedConvexSet
+
+
+def mirror_flow(
+    h: Potential,
+    loss: Quadratic,
+    w0: ArrayLike,
+    *,
+    horizon: float | None = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    max_events: int | None = None,
+    progress: bool = False,
+    step: float | None = None,
+    solver: str | None = None,
+) -> Path:
+    """Solve the mirror flow w' = −∇ℓ(x), w ∈ ∂h(x).
+
+    Parameters
+    ----------
+    h : Potential
+    loss : Quadratic or LeastSquares
+    w0 : array_like
+        The start of the dual variable, in dom ∂h*.
+    horizon : float, optional
+        The last time. By default the flow runs until the loss reaches its minimum over the domain
+        of `h`, exactly or to `tol`.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    method : str
+        ``"auto"`` takes the first that applies of ``"exact"``, ``"face_ode"``, ``"smooth"``,
+        ``"implicit"`` and ``"projected"``. ``"descent"`` is mirror descent.
+    max_events : int, optional
+        Stop at this many breakpoints after time 0.
+    progress : bool
+        Show a progress bar.
+    step : float, optional
+        The fixed step of ``"projected"`` or ``"descent"``.
+    solver : {"clarabel", "scs"}, optional
+        The conic solver, for a set that is given by `constraints`.
+
+    Returns
+    -------
+    Path
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> path = cf.mirror_flow(cf.Entropy(1), cf.LeastSquares([[1]], [1]), [-5], horizon=5)
+    >>> path.primal(5).round(3)
+    array([0.502])
+    """
+    _require(h, Potential, "h")
+    owner = h._indicator_of() or h._support_of() or h
+    if horizon is not None:
+        horizon = as_number(horizon, "horizon", minimum=0, infinite=True)
+    problem = Problem(
+        h=h,
+        loss=as_loss(loss, h.shape, owner)._compact(),
+        w0=frozen(as_array(w0, "w0", h.shape).ravel()),
+        horizon=None if horizon == math.inf else horizon,
+        tol=as_tolerance(as_number(tol, "tol", positive=True), 0.0),
+        max_events=None if max_events is None else as_count(max_events, "max_events", minimum=0),
+        progress=bool(progress),
+        step=None if step is None else as_number(step, "step", positive=True),
+        solver=solver,
+    )
+    return run(problem, method)
+
+
+def limiting_flow(
+    C: ClosedConvexSet,
+    loss: Quadratic,
+    w0: ArrayLike,
+    *,
+    horizon: float | None = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    max_events: int | None = None,
+    progress: bool = False,
+    step: float | None = None,
+    solver: str | None = None,
+) -> Path:
+    """Solve the limiting flow on C: w' = −∇ℓ(x), where x minimises ℓ over the face ∂σ_C(w).
+
+    It is `mirror_flow` for h = ι_C, and has the same options. `w0` must expose a face of `C`.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [2, 1])
+    >>> cf.limiting_flow(cf.Orthant(2), loss, [-1, -1]).times
+    array([0. , 0.5, 1. ])
+    """
+    _require(C, ClosedConvexSet, "C")
+    return mirror_flow(
+        Indicator(C), loss, w0, horizon=horizon, tol=tol, method=method, max_events=max_events,
+        progress=progress, step=step, solver=solver,
+    )  # fmt: skip
+
+
+class _Options(TypedDict, total=False):
+    horizon: float | None
+    tol: float
+    method: str
+    max_events: int | None
+    progress: bool
+    step: float | None
+    solver: str | None
+
+
+def inverse_scale_space(
+    K: ClosedConvexSet, loss: Quadratic, w0: ArrayLike | None = None, **options: Unpack[_Options]
+) -> Path:
+    """Solve the inverse scale space flow of the norm σ_K: w stays in K, and x ∈ N_K(w).
+
+    It is `mirror_flow` for h = σ_K, and has the same options. `w0` is 0 by default.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [2, -1])
+    >>> path = cf.inverse_scale_space(cf.L1Ball(2).polar(), loss)
+    >>> path.times, path.primal(1)
+    (array([0. , 0.5, 1. ]), array([ 2., -1.]))
+    """
+    _require(K, ClosedConvexSet, "K")
+    return mirror_flow(Support(K), loss, np.zeros(K.shape) if w0 is None else w0, **options)
+
+
+def rescaled_flow(
+    h: Potential,
+    loss: Quadratic,
+    w0: ArrayLike,
+    *,
+    mu: float | None = None,
+    **options: Unpack[_Options],
+) -> Path:
+    """Solve the mirror flow of h / μ from w0 / μ: that of h from w0, with time and w divided by μ.
+
+    `mu` is ‖w0‖ by default. The options are those of `mirror_flow`; `horizon` is in rescaled
+    time, and `step` in unscaled time.
+
+    Examples
+    --------
+    >>> import numpy as np, convexflow as cf
+    >>> loss = cf.LeastSquares([[1]], [1])
+    >>> path = cf.rescaled_flow(cf.Entropy(1), loss, np.log([1e-100]), horizon=2)
+    >>> path.primal([0.9, 1.1]).round(3).ravel()
+    array([0., 1.])
+    """
+    _require(h, Potential, "h")
+    start = as_array(w0, "w0", h.shape)
+    if mu is None and not start.any():
+        raise AssumptionError("w0 is zero, so the default mu = ‖w0‖ is too. Pass a positive mu.")
+    mu = norm(start) if mu is None else as_number(mu, "mu", positive=True)
+    if options.get("step") is not None:
+        options["step"] = as_number(options["step"], "step", positive=True) / mu
+    try:
+        path = mirror_flow(h / mu, loss, start / mu, **options)
+    except ConvergenceError as error:
+        if error.path is not None:
+            error.path.mu = mu
+        raise
+    path.mu = mu
+    return path
+
+
+def _require(value: Any, kind: type, name: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {type(value).__name__}.")

@@ -1,0 +1,178 @@
+"""The result of a flow."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
+from convexflow.flows.problem import Problem
+from convexflow.flows.trajectory import Event, Trajectory
+from convexflow.inputs import EPSILON, Array, as_array, as_number, frozen, largest, require_size
+from convexflow.operators import blocks
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
+
+
+class Path:
+    """A flow from time 0 to its horizon. The flow functions make it.
+
+    Attributes
+    ----------
+    times : ndarray
+        0, then each time at which the face in use changes. A tie is one entry.
+    events : tuple of Event
+        One for each of `times`.
+    exact : bool
+        Whether the only error is rounding.
+    method : str
+        The integrator that made it.
+    horizon : float
+        The last time that was computed.
+    at_rest : bool
+        Whether the loss had reached its minimum over the domain by then. An exact path at rest
+        can be read at any later time.
+    mu : float or None
+        The factor by which time and w were divided, for a rescaled flow.
+    error_bound : float
+        An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> path = cf.limiting_flow(cf.Orthant(1), cf.LeastSquares([[1]], [1]), [-1])
+    >>> path.times, path.dual(0.25), path.primal(2)
+    (array([0., 1.]), array([-0.75]), array([1.]))
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        trajectory: Trajectory,
+        events: Sequence[Event],
+        *,
+        method: str,
+        horizon: float,
+        error_bound: float = math.inf,
+        exact: bool = False,
+        at_rest: bool = False,
+        mu: float | None = None,
+    ) -> None:
+        self._problem = problem
+        self._trajectory = trajectory
+        self.events = tuple(events)
+        self.times = frozen(np.array([event.time for event in events], dtype=float))
+        self.method = method
+        self.horizon = float(horizon)
+        self.error_bound = float(error_bound)
+        self.exact = exact
+        self.at_rest = at_rest
+        self.mu = mu
+
+    def dual(self, s: ArrayLike) -> Array:
+        """Return w at a time, or at each of an array of times along the first axis."""
+        return self._read(self._trajectory.dual, s)
+
+    def primal(self, s: ArrayLike) -> Array:
+        """Return x, like `dual`. At a jump it is the value just after."""
+        return self._read(self._trajectory.primal, s)
+
+    def loss(self, s: ArrayLike) -> Any:
+        """Return ℓ(x) at a time, as a float, or at each of an array of times."""
+        return self._misfit(s) + self._problem.loss._offset
+
+    def excess_loss(self, s: ArrayLike) -> Any:
+        """Return ℓ(x) less the minimum of ℓ over the domain of the potential."""
+        return np.maximum(self._misfit(s) - self._least_misfit, 0.0)
+
+    def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
+        """Return the hypothesis set ∂h*(w(s)) over which x(s) minimises the loss.
+
+        Entries of w within `tol` of a tie, relative to the size of w along the path, count as
+        tied. The default is the accuracy of the path.
+        """
+        w = self.dual(as_number(s, "s"))
+        if tol is None and self.exact:
+            return self._problem.h._face(w, FACE_TOL)
+        tol = 10 * self._problem.tol if tol is None else as_number(tol, "tol", minimum=0)
+        slack = tol * max(largest(self._problem.w0), largest(self.dual(self.horizon)), largest(w))
+        if largest(w) <= slack:
+            return self._problem.h._face(np.zeros_like(w), FACE_TOL)
+        return self._problem.h._face(w, slack / largest(w))
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the primal, the dual and the excess loss, and return the Matplotlib axes.
+
+        See `convexflow.plotting.plot_path` for the options.
+        """
+        from convexflow.plotting import plot_path
+
+        return plot_path(self, ax, **options)
+
+    def to_frame(self) -> Any:
+        """Return the events as a pandas table, one row for each."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("Path.to_frame needs pandas: pip install pandas") from error
+        table = pandas.DataFrame([vars(event) for event in self.events])
+        return table if table["rank"].notna().any() else table.drop(columns="rank")
+
+    def __repr__(self) -> str:
+        count = len(self.times) - 1
+        return (
+            f"<Path: {count} breakpoint{'' if count == 1 else 's'} up to s = {self.horizon:.6g}"
+            f"{', at rest' if self.at_rest else ''}{', exact' if self.exact else ''}, "
+            f"method={self.method!r}, error_bound={self.error_bound:.2g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        from convexflow.flows.display import path_html
+
+        return path_html(self)
+
+    def _times(self, s: ArrayLike) -> Array:
+        times = np.array(s, dtype=float) if np.shape(s) == (0,) else as_array(s, "s")
+        if times.min(initial=0.0) < 0:
+            raise InputError(f"s = {times.min():g} is negative, but a path starts at 0.")
+        if self.exact and self.at_rest:
+            return times
+        if times.max(initial=0.0) > self.horizon * (1 + 8 * EPSILON):
+            raise InputError(
+                f"s = {times.max():.12g} is past the horizon {self.horizon:.12g} of this path. "
+                "Run the flow with a larger horizon or max_events."
+            )
+        return np.asarray(np.minimum(times, self.horizon))
+
+    def _read(self, rows: Callable[[Array], Array], s: ArrayLike) -> Array:
+        times = self._times(s)
+        shape = (*times.shape, *self._problem.shape)
+        require_size(shape, "Reading the path at all of s", "Read fewer times at once.")
+        return rows(times.ravel()).reshape(shape) if times.size else np.empty(shape)
+
+    def _misfit(self, s: ArrayLike) -> Any:
+        """Return ½‖Ax − b‖², which a large constant in the loss does not blur."""
+        times, loss = self._times(s), self._problem.loss
+        values = np.empty(times.size)
+        for block in blocks(times.size, max(loss._map.shape)):
+            fitted = loss._map.apply(self._trajectory.primal(times.ravel()[block]).T).T
+            values[block] = 0.5 * ((fitted - loss.b) ** 2).sum(axis=1)
+        return values.reshape(times.shape) if times.ndim else float(values[0])
+
+    @cached_property
+    def _least_misfit(self) -> float:
+        reached = float(self._misfit(self.horizon))
+        if (self.exact and self.at_rest) or reached == 0:
+            return reached
+        loss = self._problem.loss
+        try:
+            residual = loss._residual(self._problem.h.domain.minimize(loss).ravel())
+        except ConvergenceError as error:
+            warn_inaccurate(
+                "excess_loss is measured from the last loss of the path, since the minimum of the "
+                f"loss was not found: {error}"
+            )
+            return reached
+        return min(reached, 0.5 * float(residual @ residual))

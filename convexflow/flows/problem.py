@@ -1,0 +1,74 @@
+"""What an integrator is asked to do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.errors import AssumptionError
+from convexflow.inputs import Array, Shape, entry_name
+from convexflow.losses import Quadratic
+from convexflow.potentials.base import Potential
+from convexflow.sets.base import ClosedConvexSet
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The checked arguments of a flow. `w0` is flat.
+
+    With no `horizon` the flow runs until the loss is at its minimum. `max_events` counts the
+    breakpoints after time 0, and the path then ends at the last of them.
+    """
+
+    h: Potential
+    loss: Quadratic
+    w0: Array
+    horizon: float | None = None
+    tol: float = 1e-6
+    max_events: int | None = None
+    progress: bool = False
+    step: float | None = None
+    solver: str | None = None
+
+    @property
+    def shape(self) -> Shape:
+        return self.h.shape
+
+    @property
+    def set(self) -> ClosedConvexSet | None:
+        """C if h = ι_C, or K if h = σ_K."""
+        return self.h._support_of() if self.is_inverse else self.h._indicator_of()
+
+    @property
+    def is_inverse(self) -> bool:
+        """Whether this is an inverse scale space flow: h = σ_K."""
+        return self.h._support_of() is not None
+
+    def dual(self, z: Array) -> Array:
+        """Return w0 + Aᵀz, for one state or for each row of a matrix of them."""
+        return self.w0 + self.loss._map.adjoint(z.T).T
+
+    def start_error(self) -> AssumptionError:
+        """Return the error for a flow that cannot start: the set is empty or w0 is outside."""
+        C = self.set
+        if C is None:
+            return AssumptionError(f"w0 is outside the domain of ∂h* for h = {self.h!r}.")
+        if C.is_empty:
+            return AssumptionError(f"{C!r} is empty, so it has no flow.")
+        w0 = self.w0.reshape(self.shape)
+        if self.is_inverse:
+            fault, remedy, nearest = f"w0 is not in K = {C!r}", "K.project(w0)", C.project(w0)
+        else:
+            fault, remedy = f"w0 exposes no face of {C!r}", "C.project_dual(w0)"
+            nearest = C.project_dual(w0)
+        index = int(np.abs(nearest - w0).argmax())
+        if nearest.flat[index] == w0.flat[index]:
+            return AssumptionError(f"{fault}: it is on the edge of the valid starts, but not one.")
+        side = "above" if w0.flat[index] > nearest.flat[index] else "below"
+        if nearest.flat[index] == 0:
+            cause = "positive" if side == "above" else "negative"
+        else:
+            cause = f"{side} {nearest.flat[index]:.6g}"
+        return AssumptionError(
+            f"{fault}: {entry_name('w0', index, self.shape)} = {w0.flat[index]:.6g} is {cause}. "
+            f"The nearest valid start is {remedy}."
+        )

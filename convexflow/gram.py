@@ -1,0 +1,111 @@
+"""From M and q to a factor: A and b with M = AᵀA and q = Aᵀb."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
+
+from convexflow.errors import AssumptionError, InputError
+from convexflow.inputs import EPSILON, Array, as_real, entry_name, frozen, largest, require_size
+from convexflow.operators import LinearMap, as_linear_map
+
+# M may miss symmetry or definiteness by this much of its largest entry, or by `_ROUNDINGS`
+# roundings of the type it came in: room for the error of the sums that made it.
+_DEFECT = 1e-10
+_ROUNDINGS = 16
+# q may leave Span M by this much of its size. The span of a matrix is known far less well than
+# its entries are.
+_OFF_SPAN = 1e-8
+
+
+def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Array]:
+    """Return A and b, or raise the error that says why there are none."""
+    size = q.size
+    if not (isinstance(M, LinearOperator) or sparse.issparse(M)):
+        M = as_real(M, "M")
+    if tuple(M.shape) not in {(size, size), q.shape * 2}:
+        raise InputError(
+            f"M has shape {M.shape}, but q has shape {q.shape}: M must be {(size, size)}."
+        )
+    if sparse.issparse(M) and M.count_nonzero() == np.count_nonzero(M.diagonal()):
+        return _factor_diagonal(as_linear_map(M, "M")[0].matrix.diagonal(), q)
+    require_size((size, size), "Factoring M", "Give its factor: LeastSquares(A, b).")
+    matrix = as_linear_map(M.reshape(size, size) if M.ndim > 2 else M, "M")[0].dense()
+    defect = max(_DEFECT, _ROUNDINGS * precision)
+    matrix = _symmetric_part(matrix, defect)
+
+    # With a unit diagonal the units of each coordinate do not matter. That scaling blows up a row
+    # that holds only rounding errors, so one common scale is the second try.
+    own_scales = np.sqrt(np.abs(matrix.diagonal()))
+    common_scale = np.sqrt(largest(matrix)) or 1.0
+    own_scales[own_scales == 0] = common_scale
+    try:
+        return _factor(matrix, q, own_scales, precision, defect)
+    except AssumptionError:
+        return _factor(matrix, q, np.full(size, common_scale), precision, defect)
+
+
+def _symmetric_part(matrix: Array, defect: float) -> Array:
+    skew = np.abs(matrix - matrix.T)
+    if skew.max() > defect * largest(matrix):
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise AssumptionError(
+            f"M is not symmetric, so not PSD: M[{i}, {j}] = {matrix[i, j]:.12g} but "
+            f"M[{j}, {i}] = {matrix[j, i]:.12g}. Its symmetric part is (M + M.T) / 2."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _factor(
+    matrix: Array, q: Array, scales: Array, precision: float, defect: float
+) -> tuple[LinearMap, Array]:
+    """Factor by pivoted Cholesky, which keeps equal columns equal and zero columns zero."""
+    size = len(matrix)
+    unit, linear = matrix / scales / scales[:, None], q.ravel() / scales
+    noise = _ROUNDINGS * max(size * EPSILON, precision)
+    # A pivot no larger than the error in M is noise too, and would spoil the rows after it.
+    for cut in (noise, max(defect, noise)):
+        triangle, order, rank, _ = linalg.lapack.dpstrf(unit, tol=cut)
+        order, triangle = order - 1, np.triu(triangle[:rank])
+        rest, tail = order[rank:], triangle[:, rank:]
+        remainder = largest(unit[np.ix_(rest, rest)] - tail.T @ tail)
+        if remainder <= 2 * cut:
+            break
+    else:
+        raise _not_psd(float(np.linalg.eigvalsh(matrix)[0]))
+    b = np.zeros(rank)
+    if rank:
+        b = linalg.solve_triangular(triangle[:, :rank], linear[order[:rank]], trans="T")
+    miss = np.abs(linear[rest] - tail.T @ b)
+    if largest(miss) > max(_OFF_SPAN, 4 * cut) * max(largest(linear), largest(b) * (cut > _DEFECT)):
+        raise _off_span(q, int(rest[miss.argmax()]))
+    factor = np.zeros((max(rank, 1), size))
+    factor[:rank, order] = triangle
+    return LinearMap(frozen(factor * scales)), b if rank else np.zeros(1)
+
+
+def _factor_diagonal(diagonal: Array, q: Array) -> tuple[LinearMap, Array]:
+    if diagonal.min() < -_DEFECT * largest(diagonal):
+        raise _not_psd(float(diagonal.min()))
+    roots = np.sqrt(np.maximum(diagonal, 0.0))
+    miss = np.where(roots == 0, np.abs(q.ravel()), 0.0)
+    if miss.max() > _OFF_SPAN * largest(q):
+        raise _off_span(q, int(miss.argmax()))
+    b = np.divide(q.ravel(), roots, out=np.zeros(q.size), where=roots > 0)
+    return LinearMap(sparse.diags_array(roots)), b
+
+
+def _not_psd(eigenvalue: float) -> AssumptionError:
+    return AssumptionError(
+        f"M is not positive semidefinite (PSD): it has the eigenvalue {eigenvalue:.3g}, "
+        "so the loss is not convex."
+    )
+
+
+def _off_span(q: Array, index: int) -> AssumptionError:
+    return AssumptionError(
+        f"q is not in Span M (the mismatch shows at {entry_name('q', index, q.shape)}), so the "
+        "loss is not bounded below. If M is only badly conditioned, give its factor: "
+        "LeastSquares(A, b)."
+    )

@@ -1,0 +1,1 @@
+"""Factorisations and solvers. Nothing here knows a set."""

@@ -1,0 +1,326 @@
+"""The standard form of a set or a potential, which the algebra passes on and solvers read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.inputs import Array, Indices, Shape
+
+
+class Atom(Protocol):
+    """A set that a lifting knows only by its oracles."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def _has_vertices(self) -> bool: ...
+    def project(self, x: Array) -> Array: ...
+    def support_point(self, w: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive variables that an atom K constrains. Their own bounds are infinite.
+
+    ``"set"`` is y ∈ K. ``"cone"`` is (y, t) in the closed cone over K × {1}. ``"polar"`` is
+    σ_K(y) + t ≤ 0, the polar of that cone.
+    """
+
+    atom: Atom
+    kind: Literal["set", "cone", "polar"]
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.atom.size + (self.kind != "set"))
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """The function h(x) = min {⟨cost, u⟩ : x = Lu + shift, Eu = e, lower ≤ u ≤ upper, blocks}.
+
+    A set has no cost: h is its indicator. x is flat, and L and E are CSC arrays.
+
+    `names` gives each variable the index by which events report it, or -1, and `count` is the
+    number of indices. With `coordinates`, they are the coordinates of x.
+    """
+
+    L: Any
+    shift: Array
+    E: Any
+    e: Array
+    lower: Array
+    upper: Array
+    cost: Array
+    names: Indices
+    count: int
+    coordinates: bool = False
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of entries of x."""
+        return len(self.shift)
+
+    @property
+    def variables(self) -> int:
+        return len(self.lower)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether the active-set solver can take it: each atom gives its vertices on request."""
+        return all(block.atom._has_vertices for block in self.blocks)
+
+    def image(self, matrix: Any) -> "Lifting":
+        """Return the lifting of matrix @ C, for a dense or sparse matrix."""
+        L = sparse.csc_array(sparse.csc_array(matrix) @ self.L)
+        return replace(self, L=L, shift=matrix @ self.shift, coordinates=False)
+
+    def scaled(self, factor: float) -> "Lifting":
+        """Return the lifting of factor * C."""
+        return replace(self, L=self.L * factor, shift=self.shift * factor)
+
+    def shifted(self, vector: Array) -> "Lifting":
+        """Return the lifting of C + vector."""
+        return replace(self, shift=self.shift + vector)
+
+    def constrained(self, rows: Any, values: Array) -> "Lifting":
+        """Add the equalities rows @ u = values."""
+        E = sparse.vstack([self.E, sparse.csc_array(rows)], format="csc")
+        return replace(self, E=sparse.csc_array(E), e=np.concatenate([self.e, values]))
+
+    def preimage(self, matrix: Any) -> "Lifting":
+        """Return the lifting of {x : matrix @ x ∈ C}."""
+        matrix = sparse.csc_array(matrix)
+        size = matrix.shape[1]
+        both = product([self, _unnamed(size, -np.inf, np.inf)])
+        both = both.constrained(sparse.hstack([-self.L, matrix]), self.shift)
+        return replace(both, L=both.L[self.size :], shift=np.zeros(size), coordinates=False)
+
+
+def bounded(
+    lower: Array,
+    upper: Array,
+    *,
+    L: Any = None,
+    E: Any = None,
+    e: Array | None = None,
+    names: Indices | None = None,
+    coordinates: bool | None = None,
+) -> Lifting:
+    """Return the lifting of {Lu : Eu = e, lower ≤ u ≤ upper}; by default, of the box itself."""
+    variables = len(lower)
+    matrix = sparse.eye_array(variables, format="csc") if L is None else sparse.csc_array(L)
+    names = np.arange(variables) if names is None else names
+    return Lifting(
+        L=matrix,
+        shift=np.zeros(matrix.shape[0]),
+        E=sparse.csc_array((0, variables) if E is None else E),
+        e=np.zeros(0) if e is None else e,
+        lower=lower,
+        upper=upper,
+        cost=np.zeros(variables),
+        names=names,
+        count=int(names.max(initial=-1)) + 1,
+        coordinates=L is None if coordinates is None else coordinates,
+    )
+
+
+def _unnamed(size: int, lower: float, upper: float) -> Lifting:
+    return bounded(np.full(size, lower), np.full(size, upper), names=np.full(size, -1))
+
+
+def atomic(atom: Atom) -> Lifting:
+    """Return the lifting of a set that declares no structure."""
+    return replace(_unnamed(atom.size, -np.inf, np.inf), blocks=(Block(atom, "set", 0),))
+
+
+def product(parts: Sequence[Lifting]) -> Lifting:
+    """Return the lifting of a Cartesian product, or of a sum of functions of separate parts."""
+    starts = np.cumsum([0, *(part.variables for part in parts)])
+    firsts = np.cumsum([0, *(part.count for part in parts)])
+    return Lifting(
+        L=_block_diagonal([part.L for part in parts]),
+        shift=np.concatenate([part.shift for part in parts]),
+        E=_block_diagonal([part.E for part in parts]),
+        e=np.concatenate([part.e for part in parts]),
+        lower=np.concatenate([part.lower for part in parts]),
+        upper=np.concatenate([part.upper for part in parts]),
+        cost=np.concatenate([part.cost for part in parts]),
+        names=np.concatenate(
+            [np.where(p.names < 0, -1, p.names + k) for p, k in zip(parts, firsts, strict=False)]
+        ),
+        count=int(firsts[-1]),
+        coordinates=all(part.coordinates and part.count == part.size for part in parts),
+        blocks=tuple(
+            replace(block, start=block.start + int(start))
+            for part, start in zip(parts, starts, strict=False)
+            for block in part.blocks
+        ),
+    )
+
+
+def _block_diagonal(matrices: Sequence[Any]) -> Any:
+    rows = np.cumsum([0, *(matrix.shape[0] for matrix in matrices)])
+    lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
+    indices = [matrix.indices + row for matrix, row in zip(matrices, rows, strict=False)]
+    data = np.concatenate([matrix.data for matrix in matrices])
+    return sparse.csc_array(
+        (data, np.concatenate(indices), np.cumsum(lengths)), shape=(rows[-1], len(lengths) - 1)
+    )
+
+
+def minkowski_sum(parts: Sequence[Lifting]) -> Lifting:
+    """Return the lifting of a sum of sets."""
+    L = sparse.csc_array(sparse.hstack([part.L for part in parts], format="csc"))
+    shift = np.sum([part.shift for part in parts], axis=0)
+    return replace(product(parts), L=L, shift=shift, coordinates=False)
+
+
+def intersection(parts: Sequence[Lifting]) -> Lifting:
+    """Return the lifting of an intersection: the parts' points are set equal."""
+    whole, size = product(parts), parts[0].size
+    others = len(parts) - 1
+    copies = sparse.vstack([whole.L[:size]] * others)
+    whole = whole.constrained(
+        whole.L[size:] - copies, np.tile(parts[0].shift, others) - whole.shift[size:]
+    )
+    return replace(whole, L=whole.L[:size], shift=parts[0].shift, coordinates=False)
+
+
+def conic(lifting: Lifting) -> Lifting:
+    """Write each y ∈ K as (y, t) in the cone over K, with t = 1."""
+    ends = [block.span.stop for block in lifting.blocks if block.kind == "set"]
+    if not ends:
+        return lifting
+    old = np.arange(lifting.variables)
+    moved = old + np.searchsorted(ends, old, side="right")
+    shape = (lifting.variables, lifting.variables + len(ends))
+    spread = sparse.csc_array((np.ones(len(old)), (old, moved)), shape=shape)
+    wider = replace(
+        lifting,
+        L=sparse.csc_array(lifting.L @ spread),
+        E=sparse.csc_array(lifting.E @ spread),
+        lower=np.insert(lifting.lower, ends, -np.inf),
+        upper=np.insert(lifting.upper, ends, np.inf),
+        cost=np.insert(lifting.cost, ends, 0.0),
+        names=np.insert(lifting.names, ends, -1),
+        blocks=tuple(
+            Block(
+                block.atom, "cone" if block.kind == "set" else block.kind, int(moved[block.start])
+            )
+            for block in lifting.blocks
+        ),
+    )
+    heights = sparse.eye_array(shape[1], format="csr")[np.array(ends) + np.arange(len(ends))]
+    return wider.constrained(heights, np.ones(len(ends)))
+
+
+def _homogeneous(lifting: Lifting) -> Lifting:
+    """Return the lifting of the closed cone over C × {1}, with the height as its last variable."""
+    lifting = conic(lifting)
+    has_lower, has_upper = np.isfinite(lifting.lower), np.isfinite(lifting.upper)
+    # u = anchor·t + v, where v keeps a sign, and v + slack = (upper − lower)·t between two bounds.
+    anchor = np.where(has_lower, lifting.lower, np.where(has_upper, lifting.upper, 0.0))
+    both = np.flatnonzero(has_lower & has_upper)
+    signed = replace(
+        lifting,
+        lower=np.where(has_lower, 0.0, -np.inf),
+        upper=np.where(has_upper & ~has_lower, 0.0, np.inf),
+    )
+    whole = product([signed, _unnamed(len(both) + 1, 0.0, np.inf)])
+
+    def padded(matrix: Any, slacks: Any, height: Array) -> Any:
+        middle = sparse.csc_array((matrix.shape[0], len(both))) if slacks is None else slacks
+        columns = [matrix, middle, sparse.csc_array(height[:, None])]
+        return sparse.csc_array(sparse.hstack(columns, format="csc"))
+
+    whole = replace(
+        whole,
+        L=padded(lifting.L, None, lifting.shift + lifting.L @ anchor),
+        shift=np.zeros(lifting.size),
+        E=padded(lifting.E, None, lifting.E @ anchor - lifting.e),
+        e=np.zeros(len(lifting.e)),
+    )
+    if not len(both):
+        return whole
+    chosen = sparse.eye_array(lifting.variables, format="csr")[both]
+    widths = (lifting.upper - lifting.lower)[both]
+    return whole.constrained(
+        padded(chosen, sparse.eye_array(len(both)), -widths), np.zeros(len(both))
+    )
+
+
+def hull(parts: Sequence[Lifting]) -> Lifting:
+    """Return the lifting of the closed convex hull of sets, none of which is empty."""
+    cones = [_homogeneous(part) for part in parts]
+    whole = minkowski_sum(cones)
+    heights = np.zeros((1, whole.variables))
+    heights[0, np.cumsum([cone.variables for cone in cones]) - 1] = 1.0
+    return whole.constrained(heights, np.ones(1))
+
+
+def conjugate(lifting: Lifting) -> Lifting:
+    """Return the lifting of h*, by conic duality; of σ_C for a set C that is not empty.
+
+    h*(x) = ⟨shift, x⟩ + min ⟨e, y⟩ + ⟨upper, p⟩ − ⟨lower, m⟩ over Lᵀx − Eᵀy − p + m − g = cost,
+    with p, m ≥ 0 at the finite bounds and g in the polars of the blocks.
+    """
+    lifting = conic(lifting)
+    above, below = (np.flatnonzero(np.isfinite(bound)) for bound in (lifting.upper, lifting.lower))
+    free, signed = lifting.size + len(lifting.e), len(above) + len(below)
+    spans = [np.arange(block.span.start, block.span.stop) for block in lifting.blocks]
+    starts = free + signed + np.cumsum([0, *map(len, spans)])
+    rows = np.concatenate([above, below, *spans])
+    signs = -np.ones(len(rows))
+    signs[len(above) : signed] = 1.0
+    units = sparse.csc_array(
+        (signs, rows, np.arange(len(rows) + 1)), shape=(lifting.variables, len(rows))
+    )
+    variables = free + len(rows)
+    lower, cost = np.full(variables, -np.inf), np.zeros(variables)
+    lower[free : free + signed] = 0.0
+    cost[: free + signed] = np.concatenate(
+        [lifting.shift, lifting.e, lifting.upper[above], -lifting.lower[below]]
+    )
+    columns = [lifting.L.T.tocsc(), -lifting.E.T.tocsc(), units]
+    return Lifting(
+        L=sparse.eye_array(lifting.size, variables, format="csc"),
+        shift=np.zeros(lifting.size),
+        E=sparse.csc_array(sparse.hstack(columns, format="csc")),
+        e=lifting.cost,
+        lower=lower,
+        upper=np.full(variables, np.inf),
+        cost=cost,
+        names=np.concatenate([np.full(free, -1), lifting.names[rows]]),
+        count=lifting.count,
+        coordinates=lifting.coordinates,
+        blocks=tuple(
+            Block(block.atom, "polar" if block.kind == "cone" else "cone", int(start))
+            for block, start in zip(lifting.blocks, starts, strict=False)
+        ),
+    )
+
+
+def sublevel(lifting: Lifting, level: float) -> Lifting:
+    """Return the lifting of the set {x : h(x) ≤ level}."""
+    whole = product([lifting, _unnamed(1, 0.0, np.inf)])
+    whole = whole.constrained(np.append(lifting.cost, 1.0)[None], np.array([level]))
+    return replace(
+        whole, L=whole.L[: lifting.size], shift=lifting.shift, cost=np.zeros(whole.variables)
+    )
+
+
+def polar(lifting: Lifting) -> Lifting:
+    """Return the lifting of {w : σ_C(w) ≤ 1}, for a set C that is not empty."""
+    return sublevel(conjugate(lifting), 1.0)
+
+
+def domain(lifting: Lifting) -> Lifting:
+    """Return the lifting of the set where h is finite."""
+    return replace(lifting, cost=np.zeros(lifting.variables))

@@ -1,0 +1,32 @@
+"""The implicit step: what an inner solver gives the implicit integrator."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from convexflow.inputs import Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """A flat point x of dom h, and a state z with x ∈ ∂h*(W) for W = w0 + Aᵀz, nearly.
+
+    `gap` bounds h(x) + h*(W) − ⟨W, x⟩. `error` is the solver's estimate of the distance from z to
+    the exact step's z, which is above the accuracy asked for when the solver is at its limit.
+    """
+
+    x: Array
+    z: Array
+    gap: float = 0.0
+    error: float = 0.0
+
+
+class Stepper(Protocol):
+    """A solver for the implicit steps of one flow. It may keep a warm start between calls."""
+
+    def solve(self, z: Array, tau: float, accuracy: float) -> Step:
+        """Minimise h(x) + τℓ(x) − ⟨w0 + Aᵀz, x⟩, and move z by τ(b − Ax).
+
+        `accuracy` is the error wanted in the new z, in the Euclidean norm. A failed solve raises
+        `ConvergenceError`, and the integrator may try again with another τ.
+        """
+        ...

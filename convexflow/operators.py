@@ -1,0 +1,205 @@
+"""One interface over dense matrices, sparse matrices and SciPy's linear operators."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from convexflow.errors import InputError
+from convexflow.inputs import (
+    Array,
+    Indices,
+    as_real,
+    frozen,
+    largest,
+    norm,
+    require_finite,
+    require_size,
+)
+
+# A matrix with more entries (32 MiB) is used in place: a copy would double the memory of a run.
+COPY_LIMIT = 2**22
+# Work on a large matrix goes through blocks of this many entries (8 MiB).
+BLOCK_ENTRIES = 2**20
+# Sums of squares in this range have neither overflowed nor lost digits to underflow.
+_SAFE_SQUARES = (1e-280, 1e280)
+# The spectral norm is computed where the Gram matrix takes at most this many products.
+_GRAM_WORK = 2**24
+
+
+class LinearMap:
+    """A matrix that is dense, sparse (held as CSC) or a `LinearOperator`. It is never changed."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.is_sparse = bool(sparse.issparse(matrix))
+        self.is_dense = isinstance(matrix, np.ndarray)
+        self.matrix = sparse.csc_array(matrix) if self.is_sparse else matrix
+        self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_transpose"}
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
+
+    def apply(self, x: Array) -> Array:
+        """Return A x, for a vector or for the columns of a matrix."""
+        return self._result(self.matrix @ x)
+
+    def adjoint(self, z: Array) -> Array:
+        """Return Aᵀ z, for a vector or for the columns of a matrix."""
+        if self.is_dense:
+            return self._result((z.T @ self.matrix).T)
+        return self._result(self._transpose @ z)
+
+    def _result(self, product: Array) -> Array:
+        if self.is_dense or self.is_sparse:
+            return product
+        product = as_real(product, "A product with the LinearOperator")
+        require_finite(product, "A product with the LinearOperator")
+        return product.copy()
+
+    def columns(self, indices: Indices) -> Array:
+        """Return some columns as a new dense matrix."""
+        if self.is_dense:
+            return np.asarray(self.matrix[:, indices])
+        if self.is_sparse:
+            return np.asarray(self.matrix[:, indices].toarray())
+        result = np.empty((self.shape[0], len(indices)))
+        for block in blocks(len(indices), self.shape[1]):
+            result[:, block] = self.apply(_unit_vectors(self.shape[1], indices[block]))
+        return result
+
+    def rows(self, block: slice) -> Array:
+        """Return consecutive rows as a dense matrix, which must not be changed."""
+        if self.is_dense:
+            return np.asarray(self.matrix[block])
+        if self.is_sparse:
+            return np.asarray(self.matrix[block].toarray())
+        return self.adjoint(_unit_vectors(self.shape[0], np.arange(self.shape[0])[block])).T
+
+    def dense(self, what: str = "This operation") -> Array:
+        """Return the whole matrix, which must not be changed. `what` names the need in an error."""
+        if self.is_dense:
+            return np.asarray(self.matrix)
+        require_size(self.shape, what)
+        if self.is_sparse or self.shape[1] <= self.shape[0]:
+            return self.columns(np.arange(self.shape[1]))
+        return np.vstack([self.rows(block) for block in blocks(*self.shape)])
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The Euclidean norm of each column; not finite for a column that is not."""
+        n, size = self.shape
+        with np.errstate(all="ignore"):
+            if self.is_dense:
+                squares = np.einsum("ij,ij->j", self.matrix, self.matrix)
+            elif self.is_sparse:
+                owner = np.repeat(np.arange(size), np.diff(self.matrix.indptr))
+                squares = np.bincount(owner, self.matrix.data**2, size)
+            elif n < size:
+                squares = sum((self.rows(block) ** 2).sum(axis=0) for block in blocks(n, size))
+            else:
+                squares = np.zeros(size)
+            norms: Array = np.sqrt(squares)
+            unsafe = ~((squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]))
+            if self.is_sparse:
+                unsafe &= np.diff(self.matrix.indptr) > 0
+            again = np.flatnonzero(unsafe)
+            for block in blocks(len(again), n):
+                columns = self.columns(again[block])
+                scale = np.abs(columns).max(axis=0, initial=0.0)
+                unit = columns / np.where(scale > 0, scale, 1.0)
+                norms[again[block]] = scale * np.linalg.norm(unit, axis=0)
+        return frozen(norms)
+
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound on the spectral norm, which is the norm itself for a small matrix."""
+        frobenius = norm(self.column_norms)
+        if frobenius == 0:
+            return 0.0
+        if min(self.shape) ** 2 * max(self.shape) <= _GRAM_WORK:
+            unit = self.dense() / frobenius
+            gram = unit @ unit.T if self.shape[0] < self.shape[1] else unit.T @ unit
+            return frobenius * math.sqrt(np.linalg.eigvalsh(gram)[-1])
+        if not self.is_sparse:
+            return frobenius
+        magnitudes = abs(self.matrix)
+        by_sums = math.prod(math.sqrt(largest(magnitudes.sum(axis=axis))) for axis in (0, 1))
+        return min(frobenius, by_sums)
+
+
+def blocks(count: int, width: int) -> list[slice]:
+    """Cut `count` items of `width` entries each into runs of about `BLOCK_ENTRIES` entries."""
+    length = max(1, BLOCK_ENTRIES // max(width, 1))
+    return [slice(start, min(start + length, count)) for start in range(0, count, length)]
+
+
+def _unit_vectors(size: int, indices: Indices) -> Array:
+    units = np.zeros((size, len(indices)))
+    units[indices, np.arange(len(indices))] = 1.0
+    return units
+
+
+def as_linear_map(
+    value: Any, name: str, *, borrow: bool = False
+) -> tuple[LinearMap, tuple[int, ...]]:
+    """Check a matrix of shape ``(n, *shape)``; return it as ``(n, size)``, and `shape`.
+
+    With `borrow`, a matrix past `COPY_LIMIT` is not copied.
+    """
+    if not (isinstance(value, LinearOperator) or sparse.issparse(value)):
+        value = as_real(value, name)
+    if np.dtype(value.dtype).kind == "c":
+        raise InputError(f"{name} is complex. Only real data is supported.")
+    if len(value.shape) < 2:
+        raise InputError(f"{name} has shape {value.shape}, but a matrix is needed.")
+    if 0 in value.shape:
+        raise InputError(f"{name} is empty: its shape is {value.shape}.")
+    shape = tuple(int(length) for length in value.shape[1:])
+    if isinstance(value, LinearOperator):
+        return _checked_operator(value, name), shape
+    require_size((math.prod(shape),), f"A point for {name}")
+    matrix = value.reshape(value.shape[0], -1) if len(shape) > 1 else value
+    if sparse.issparse(matrix):
+        matrix = sparse.csc_array(
+            matrix.astype(np.float64, copy=False), copy=matrix.format == "csc"
+        )
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    elif borrow and matrix.size > COPY_LIMIT and matrix.flags.forc:
+        matrix = frozen(matrix.view())
+    else:
+        require_size(matrix.shape, f"A copy of {name}")
+        matrix = frozen(matrix.copy())
+    linear = LinearMap(matrix)
+    bad = np.flatnonzero(~np.isfinite(linear.column_norms))
+    if len(bad):
+        column = linear.columns(bad[:1])[:, 0]
+        row = int(np.argmin(np.isfinite(column)))
+        where = ", ".join(str(i) for i in (row, *np.unravel_index(bad[0], shape)))
+        cause = "NaN" if np.isnan(column[row]) else "infinite"
+        raise InputError(f"{name}[{where}] is {cause}; {name} must be finite.")
+    return linear, shape
+
+
+def _checked_operator(operator: Any, name: str) -> LinearMap:
+    """Check on one pair of vectors that the operator has a transpose, and the right one."""
+    linear = LinearMap(operator)
+    generator = np.random.default_rng(0)
+    z, x = (generator.standard_normal(length) for length in linear.shape)
+    try:
+        image, back = linear.apply(x), linear.adjoint(z)
+    except NotImplementedError:
+        raise InputError(f"{name} is a LinearOperator with no rmatvec. Add one.") from None
+    except InputError as error:
+        raise InputError(f"{name} is not a real, finite matrix. {error}") from None
+    # Loose enough for an operator that computes in float32.
+    if abs(image @ z - x @ back) > 1e-5 * (norm(image) + norm(back)):
+        raise InputError(f"{name} is a LinearOperator whose rmatvec is not its transpose.")
+    return linear

@@ -1,0 +1,1 @@
+"""The oracles that follow from a set's one description."""
