@@ -1,0 +1,127 @@
+"""Tilted least squares on a compact set that is known by its support points alone."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.numerics.hull import Hull
+from convexflow.operators import LinearMap
+
+# Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
+_PATIENCE = 40
+# The secant steps that Anderson's method remembers, and those that it may take with no gain.
+_MEMORY, _MISSES = 40, 3
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A point x of the set, and y ≈ τ(b − Ax), with W = w + Aᵀy.
+
+    `gap` is σ(W) − ⟨W, x⟩, and `error` bounds the distance from y to the exact one. An answer is
+    `converged` if it has the accuracy asked for, or all that rounding lets the oracle certify.
+    """
+
+    x: Array
+    y: Array
+    gap: float
+    error: float
+    converged: bool
+
+
+class CuttingPlanes:
+    """Minimise τ·½‖Ax − b‖² − ⟨w, x⟩ over a set, for one w and τ after another.
+
+    Each support point is a cutting plane of σ in the dual problem. The planes converge on any
+    set, but a gap only certifies the root of the rounding error. Where σ is smooth, x is a fixed
+    point of x ↦ oracle(W), and Anderson's method finds it to rounding.
+
+    `oracle` maps a flat direction to a flat support point, with the relative error `blur`.
+    """
+
+    def __init__(
+        self, oracle: Callable[[Array], Array], A: LinearMap, b: Array, blur: float = EPSILON
+    ) -> None:
+        self._oracle, self._A, self._b, self._blur = oracle, A, b, blur
+        self._points = np.empty((0, A.shape[1]))
+        self._residual = b
+        self._smooth = False
+
+    def solve(self, w: Array, tau: float, accuracy: float) -> Answer:
+        """Return an answer whose y is within `accuracy`, or as near as can be."""
+        answer = self._fixed_point(w, tau, tau * self._residual, accuracy) if self._smooth else None
+        if answer is None or not answer.converged:
+            answer = self._cut(w, tau, accuracy)
+            if answer.error > accuracy:
+                polished = self._fixed_point(w, tau, answer.y, accuracy)
+                if polished.error < answer.error:
+                    converged = answer.converged or polished.converged
+                    answer = Answer(polished.x, polished.y, 0.0, polished.error, converged)
+                    self._points = answer.x[None]
+        else:
+            self._points = answer.x[None]
+        self._smooth = len(self._points) == 1
+        self._residual = answer.y / tau
+        return answer
+
+    def _cut(self, w: Array, tau: float, accuracy: float) -> Answer:
+        A, b, known = self._A, self._b, self._points
+        hull = Hull(A, b, w, tau, self._oracle(w + A.adjoint(tau * self._residual)))
+        # With no tilt, ½‖A(x − x*)‖² ≤ ℓ(x) − ℓ(x*) ≤ ℓ(x): a small y is as good as a small gap.
+        tilted = bool(w.any())
+        best = Answer(hull.x, hull.y, math.inf, math.inf, False)
+        record, waited = math.inf, 0
+        while waited <= _PATIENCE * (1 + len(hull.points)):
+            x, W = hull.x, hull.W
+            point = self._oracle(W)
+            gap = max(float(W @ (point - x)), 0.0)
+            floor = 4 * self._blur * float((np.abs(W) + np.abs(w)) @ (np.abs(point) + np.abs(x)))
+            # Monotonicity of ∂σ gives ‖y − y*‖² ≤ τ·gap for x, and the defect for the new point.
+            error = min(math.sqrt(tau * max(gap, floor)), math.inf if tilted else norm(hull.y))
+            defect = norm(hull.y - tau * (b - A.apply(point)))
+            if defect <= accuracy:
+                self._points = point[None]
+                return Answer(point, hull.y, 0.0, defect, True)
+            if error < best.error or gap <= floor:
+                converged = error <= accuracy or gap <= 16 * floor
+                best, self._points = Answer(x, hull.y, gap, error, converged), hull.points
+            if error <= accuracy or gap <= floor:
+                break
+            record, waited = (gap, 0) if gap < record / 2 else (record, waited + 1)
+            hull.add(point)
+            while len(known) and (gains := (known - hull.x) @ hull.W).max() > floor:
+                hull.add(known[gains.argmax()])
+                known = np.delete(known, gains.argmax(), axis=0)
+        return best
+
+    def _fixed_point(self, w: Array, tau: float, y: Array, accuracy: float) -> Answer:
+        """Solve y = τ(b − A·oracle(W)). The defect of that equation bounds the error of y."""
+        images: list[Array] = []
+        defects: list[Array] = []
+        best, misses = None, 0
+        while misses < _MISSES:
+            x = self._oracle(w + self._A.adjoint(y))
+            images.append(tau * (self._b - self._A.apply(x)))
+            defects.append(images[-1] - y)
+            error = norm(defects[-1])
+            misses = 0 if best is None or error < 0.7 * best.error else misses + 1
+            if best is None or error < best.error:
+                best = Answer(x, y, 0.0, error, error <= accuracy)
+            if best.converged:
+                break
+            y = _extrapolate(images[-_MEMORY:][-len(y) - 1 :], defects[-_MEMORY:][-len(y) - 1 :])
+        assert best is not None
+        return best
+
+
+def _extrapolate(images: list[Array], defects: list[Array]) -> Array:
+    """Return the affine combination of the images whose defects combine to the least."""
+    if len(images) == 1:
+        return images[0]
+    secants = np.diff(defects, axis=0)
+    lengths = np.abs(secants).max(axis=1)
+    lengths[lengths == 0] = 1.0
+    weights = np.linalg.lstsq(secants.T / lengths, defects[-1], rcond=1e-10)[0] / lengths
+    return np.asarray(images[-1] - weights @ np.diff(images, axis=0))

@@ -1,0 +1,95 @@
+"""A tilted least-squares problem on the convex hull of points that arrive one by one."""
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dtrsv
+
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.operators import LinearMap
+
+# A new image is in the affine hull of the others if this share of it, or less, sticks out.
+_DEPENDENT = 64 * EPSILON
+
+
+class Hull:
+    """The minimiser x of τ·½‖Ax − b‖² − ⟨w, x⟩ over a hull, by Wolfe's method.
+
+    Only the points in use are kept, with a QR factor of the differences of their images.
+    y = τ(b − Ax) is updated along with x and never recomputed from it, so that W = w + Aᵀy stays
+    orthogonal to the points' differences even when it is far smaller than b.
+    """
+
+    def __init__(self, A: LinearMap, b: Array, w: Array, tau: float, point: Array) -> None:
+        self._A, self._w, self._tau = A, w, tau
+        self.points, self.weights = point[None], np.ones(1)
+        self._Q, self._R = np.empty((len(b), 0)), np.empty((0, 0))
+        self._move_to(tau * (b - A.apply(point)))
+
+    @property
+    def x(self) -> Array:
+        return np.asarray(self.points[0] + self.weights[1:] @ (self.points[1:] - self.points[0]))
+
+    def add(self, point: Array) -> None:
+        """Bring in a point with ⟨W, point − x⟩ > 0, and minimise again."""
+        weight = 0.0
+        while len(self.points):
+            image = self._A.apply(point - self.points[0])
+            inside = image @ self._Q
+            outside = image - self._Q @ inside
+            again = outside @ self._Q
+            inside, outside = inside + again, outside - self._Q @ again
+            length = norm(outside)
+            if length > _DEPENDENT * norm(image) and len(inside) < len(image):
+                self._extend(outside / length, np.append(inside, length))
+                break
+            # The point has the image of a combination of the others, and a better tilt: swap.
+            change = -_with_first(dtrsv(self._R, inside) if len(inside) else inside, 1.0)
+            weight += self._advance(change, np.inf)
+        self.points = np.concatenate([self.points, point[None]])
+        self.weights = np.append(self.weights, weight)
+        self._settle()
+
+    def _settle(self) -> None:
+        """Go to the minimiser on the affine hull, dropping each point whose weight runs out."""
+        while len(self.points) > 1:
+            Q, slopes = self._Q, (self.points[1:] - self.points[0]) @ self.W
+            pull = dtrsv(self._R, slopes, trans=1)
+            fraction = self._advance(_with_first(dtrsv(self._R, pull) / self._tau, 0.0), 1.0)
+            self._move_to(self.y - fraction * (Q @ pull))
+            if fraction == 1.0:
+                return
+
+    def _advance(self, change: Array, limit: float) -> float:
+        """Add to the weights the largest multiple of `change`, up to `limit`, and return it."""
+        room = np.full(len(change), np.inf)
+        np.divide(self.weights, -change, out=room, where=change < 0)
+        index = int(room.argmin())
+        fraction = min(float(room[index]), limit)
+        self.weights = np.maximum(self.weights + fraction * change, 0.0)
+        if fraction < limit:
+            self._drop(index)
+        return fraction
+
+    def _move_to(self, y: Array) -> None:
+        self.y, self.W = y, self._w + self._A.adjoint(y)
+
+    def _extend(self, direction: Array, column: Array) -> None:
+        R = np.zeros((len(column), len(column)), order="F")
+        R[:-1, :-1], R[:, -1] = self._R, column
+        self._Q, self._R = np.concatenate([self._Q, direction[:, None]], axis=1), R
+
+    def _drop(self, index: int) -> None:
+        kept = np.arange(len(self.points)) != index
+        self.points, self.weights = self.points[kept], self.weights[kept]
+        count = max(len(self.points) - 1, 0)
+        Q, R = self._Q, self._R
+        if count:
+            if index == 0:  # The second point becomes the origin of the differences.
+                R[0, 1:] -= R[0, 0]
+            Q, R = linalg.qr_delete(Q, R, max(index - 1, 0), which="col", check_finite=False)
+        self._Q, self._R = Q[:, :count], R[:count, :count]
+
+
+def _with_first(others: Array, total: float) -> Array:
+    """Prepend the entry that makes the sum `total`."""
+    return np.concatenate([[total - others.sum()], others])
