@@ -1,8 +1,86 @@
-"""The operators of the set algebra, as methods of every set."""
+"""The operators of the set algebra and the ways to show a set, as methods of every set."""
+
+import html
+from typing import TYPE_CHECKING, Any
+
+from convexflow.sets.text import Binding
+
+if TYPE_CHECKING:
+    from convexflow.sets.base import ClosedConvexSet
+
+
+def _apply(operation: str, *operands: Any) -> "ClosedConvexSet":
+    # The algebra subclasses ClosedConvexSet, so it cannot be imported before that class exists.
+    from convexflow.sets.algebra import syntax
+
+    result: ClosedConvexSet = getattr(syntax, operation)(*operands)
+    return result
 
 
 class SetOperators:
     """The operators that build a set from sets."""
 
-    # NumPy then leaves ``array @ C`` and its kin to the set.
+    # NumPy and pandas then leave ``array + C`` and its kin to the set.
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
+
+    # Whether the set is known to be bounded.
+    _is_bounded: bool = False
+    # The number of sets that the expression has when it is written out.
+    _terms: int = 1
+    _binding: Binding = Binding.CALL
+
+    def _scaled(self, factor: float) -> "ClosedConvexSet | None":
+        """Return factor * C, for a factor that is not zero, if it is in the family of C."""
+        return None
+
+    def __add__(self, other: Any) -> "ClosedConvexSet":
+        return _apply("plus", self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "ClosedConvexSet":
+        return _apply("minus", self, other)
+
+    def __rsub__(self, other: Any) -> "ClosedConvexSet":
+        return -self + other
+
+    def __neg__(self) -> "ClosedConvexSet":
+        return self * -1
+
+    def __mul__(self, other: Any) -> "ClosedConvexSet":
+        return _apply("times", self, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "ClosedConvexSet":
+        return _apply("over", self, other)
+
+    def __rmatmul__(self, L: Any) -> "ClosedConvexSet":
+        return _apply("image_under", self, L)
+
+    def __and__(self, other: "ClosedConvexSet") -> "ClosedConvexSet":
+        return _apply("meet", self, other)
+
+    __rand__ = __and__
+
+    def preimage(self, L: Any) -> "ClosedConvexSet":
+        """Return {x : Lx ∈ C}, for a dense or sparse matrix with one row per entry of C.
+
+        Examples
+        --------
+        >>> import numpy as np, convexflow as cf
+        >>> increasing = cf.Orthant(2).preimage(np.diff(np.eye(3), axis=0))
+        >>> [1, 2, 2] in increasing, [1, 3, 2] in increasing
+        (True, False)
+        """
+        return _apply("preimage_under", self, L)
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw a set in two or three dimensions. See `convexflow.plotting.plot_set`."""
+        from convexflow.plotting import plot_set
+
+        return plot_set(self, *args, **options)
+
+    def _repr_html_(self) -> str:
+        return f"<code>{html.escape(repr(self))}</code>"

@@ -1,0 +1,176 @@
+"""What the operations share: their limits, and how a tolerance passes to a part."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexflow.errors import AssumptionError, InputError
+from convexflow.inputs import Array, Shape, largest
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.failures import empty_error, no_face_error
+from convexflow.sets.overrides import is_built_in
+
+# Oracles, pickle, deepcopy and CVXPY each take several of Python's 1000 frames for a level.
+MAX_DEPTH = 64
+# An oracle visits a part once for each use of it, and reuse can double that count at every level.
+MAX_TERMS = 10**6
+
+
+class Expression(ClosedConvexSet):
+    """A set that an operation made from its `parts`."""
+
+    def __init__(self, shape: Shape, parts: Iterable[ClosedConvexSet]) -> None:
+        super().__init__(shape)
+        self.parts = tuple(parts)
+        self.polyhedral = all(part.polyhedral for part in self.parts)
+        self._is_cone = all(part._is_cone for part in self.parts)
+        self._is_bounded = all(map(is_bounded, self.parts))
+        self._depth = 1 + max(part._depth for part in self.parts)
+        self._terms = sum(part._terms for part in self.parts)
+
+    def _has_rule(self, oracle: str) -> bool:
+        """Return whether the operation's own rule for `oracle` applies to these parts."""
+        return all(part._gives(oracle) for part in self.parts)
+
+    def _gives(self, oracle: str) -> bool:
+        return super()._gives(oracle) and self._has_rule(oracle)
+
+    @cached_property
+    def _has_empty_part(self) -> bool:
+        return any(part.is_empty for part in self.parts)
+
+    def _is_empty(self) -> bool:
+        return self._has_empty_part
+
+    def _require_point(self) -> None:
+        if self.is_empty:
+            raise empty_error(self)
+
+    def _maximiser(self, w: Array, rule: Callable[[], Array]) -> Array:
+        """Apply a rule for a point of the face of w. If there is none, blame the whole set."""
+        try:
+            return rule()
+        except AssumptionError:
+            self._require_point()
+            if self.subdifferential(w).is_empty:
+                raise no_face_error(self, w) from None
+            raise
+
+    def _project_dual(self, w: Array, tol: float) -> Array:
+        self._require_point()
+        if self._is_bounded:
+            return w
+        if self._is_cone:
+            return w - self.project(w, tol=tol)
+        return super()._project_dual(w, tol)
+
+
+def is_bounded(C: ClosedConvexSet) -> bool:
+    """Return whether C is known to be bounded, as a set given by `support_point` alone must be."""
+    if C._is_bounded or is_built_in(type(C)):
+        return C._is_bounded
+    others = ("project", "constraints", "project_dual")
+    return C._gives("support_point") and not any(map(C._gives, others))
+
+
+def has_projection(C: ClosedConvexSet) -> bool:
+    """Return whether C has a projection that is exact up to rounding."""
+    return C._gives("project") or (C.polyhedral and C._lifting().is_polyhedral)
+
+
+def flattened(sets: Iterable[ClosedConvexSet], kind: type[Expression]) -> list[ClosedConvexSet]:
+    """Replace each set that is an operation of this kind by its parts."""
+    return [part for C in sets for part in (C.parts if type(C) is kind else (C,))]
+
+
+def require_sets(sets: Sequence[Any], operation: str, *, same_shape: bool = True) -> None:
+    """Check the operands of an operation."""
+    if not sets:
+        raise InputError(f"{operation} needs at least one set.")
+    for C in sets:
+        if not isinstance(C, ClosedConvexSet):
+            raise InputError(
+                f"{operation} takes sets, not {type(C).__name__}. Pass each set as an argument of "
+                "its own, and a point x as Singleton(x)."
+            )
+        if same_shape and C.shape != sets[0].shape:
+            raise InputError(
+                f"{operation} needs sets of one shape, but {sets[0]!r} has shape "
+                f"{sets[0].shape} and {C!r} has shape {C.shape}."
+            )
+
+
+def within_limits(C: ClosedConvexSet) -> ClosedConvexSet:
+    """Return the set that a user built, unless it is past `MAX_DEPTH` or `MAX_TERMS`."""
+    if C._depth > MAX_DEPTH:
+        raise InputError(
+            f"The expression is nested {C._depth} operations deep; the limit is {MAX_DEPTH}. "
+            "Multiply a chain of matrices out first, or join sets in one sum, product or hull."
+        )
+    if C._terms > MAX_TERMS:
+        raise InputError(
+            f"Written out, the nested expression has {C._terms} sets; the limit is {MAX_TERMS}."
+        )
+    return C
+
+
+# A part sees a piece or an image of the whole argument. `error` is the absolute error that the
+# whole's tolerance allows in it, which can be large next to the piece itself.
+
+
+def judged(w: Array, error: float, tol: float) -> tuple[Array, float]:
+    """Return w and the tolerance, relative to it, that allows `error`. It is zero if within it."""
+    scale = largest(w)
+    return (np.zeros(w.shape), tol) if scale <= error else (w, max(tol, error / scale))
+
+
+def support_of(C: ClosedConvexSet, w: Array, error: float, tol: float) -> float:
+    """Return σ_C(w), which is finite if w is within `error` of its domain."""
+    value = C.support(w, tol=tol)
+    rounded, looser = judged(w, error, tol)
+    if value == math.inf and (looser > tol or rounded is not w):
+        return C.support(rounded, tol=looser)
+    return value
+
+
+def support_point_of(C: ClosedConvexSet, w: Array, error: float, tol: float) -> Array:
+    """Return a maximiser of w over C or, if there is none, of a direction within `error` of w."""
+    try:
+        return C.support_point(w, tol=tol)
+    except AssumptionError:
+        rounded, looser = judged(w, error, tol)
+        if looser == tol and rounded is w:
+            raise
+        return C.support_point(rounded, tol=looser)
+
+
+def face_of(C: ClosedConvexSet, w: Array, error: float, tol: float) -> ClosedConvexSet:
+    """Return the face of w, in which values within `error` tie."""
+    rounded, looser = judged(w, error, tol)
+    return C.subdifferential(rounded, tol=looser) if rounded.any() else C
+
+
+def member_of(C: ClosedConvexSet, x: Array, error: float, tol: float) -> Array | None:
+    """Return x if it is in C, else a point of C within `error` of it, else None."""
+    if C.contains(x, tol=tol):
+        return x
+    if error <= tol * largest(x) or C.is_empty:
+        return None
+    nearest = C.project(x)
+    return nearest if largest(nearest - x) <= error else None
+
+
+def normal_cone_of(
+    C: ClosedConvexSet, x: Array, error: float, tol: float, rounding: float = 0.0
+) -> ClosedConvexSet:
+    """Return the normal cone at x, or at a point of C within `error` of it.
+
+    Entries of x below `rounding` are the noise of the sum that gave them.
+    """
+    x = np.where(np.abs(x) <= rounding, 0.0, x) if largest(x) <= rounding else x
+    member = member_of(C, x, error, tol)
+    point = x if member is None else member
+    return C.normal_cone(point, tol=max(tol, min(rounding / (largest(point) or math.inf), 0.5)))

@@ -1,0 +1,166 @@
+"""The Cartesian product."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow.errors import InputError
+from convexflow.inputs import Array, as_array, largest
+from convexflow.numerics import lifting
+from convexflow.sets.algebra.base import (
+    Expression,
+    face_of,
+    flattened,
+    has_projection,
+    member_of,
+    normal_cone_of,
+    require_sets,
+    support_of,
+    support_point_of,
+    within_limits,
+)
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.box import Singleton
+from convexflow.sets.text import Binding, listing, operand
+
+
+class Product(Expression):
+    """The Cartesian product of sets, also written ``C * D``. Nested products flatten.
+
+    A point is the flat concatenation of its parts, matrices row by row.
+
+    Attributes
+    ----------
+    parts : tuple of ClosedConvexSet
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> C = cf.Orthant(1) * cf.Simplex(2)
+    >>> C.split(C.project([-1, 3, 3]))
+    (array([0.]), array([0.5, 0.5]))
+    >>> C.join([2], [0, 1])
+    array([2., 0., 1.])
+    """
+
+    def __init__(self, *sets: ClosedConvexSet) -> None:
+        require_sets(sets, "Product", same_shape=False)
+        self._hold(flattened(sets, Product))
+        within_limits(self)
+
+    def _hold(self, parts: list[ClosedConvexSet]) -> None:
+        ends = list(itertools.accumulate((part.size for part in parts), initial=0))
+        super().__init__((ends[-1],), parts)
+        self._spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self._binding = Binding.PRODUCT if len(parts) > 1 else Binding.CALL
+
+    def _of(self, parts: Iterable[ClosedConvexSet]) -> "Product":
+        """Return the product of other sets in the places of the parts."""
+        other = Product.__new__(Product)
+        other._hold(list(parts))
+        return other
+
+    def __repr__(self) -> str:
+        if len(self.parts) == 1:
+            return f"Product({operand(self.parts[0])})"
+        return listing(self.parts, " * ", lambda part: operand(part, Binding.CALL))
+
+    def split(self, x: ArrayLike) -> tuple[Array, ...]:
+        """Return the parts of a point, each in its own shape; or of each row of a matrix of them."""
+        points = as_array(x, "x")
+        if points.shape[-1:] != self.shape:
+            points = self._point(points)
+        return tuple(
+            points[..., span].reshape(*points.shape[:-1], *part.shape)
+            for part, span in zip(self.parts, self._spans, strict=True)
+        )
+
+    def join(self, *points: Any) -> Array:
+        """Return the point with these parts, given one by one or as the sequence `split` returns."""
+        if len(points) == 1 and isinstance(points[0], tuple | list):
+            (listed,) = points
+            if len(self.parts) > 1 or (len(listed) == 1 and np.ndim(listed[0]) >= self._rank):
+                points = tuple(listed)
+        if len(points) != len(self.parts):
+            raise InputError(f"{self!r} has {len(self.parts)} parts, but join got {len(points)}.")
+        return _joined(
+            as_array(point, f"part {index}", part.shape)
+            for index, (part, point) in enumerate(zip(self.parts, points, strict=True))
+        )
+
+    @property
+    def _rank(self) -> int:
+        return len(self.parts[0].shape)
+
+    def _pieces(self, x: Array) -> Iterator[tuple[ClosedConvexSet, Array]]:
+        for part, span in zip(self.parts, self._spans, strict=True):
+            yield part, x[span].reshape(part.shape)
+
+    def _has_rule(self, oracle: str) -> bool:
+        if oracle == "project":
+            return all(map(has_projection, self.parts))
+        return super()._has_rule(oracle)
+
+    def _support(self, w: Array, tol: float) -> float:
+        error = tol * largest(w)
+        values = [support_of(part, piece, error, tol) for part, piece in self._pieces(w)]
+        return -math.inf if -math.inf in values else sum(values)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        error = tol * largest(w)
+        points = (support_point_of(part, piece, error, tol) for part, piece in self._pieces(w))
+        return self._maximiser(w, lambda: _joined(points))
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        error = tol * largest(w)
+        return self._of(face_of(part, piece, error, tol) for part, piece in self._pieces(w))
+
+    def _project(self, x: Array, tol: float) -> Array:
+        return _joined(part.project(piece, tol=tol) for part, piece in self._pieces(x))
+
+    def _project_dual(self, w: Array, tol: float) -> Array:
+        return _joined(part.project_dual(piece, tol=tol) for part, piece in self._pieces(w))
+
+    def _minimize(self, loss: Any, tilt: Array | None, tol: float) -> Array:
+        points = [part.x for part in self.parts if isinstance(part, Singleton)]
+        if len(points) == len(self.parts):
+            return _joined(points)
+        return super()._minimize(loss, tilt, tol)
+
+    def _gives(self, oracle: str) -> bool:
+        return oracle != "minimize" and super()._gives(oracle)
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        error = tol * largest(x)
+        return all(member_of(part, y, error, tol) is not None for part, y in self._pieces(x))
+
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        error = tol * largest(x)
+        return self._of(normal_cone_of(part, y, error, tol) for part, y in self._pieces(x))
+
+    def _polar(self) -> ClosedConvexSet:
+        if self._is_cone or len(self.parts) == 1:
+            return self._of(part.polar() for part in self.parts)
+        return super()._polar()
+
+    def _scaled(self, factor: float) -> ClosedConvexSet | None:
+        parts = [scaled for part in self.parts if (scaled := part._scaled(factor)) is not None]
+        return self._of(parts) if len(parts) == len(self.parts) else None
+
+    def _constraints(self, x: Any) -> list[Any]:
+        return [
+            constraint
+            for part, span in zip(self.parts, self._spans, strict=True)
+            for constraint in part.constraints(x[span].reshape(part.shape, order="C"))
+        ]
+
+    def _lifting(self) -> lifting.Lifting:
+        return lifting.product([part._lifting() for part in self.parts])
+
+
+def _joined(points: Iterable[Array]) -> Array:
+    return np.concatenate([point.ravel() for point in points])

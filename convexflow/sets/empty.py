@@ -1,0 +1,79 @@
+"""The empty set."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from convexflow.inputs import Array, Shape
+from convexflow.losses import Quadratic
+from convexflow.numerics.lifting import Lifting, bounded
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.failures import empty_error
+from convexflow.sets.text import show_shape
+
+
+class Empty(ClosedConvexSet):
+    """The empty set of a shape. An oracle that must return a point raises `AssumptionError`.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> cf.Empty((2,)).support([1, 0])
+    -inf
+    """
+
+    polyhedral = True
+    _is_bounded = True
+
+    def __init__(self, shape: int | Shape) -> None:
+        super().__init__(shape)
+
+    def __repr__(self) -> str:
+        return f"Empty({show_shape(self.shape)})"
+
+    def _is_empty(self) -> bool:
+        return True
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        return False
+
+    def _support(self, w: Array, tol: float) -> float:
+        return -math.inf
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        return self
+
+    _normal_cone = _subdifferential
+
+    def _project(self, x: Array, tol: float) -> Array:
+        raise empty_error(self)
+
+    _support_point = _project_dual = _project
+
+    def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        raise empty_error(self)
+
+    _argmin_on_face = _minimize
+
+    def _polar(self) -> ClosedConvexSet:
+        from convexflow.sets.box import whole_space
+
+        return whole_space(self.shape)
+
+    def _scaled(self, factor: float) -> ClosedConvexSet:
+        return self
+
+    def _constraints(self, x: Any) -> list[Any]:
+        return [x == 0, x == 1]
+
+    def _lifting(self) -> Lifting:
+        """u ≥ 0 and u = −1."""
+        return bounded(
+            np.zeros(1),
+            np.full(1, np.inf),
+            L=np.zeros((self.size, 1)),
+            E=np.ones((1, 1)),
+            e=-np.ones(1),
+            names=np.full(1, -1),
+        )
