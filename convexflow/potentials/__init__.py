@@ -1,6 +1,18 @@
-"""Mirror potentials."""
+"""Mirror potentials: the base class, the catalogue, scaling and products."""
 
 from convexflow.potentials.base import Potential
+from convexflow.potentials.entropy import Entropy, SimplexEntropy, VonNeumann
+from convexflow.potentials.euclidean import Euclidean
 from convexflow.potentials.nonsmooth import Indicator, Support
+from convexflow.potentials.product import ProductPotential
 
-__all__ = ["Indicator", "Potential", "Support"]
+__all__ = [
+    "Entropy",
+    "Euclidean",
+    "Indicator",
+    "Potential",
+    "ProductPotential",
+    "SimplexEntropy",
+    "Support",
+    "VonNeumann",
+]

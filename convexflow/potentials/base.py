@@ -1,33 +1,150 @@
-"""The contract of a mirror potential."""
+"""The contract of a mirror potential.
 
+As for sets, each public oracle checks its arguments and calls the hook of the same name with a
+leading underscore. A built-in potential overrides hooks, a user's overrides public methods, and a
+hook that nobody overrides is derived.
+"""
+
+import contextlib
 import math
+from functools import cached_property
+from typing import Any
 
-from convexflow.inputs import Array, Shape, as_shape
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow import sets
+from convexflow.errors import InputError, OracleError
+from convexflow.inputs import Array, Shape, as_array, as_number, as_shape, describe
 from convexflow.numerics.lifting import Lifting
+from convexflow.potentials import derived
+from convexflow.potentials.jacobians import Jacobian, by_differences
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.overrides import Oracles, check_overrides, is_built_in, overrides
+
+_ORACLES: Oracles = {
+    "__call__": (("x",), "value"),
+    "gradient": (("x",), "point"),
+    "conjugate": (("w",), "value"),
+    "mirror_map": (("w",), "point"),
+    "prox": (("x", "step"), "point"),
+}
 
 
 class Potential:
-    """A closed convex function h on the arrays of one shape."""
+    """A closed convex function h on the arrays of one shape.
+
+    A subclass calls ``super().__init__(shape=...)`` and overrides `mirror_map` or `prox`. Either
+    is enough for a flow, and the other one, `gradient` and `domain` are derived from it. They fix
+    h only up to a constant, so values need `__call__` or `conjugate` too: each gives the other.
+
+    ``a * h`` and ``h / mu`` scale by a positive number, and ``h * g`` is a `ProductPotential`.
+
+    Examples
+    --------
+    >>> import numpy as np, convexflow as cf
+    >>> class Hyperbolic(cf.Potential):
+    ...     def mirror_map(self, w):
+    ...         return np.sinh(w)
+    >>> h = Hyperbolic(shape=(1,))
+    >>> np.allclose(h.gradient([3]), np.arcsinh(3))
+    True
+    """
+
+    # NumPy then leaves ``np.float64(2) * h`` to the potential.
+    __array_ufunc__ = None
 
     def __init__(self, shape: int | Shape) -> None:
-        self.shape = as_shape(shape)
+        self._shape = as_shape(shape)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        check_overrides(cls, Potential, _ORACLES)
+        if not is_built_in(cls) and any(
+            getattr(cls, name) is not getattr(Potential, name) for name in _ORACLES
+        ):
+            # The short cuts of a built-in parent would go round the user's methods.
+            for name in ("_scaled", "_mirror_rows", "_jacobian"):
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(Potential, name))
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the points x and w."""
+        if "_shape" not in vars(self):
+            name = type(self).__name__
+            raise OracleError(f"{name}.__init__ must call super().__init__(shape=...).")
+        return self._shape
 
     @property
     def size(self) -> int:
         """The number of entries of a point."""
         return math.prod(self.shape)
 
-    @property
-    def domain(self) -> ClosedConvexSet:
-        """The closure of the set where h is finite."""
-        raise NotImplementedError
+    def __call__(self, x: ArrayLike) -> float:
+        """Return h(x), which is ``inf`` outside the domain."""
+        return float(self._value(as_array(x, "x", self.shape)))
 
-    def prox(self, x: Array, step: float) -> Array:
+    def gradient(self, x: ArrayLike) -> Array:
+        """Return ∇h(x), or one subgradient at a kink; raise `AssumptionError` if there is none."""
+        return self._finite(self._gradient(as_array(x, "x", self.shape)), "gradient", x)
+
+    def conjugate(self, w: ArrayLike) -> float:
+        """Return h*(w) = sup ⟨w, x⟩ − h(x), which may be ``inf``."""
+        return float(self._conjugate(as_array(w, "w", self.shape)))
+
+    def mirror_map(self, w: ArrayLike) -> Array:
+        """Return ∇h*(w), the maximiser of ⟨w, x⟩ − h(x), or one of them where h* has a kink.
+
+        Raise `AssumptionError` if there is none.
+        """
+        return self._finite(self._mirror_map(as_array(w, "w", self.shape)), "mirror_map", w)
+
+    def prox(self, x: ArrayLike, step: float) -> Array:
         """Return the minimiser of step·h(y) + ½‖y − x‖²."""
-        raise NotImplementedError
+        return self._prox(as_array(x, "x", self.shape), as_number(step, "step", positive=True))
+
+    @cached_property
+    def domain(self) -> ClosedConvexSet:
+        """The closure of the set where h is finite. A subclass may assign or override it."""
+        return self._domain()
+
+    def __mul__(self, other: "float | Potential") -> "Potential":
+        if isinstance(other, Potential):
+            from convexflow.potentials.product import ProductPotential
+
+            return ProductPotential(self, other)
+        if isinstance(other, ClosedConvexSet):
+            raise InputError(f"{other!r} is a set. Its potential is Indicator(C).")
+        return self._scaled(as_number(other, "The factor of a potential", positive=True))
+
+    def __rmul__(self, factor: float) -> "Potential":
+        return self * factor
+
+    def __truediv__(self, mu: float) -> "Potential":
+        return self * (1 / as_number(mu, "The divisor mu of a potential", positive=True))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={vars(self).get('_shape')})"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and not name.startswith("_") and is_built_in(type(self)):
+            raise AttributeError(f"Potentials are immutable: {name} of {self!r} cannot be changed.")
+        super().__setattr__(name, value)
 
     # The structure that a potential declares. Flows choose from it, never from the class.
+
+    def _gives(self, oracle: str) -> bool:
+        """Return whether the potential has its own rule for `oracle`; h(x) is ``"value"``."""
+        cls = type(self)
+        if oracle == "value":
+            return cls.__call__ is not Potential.__call__ or cls._value is not Potential._value
+        return overrides(cls, Potential, oracle)
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether h* is differentiable and `mirror_map` is at hand, so that the flow is an ODE."""
+        return self._gives("mirror_map")
 
     def _indicator_of(self) -> ClosedConvexSet | None:
         """Return C if h = ι_C."""
@@ -43,4 +160,69 @@ class Potential:
 
     def _face(self, w: Array, tol: float) -> ClosedConvexSet:
         """Return the hypothesis set ∂h*(w)."""
-        raise NotImplementedError
+        if not self._is_smooth:
+            raise OracleError(
+                f"The faces of {self!r} do not follow from its prox. If its conjugate is "
+                "differentiable, add the method mirror_map(self, w) to its class."
+            )
+        return sets.Singleton(self.mirror_map(w))
+
+    def _mirror_rows(self, rows: Array) -> Array:
+        """Return the mirror map of each flat row, not finite where it overflows or is undefined.
+
+        Solvers call it at trial points, with NumPy's warnings turned off. It keeps its argument.
+        """
+        points = np.full(rows.shape, np.nan)
+        is_public = type(self).mirror_map is not Potential.mirror_map
+        mirror_map = self.mirror_map if is_public else self._mirror_map
+        for point, w in zip(points, rows, strict=True):
+            if np.isfinite(w).all():
+                with contextlib.suppress(OracleError, ArithmeticError):
+                    point[:] = mirror_map(w.reshape(self.shape).copy()).ravel()
+        return points
+
+    def _jacobian(self, w: Array, rounding: Array) -> Jacobian:
+        """Return ∇²h* at a flat w, whose entries are known up to `rounding`."""
+        return by_differences(self._mirror_rows, w, rounding)
+
+    def _scaled(self, factor: float) -> "Potential":
+        """Return factor · h."""
+        from convexflow.potentials.scaled import Scaled
+
+        return Scaled(self, factor)
+
+    # The hooks. Their arguments are checked copies, which they may change or return.
+
+    def _value(self, x: Array) -> float:
+        return derived.value(self, x)
+
+    def _gradient(self, x: Array) -> Array:
+        return derived.gradient(self, x)
+
+    def _conjugate(self, w: Array) -> float:
+        return derived.conjugate(self, w)
+
+    def _mirror_map(self, w: Array) -> Array:
+        return derived.mirror_map(self, w)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return derived.prox(self, x, step)
+
+    def _domain(self) -> ClosedConvexSet:
+        return derived.Domain(self)
+
+    def _finite(self, point: Array, oracle: str, argument: ArrayLike) -> Array:
+        if not np.isfinite(point).all():
+            raise InputError(f"The {oracle} of {self!r} overflows float64 at {describe(argument)}.")
+        return point
+
+
+def domain_of(h: Potential) -> ClosedConvexSet:
+    """Return the domain of h, checked, since a user may have set it to anything."""
+    C = h.domain
+    if not (isinstance(C, ClosedConvexSet) and C.shape == h.shape):
+        raise OracleError(
+            f"{type(h).__name__}.domain is {describe(C)}, but a set of shape {h.shape} is needed. "
+            "Make it an attribute or a property."
+        )
+    return C

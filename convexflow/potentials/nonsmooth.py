@@ -1,26 +1,73 @@
 """The two potentials of a set: its indicator and its support function."""
 
+import math
+from typing import Any
+
 import numpy as np
 
-from convexflow.inputs import Array
-from convexflow.numerics.lifting import Lifting, conjugate
+from convexflow import sets
+from convexflow.errors import AssumptionError, InputError
+from convexflow.inputs import Array, describe, largest
+from convexflow.losses import Quadratic
+from convexflow.numerics.lifting import Lifting, atomic, conjugate, domain
 from convexflow.potentials.base import Potential
 from convexflow.sets.base import ClosedConvexSet
 
 
+def as_set(value: Any, name: str) -> ClosedConvexSet:
+    """Check that an argument is a set."""
+    if not isinstance(value, ClosedConvexSet):
+        raise InputError(f"{name} must be a ClosedConvexSet, not {type(value).__name__}.")
+    return value
+
+
+def _zero_normal(C: ClosedConvexSet, point: Array, name: str) -> Array:
+    """Return the shortest subgradient of ι_C."""
+    if not C.contains(point):
+        raise AssumptionError(f"{name} = {describe(point)} is outside {C!r}: no subgradient there.")
+    return np.zeros(C.shape)
+
+
 class Indicator(Potential):
-    """The indicator ι_C."""
+    """The indicator ι_C, which is 0 on C and infinite outside. Its flow is the limiting flow.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> h = cf.Indicator(cf.Simplex(2))
+    >>> h([1, 0]), h([1, 1]), h.conjugate([3, 4])
+    (0.0, inf, 4.0)
+    """
+
+    _is_smooth = False
 
     def __init__(self, C: ClosedConvexSet) -> None:
-        super().__init__(C.shape)
+        super().__init__(as_set(C, "C").shape)
         self.C = C
 
-    @property
-    def domain(self) -> ClosedConvexSet:
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.C!r})"
+
+    def _value(self, x: Array) -> float:
+        return 0.0 if self.C.contains(x) else math.inf
+
+    def _gradient(self, x: Array) -> Array:
+        return _zero_normal(self.C, x, "x")
+
+    def _conjugate(self, w: Array) -> float:
+        return self.C.support(w)
+
+    def _mirror_map(self, w: Array) -> Array:
+        return self.C.support_point(w)
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self.C.project(x)
+
+    def _domain(self) -> ClosedConvexSet:
         return self.C
 
-    def prox(self, x: Array, step: float) -> Array:
-        return self.C.project(x)
+    def _scaled(self, factor: float) -> Potential:
+        return self
 
     def _indicator_of(self) -> ClosedConvexSet:
         return self.C
@@ -33,14 +80,49 @@ class Indicator(Potential):
 
 
 class Support(Potential):
-    """The support function σ_K."""
+    """The support function σ_K(x) = sup ⟨w, x⟩ over K. Its flow is the inverse scale space flow.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> l1_norm = cf.Support(cf.L1Ball(2).polar())
+    >>> l1_norm([3, -4]), l1_norm.prox([3, 0.5], 1)
+    (7.0, array([2., 0.]))
+    """
+
+    _is_smooth = False
 
     def __init__(self, K: ClosedConvexSet) -> None:
-        super().__init__(K.shape)
+        super().__init__(as_set(K, "K").shape)
         self.K = K
 
-    def prox(self, x: Array, step: float) -> Array:
-        return np.asarray(x - step * self.K.project(x / step))
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.K!r})"
+
+    def _value(self, x: Array) -> float:
+        return self.K.support(x)
+
+    def _gradient(self, x: Array) -> Array:
+        return self.K.support_point(x)
+
+    def _conjugate(self, w: Array) -> float:
+        return 0.0 if self.K.contains(w) else math.inf
+
+    def _mirror_map(self, w: Array) -> Array:
+        return _zero_normal(self.K, w, "w")
+
+    def _prox(self, x: Array, step: float) -> Array:
+        if largest(x) / step == math.inf:
+            return self.K.project_dual(x)
+        # Moreau's identity, in the form that gives exact zeros where the projection moves nothing.
+        w = x / step
+        return step * (w - self.K.project(w))
+
+    def _domain(self) -> ClosedConvexSet:
+        return _BarrierCone(self.K)
+
+    def _scaled(self, factor: float) -> Potential:
+        return Support(factor * self.K)
 
     def _support_of(self) -> ClosedConvexSet:
         return self.K
@@ -50,3 +132,32 @@ class Support(Potential):
 
     def _face(self, w: Array, tol: float) -> ClosedConvexSet:
         return self.K.normal_cone(w, tol=tol)
+
+
+class _BarrierCone(ClosedConvexSet):
+    """The closure of dom σ_K. It is the whole space if K is bounded."""
+
+    _is_cone = True
+
+    def __init__(self, K: ClosedConvexSet) -> None:
+        super().__init__(K.shape)
+        self.K = K
+        self.polyhedral = K.polyhedral
+
+    def __repr__(self) -> str:
+        return f"Support({self.K!r}).domain"
+
+    def _project(self, x: Array, tol: float) -> Array:
+        return self.K.project_dual(x, tol=tol)
+
+    def _lifting(self) -> Lifting:
+        lifting = self.K._lifting()
+        return atomic(self) if lifting.blocks else domain(conjugate(lifting))
+
+    def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        if tilt is None:
+            infinite = np.full(self.shape, np.inf)
+            free = sets.Box(-infinite, infinite).minimize(loss, tol=tol)
+            if self.contains(free):
+                return free
+        return super()._minimize(loss, tilt, tol)

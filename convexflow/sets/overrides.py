@@ -1,9 +1,10 @@
-"""Checks around the oracles that a user's set overrides: clean arguments in, sense out."""
+"""Checks around what a user's set or potential overrides: clean arguments in, sense out."""
 
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from convexflow.inputs import as_array, as_number, as_tolerance, describe
 from convexflow.losses import as_loss
 
 # For each oracle, the names of its arguments and the kind of its result.
-_ORACLES = {
+Oracles: TypeAlias = Mapping[str, tuple[tuple[str, ...], str]]
+
+_SET_ORACLES: Oracles = {
     "support": (("w",), "number"),
     "support_point": (("w",), "point"),
     "subdifferential": (("w",), "set"),
@@ -32,16 +35,22 @@ def is_built_in(cls: type) -> bool:
     return cls.__module__.partition(".")[0] == "convexflow"
 
 
-def check_overrides(cls: type, base: type) -> None:
+def overrides(cls: type, base: type, oracle: str) -> bool:
+    """Return whether `cls` has a rule of its own for an oracle of `base`, public or as a hook."""
+    return any(getattr(cls, name) is not getattr(base, name) for name in (oracle, f"_{oracle}"))
+
+
+def check_overrides(cls: type, base: type, oracles: Oracles = _SET_ORACLES) -> None:
     """Wrap each oracle that `cls` overrides, itself or through a mixin."""
-    for name in _ORACLES:
+    for name, (names, kind) in oracles.items():
         method = inspect.getattr_static(cls, name)
         if method is not vars(base)[name] and not hasattr(method, "_checked"):
-            setattr(cls, name, _checked(method, name, base))
+            setattr(cls, name, _checked(method, name, names, kind, base))
 
 
-def _checked(method: Any, name: str, base: type) -> Callable[..., Any]:
-    names, kind = _ORACLES[name]
+def _checked(
+    method: Any, name: str, names: tuple[str, ...], kind: str, base: type
+) -> Callable[..., Any]:
     parameters = list(inspect.signature(method).parameters) if inspect.isfunction(method) else []
     # A keyword may carry the contract's name for an argument, or the override's own.
     aliases = list(zip(names, parameters[1:] + [""] * len(names), strict=False))
@@ -74,6 +83,8 @@ def _checked(method: Any, name: str, base: type) -> Callable[..., Any]:
 def _argument(owner: Any, label: str, value: Any) -> Any:
     if label == "loss":
         return as_loss(value, owner.shape, owner)
+    if label == "step":
+        return as_number(value, label, positive=True)
     if label == "expression":
         from convexflow.numerics.conic import as_expression
 
@@ -87,10 +98,14 @@ def _result(owner: Any, kind: str, result: Any, base: type) -> Any:
     if kind == "point":
         point = as_array(result, "result")
         if point.shape != owner.shape and not (point.ndim == 0 and owner.size == 1):
-            raise InputError(f"its shape is {point.shape}, but the set's is {owner.shape}.")
+            raise InputError(f"its shape is {point.shape}, but shape {owner.shape} is needed.")
         return point.reshape(owner.shape)
     if kind == "number":
         return as_number(result, "result", infinite=True)
+    if kind == "value":
+        if (value := as_number(result, "result", infinite=True)) == -math.inf:
+            raise InputError("a proper convex function is never -inf.")
+        return value
     if kind == "truth":
         if not isinstance(result, bool | np.bool_):
             raise InputError("True or False is needed.")

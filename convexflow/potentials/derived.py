@@ -1,0 +1,191 @@
+"""The oracles of a potential that follow from its `mirror_map` or from its `prox`."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from convexflow.errors import AssumptionError, OracleError, warn_inaccurate
+from convexflow.inputs import EPSILON, Array, describe, largest
+from convexflow.losses import Quadratic, distance_to
+from convexflow.potentials.newton import implicit_step, neutral_pair, proximal_points
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet
+
+if TYPE_CHECKING:
+    from convexflow.potentials.base import Potential
+
+# A derived point that is known less well than this, relative to its size, comes with a warning.
+_ACCURACY = 1e-7
+# ... and one that is known this well is final.
+_CONVERGED = 1e-13
+# Past this error, the steps are running away from a maximum that is not attained.
+_DIVERGED = 1e-4
+# The factor by which proximal steps grow before x is taken to be at its limit. Rounding in w
+# grows with it, and would soon move x more than the steps do.
+_LONG = 1e10
+# A prox with this step, relative to x, is the projection onto the domain, even for a barrier,
+# which keeps the square root of the step away from the boundary.
+_SHORT = EPSILON**2
+
+
+def _by_prox(h: "Potential") -> bool:
+    """Return whether h has a prox of its own. If not, it has a mirror map."""
+    if not (h._gives("prox") or h._gives("mirror_map")):
+        raise OracleError(
+            f"{type(h).__name__} has no description. Add the method mirror_map(self, w) or "
+            "prox(self, x, step) to its class."
+        )
+    return h._gives("prox")
+
+
+def _require_a_value(h: "Potential", other: str) -> None:
+    if not h._gives(other):
+        raise OracleError(
+            f"The oracles of {h!r} fix it only up to a constant. Add the method __call__(self, x) "
+            "or conjugate(self, w) to its class."
+        )
+
+
+def _report(h: "Potential", oracle: str, point: Array, error: float) -> None:
+    if error > _ACCURACY:
+        warn_inaccurate(
+            f"The derived {oracle} of {h!r} at {describe(point)} is accurate only to {error:.1e}. "
+            f"Add {oracle} to its class."
+        )
+
+
+def prox(h: "Potential", x: Array, step: float) -> Array:
+    """Solve y + step·w = x for y = ∇h*(w): an implicit step of length 1 / step."""
+    _by_prox(h)
+    pair, identity, target = neutral_pair(h), distance_to(x)._map, x.ravel()
+    pair = implicit_step(h, identity, target - step * pair.w, pair, 1 / step)
+    _report(h, "prox", x, pair.error)
+    return pair.x.reshape(h.shape)
+
+
+def _fixed_point(update: Callable[[Array, float], Array], slope: Array) -> tuple[Array, float]:
+    """Maximise ⟨slope, p⟩ less a convex function, by proximal steps p ↦ update(p, t) as t grows.
+
+    Return the best point and its relative error. A step moves p by t times the error in the
+    slope, so short steps cannot show that error, and long ones add rounding.
+    """
+    point, scale = np.zeros(slope.shape), largest(slope) or 1.0
+    best, least = point, math.inf
+    for t in 4.0 ** np.arange(-60, 60):
+        previous, point = point, update(point, t)
+        moved, size = largest(point - previous), largest(point)
+        if least == math.inf and size <= 8 * EPSILON * t * largest(slope):
+            return point, 0.0
+        error = max(moved / (size or math.inf), (moved + EPSILON * size) / (t * scale))
+        if error < least:
+            best, least = point, error
+        if least <= _CONVERGED or EPSILON * t * largest(slope) > size:
+            break
+    return best, least
+
+
+def mirror_map(h: "Potential", w: Array) -> Array:
+    """Maximise ⟨w, x⟩ − h(x) by proximal steps."""
+    _by_prox(h)
+    x, error = _fixed_point(lambda x, t: h.prox(x + t * w, t), w)
+    if error > _DIVERGED:
+        raise AssumptionError(f"No x maximises ⟨w, x⟩ − h(x) for h = {h!r}, w = {describe(w)}.")
+    _report(h, "mirror_map", w, error)
+    return x
+
+
+def _subgradient(h: "Potential", x: Array) -> tuple[Array, Array, float]:
+    """Maximise ⟨w, x⟩ − h*(w). Return w, a point y with w ∈ ∂h(y), and the relative error of w.
+
+    y tends to the point of the domain nearest to x, even where w has no limit.
+    """
+    if _by_prox(h) and not h._gives("mirror_map"):
+        w, error = _fixed_point(lambda w, t: w + t * (x - h.prox(x + w / t, 1 / t)), x)
+        return w, h.prox(x, _SHORT * (largest(x) or 1.0)), error
+    last = best = neutral_pair(h)
+    least, target = math.inf, x.ravel()
+    for growth, pair in proximal_points(h, distance_to(x)._map, target):
+        miss = largest(pair.x - target) / (max(largest(target), largest(pair.x)) or 1.0)
+        error = max(miss, largest(pair.w - last.w) / max(largest(pair.w), 1.0))
+        if error <= least or least > _DIVERGED:
+            best, least = pair, error
+        is_stuck = (np.abs(pair.x - last.x) <= POINT_TOL * np.abs(pair.x)).all()
+        is_over = is_stuck or miss > _DIVERGED or error > 10 * least
+        if least <= _CONVERGED or (growth >= _LONG and is_over):
+            break
+        last = pair
+    return best.w.reshape(h.shape), best.x.reshape(h.shape), least
+
+
+def _is_near(x: Array, y: Array) -> bool:
+    return largest(x - y) <= _ACCURACY * (largest(x) or 1.0)
+
+
+def gradient(h: "Potential", x: Array) -> Array:
+    """Return the w that maximises ⟨w, x⟩ − h*(w)."""
+    w, nearest, error = _subgradient(h, x)
+    if error > _DIVERGED:
+        place = "on or too near the boundary of" if _is_near(x, nearest) else "outside"
+        raise AssumptionError(
+            f"No gradient of {h!r} was found: x = {describe(x)} is {place} its domain."
+        )
+    _report(h, "gradient", x, error)
+    return w
+
+
+def value(h: "Potential", x: Array) -> float:
+    """Return ⟨w, x⟩ − h*(w) at its maximum over w."""
+    _require_a_value(h, "conjugate")
+    if h._gives("gradient") and h.domain.contains(x):
+        try:
+            w = h.gradient(x)
+            return float(np.vdot(w, x)) - h.conjugate(w)
+        except (AssumptionError, OracleError):
+            pass
+    w, nearest, _ = _subgradient(h, x)
+    return float(np.vdot(w, x)) - h.conjugate(w) if _is_near(x, nearest) else math.inf
+
+
+def conjugate(h: "Potential", w: Array) -> float:
+    """Return ⟨w, x⟩ − h(x) at its maximum over x."""
+    _require_a_value(h, "value")
+    try:
+        x = h.mirror_map(w)
+    except AssumptionError:
+        return math.inf
+    return float(np.vdot(w, x)) - h(x)
+
+
+class Domain(ClosedConvexSet):
+    """The closure of dom h. The prox tends to the projection onto it as its step falls."""
+
+    def __init__(self, h: "Potential") -> None:
+        super().__init__(h.shape)
+        self.h = h
+
+    def __repr__(self) -> str:
+        return f"{self.h!r}.domain"
+
+    def _project(self, x: Array, tol: float) -> Array:
+        if _by_prox(self.h):
+            return self.h.prox(x, _SHORT * (largest(x) or 1.0))
+        return self._minimize(distance_to(x), None, tol)
+
+    def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        if tilt is not None or _by_prox(self.h):
+            return super()._minimize(loss, tilt, tol)
+        loss = loss._compact()
+        last, best, least = None, neutral_pair(self.h).x, math.inf
+        for growth, pair in proximal_points(self.h, loss._map, loss.b):
+            fitted = loss._map.apply(pair.x)
+            scale = max(largest(fitted), largest(loss.b)) or 1.0
+            moved = math.inf if last is None else largest(fitted - last) / scale
+            # A step that barely moves x may only be too short, so later ones are preferred.
+            if pair.error <= _ACCURACY and moved <= max(least, 1e-12 if growth > 1e4 else math.inf):
+                best, least = pair.x, moved
+            if growth >= _LONG and (least <= 1e-14 or growth >= _LONG**1.6 or moved > least):
+                break
+            last = fitted
+        _report(self.h, "domain", loss.b, least)
+        return best.reshape(self.shape)

@@ -1,0 +1,120 @@
+"""Implicit steps from a mirror map alone, by Newton's method in the dual."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from convexflow.errors import OracleError
+from convexflow.inputs import EPSILON, Array, largest, require_size
+from convexflow.operators import LinearMap
+
+if TYPE_CHECKING:
+    from convexflow.potentials.base import Potential
+
+# A Newton step that changes each entry of x by less than this fraction leaves only rounding.
+_SETTLED = 1e-10
+# Newton's method stops after this many steps in a row that do not lower the residual.
+_PATIENCE = 6
+# The line search stops where the slope is this fraction of the first one.
+_FLAT = 0.1
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Flat points with x = ∇h*(w). `error` is the relative residual of the step that made them."""
+
+    w: Array
+    x: Array
+    error: float = 0.0
+
+
+def neutral_pair(h: "Potential") -> Pair:
+    """Return a point at which the mirror map is defined."""
+    for level in (0.0, -1.0, 1.0):
+        w = np.full(h.size, level)
+        with np.errstate(all="ignore"):
+            x = h._mirror_rows(w[None])[0]
+        if np.isfinite(x).all():
+            return Pair(w, x)
+    h.mirror_map(np.zeros(h.shape))
+    raise OracleError(
+        f"The mirror_map of {h!r} is not finite at 0, −1 or 1. Add prox to its class."
+    )
+
+
+def _curvature(h: "Potential", A: LinearMap, w: Array) -> Array:
+    require_size((A.shape[0],) * 2, f"Inverting the mirror map of {h!r}", "Add prox and domain.")
+    return h._jacobian(w, EPSILON * np.maximum(np.abs(w), 1.0)).gram(A)
+
+
+def implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: float) -> Pair:
+    """Solve v = b − Ax for x = ∇h*(w) and w = start.w + τAᵀv. Return the best point found."""
+    w, x, v = start.w, start.x, np.zeros(len(b))
+    best, idle = Pair(w, x, math.inf), 0
+    with np.errstate(all="ignore"):
+        while idle < _PATIENCE:
+            excess = v + A.apply(x) - b
+            try:
+                move = -np.linalg.solve(_curvature(h, A, w) + np.eye(len(b)) / tau, excess)
+            except np.linalg.LinAlgError:
+                move = -excess
+            if not move @ excess <= 0:
+                move = -excess / (largest(_curvature(h, A, w)) + 1 / tau)
+            length, moved = _line_search(h, A, Pair(w, x), move, excess, tau, largest(b))
+            settled = (np.abs(moved.x - x) <= _SETTLED * np.abs(x)).all()
+            w, x, v = moved.w, moved.x, v + length * move / tau
+            fitted = A.apply(x)
+            error = largest(v + fitted - b) / (max(largest(b), largest(fitted)) or 1.0)
+            idle = 0 if error < 0.99 * best.error else idle + 1
+            if error <= max(best.error, 8 * EPSILON):
+                best = Pair(w, x, error)
+            if settled and error <= _SETTLED:
+                break
+    return best
+
+
+def _line_search(
+    h: "Potential", A: LinearMap, at: Pair, move: Array, excess: Array, tau: float, scale: float
+) -> tuple[float, Pair]:
+    """Find where the slope of the convex dual objective is nearly flat, by bracketing."""
+    unit = move / (largest(move) or 1.0)
+    direction, fitted = A.adjoint(move), A.apply(at.x)
+    first = float(unit @ excess)
+    noise = 8 * EPSILON * largest(unit) * max(scale, largest(fitted)) * math.sqrt(len(move))
+    low, high, length, found = 0.0, math.inf, 1.0, at
+    while low < length < high:
+        w = at.w + length * direction
+        x = h._mirror_rows(w[None])[0]
+        rise = float(unit @ (A.apply(x) - fitted)) if np.isfinite(x).all() else math.nan
+        slope = first + rise + length * float(unit @ move) / tau
+        # The mirror map is monotone, so a fall means a formula used outside its domain.
+        if not rise >= -noise or slope > noise - _FLAT * first:
+            high = length
+        elif slope >= _FLAT * first - noise:
+            return length, Pair(w, x)
+        else:
+            low, found = length, Pair(w, x)
+        if high == math.inf or low == 0:
+            length = 2 * low if low else high * min(high, 0.5)
+            length = length or math.sqrt(high) * 1e-162
+        else:
+            length = math.sqrt(low) * math.sqrt(high) if high > 4 * low else (low + high) / 2
+    return low, found
+
+
+def proximal_points(h: "Potential", A: LinearMap, b: Array) -> Iterator[tuple[float, Pair]]:
+    """Yield implicit steps of the flow of ½‖Ax − b‖², each ten times longer than the last.
+
+    With each comes its length, in units of the first. x tends to a minimiser over the domain.
+    """
+    pair = neutral_pair(h)
+    with np.errstate(all="ignore"):
+        first = 1 / (largest(_curvature(h, A, pair.w)) or A.norm**2 or 1.0)
+    growth = 1.0
+    while first * growth < math.inf:
+        pair = implicit_step(h, A, b, pair, first * growth)
+        yield growth, pair
+        growth *= 10

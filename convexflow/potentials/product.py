@@ -1,0 +1,128 @@
+"""Products of potentials: h(x₁, x₂, …) = h₁(x₁) + h₂(x₂) + …"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow import sets
+from convexflow.errors import InputError
+from convexflow.inputs import Array, largest
+from convexflow.numerics.lifting import Lifting, product
+from convexflow.potentials.base import Potential, domain_of
+from convexflow.potentials.jacobians import Blocks, Jacobian
+from convexflow.sets.base import ClosedConvexSet
+
+
+class ProductPotential(Potential):
+    """The sum of potentials of separate variables, also written ``h * g``.
+
+    A point is the flat concatenation of its parts, as in a `Product` of sets. Nested products
+    flatten.
+
+    Attributes
+    ----------
+    parts : tuple of Potential
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> h = cf.Entropy(1) * cf.SimplexEntropy(2)
+    >>> h.split(h.mirror_map([0, 7, 7]))
+    (array([1.]), array([0.5, 0.5]))
+    """
+
+    def __init__(self, *potentials: Potential) -> None:
+        if not potentials:
+            raise InputError("A product needs at least one potential.")
+        parts: list[Potential] = []
+        for h in potentials:
+            if not isinstance(h, Potential):
+                raise InputError(f"Each part must be a Potential, not {type(h).__name__}.")
+            parts.extend(h.parts if isinstance(h, ProductPotential) else [h])
+        self.parts = tuple(parts)
+        # Any sets of the parts' shapes lay a point out, and the true domains may be costly.
+        self._layout = sets.Product(*(sets.Empty(h.shape) for h in parts))
+        self._spans = self._layout._spans
+        super().__init__(self._layout.shape)
+
+    def split(self, x: ArrayLike) -> tuple[Array, ...]:
+        """Return the parts of a point, each in its own shape; or of each row of a matrix."""
+        return self._layout.split(x)
+
+    def join(self, *points: Any) -> Array:
+        """Return the point with these parts, given one by one or as `split` returns them."""
+        try:
+            return self._layout.join(*points)
+        except InputError as error:
+            raise InputError(str(error).replace(repr(self._layout), repr(self))) from None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(repr, self.parts))})"
+
+    def _pieces(self, x: Array) -> Iterator[tuple[Potential, Array]]:
+        for h, span in zip(self.parts, self._spans, strict=True):
+            yield h, x[span].reshape(h.shape)
+
+    def _value(self, x: Array) -> float:
+        return sum(h(piece) for h, piece in self._pieces(x))
+
+    def _gradient(self, x: Array) -> Array:
+        return np.concatenate([h.gradient(piece).ravel() for h, piece in self._pieces(x)])
+
+    def _conjugate(self, w: Array) -> float:
+        return sum(h.conjugate(piece) for h, piece in self._pieces(w))
+
+    def _mirror_map(self, w: Array) -> Array:
+        return np.concatenate([h.mirror_map(piece).ravel() for h, piece in self._pieces(w)])
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return np.concatenate([h.prox(piece, step).ravel() for h, piece in self._pieces(x)])
+
+    def _domain(self) -> ClosedConvexSet:
+        return sets.Product(*map(domain_of, self.parts))
+
+    def _scaled(self, factor: float) -> Potential:
+        return ProductPotential(*(h._scaled(factor) for h in self.parts))
+
+    def _gives(self, oracle: str) -> bool:
+        return all(h._gives(oracle) for h in self.parts)
+
+    @property
+    def _is_smooth(self) -> bool:
+        return all(h._is_smooth for h in self.parts)
+
+    def _indicator_of(self) -> ClosedConvexSet | None:
+        return self.domain if all(h._indicator_of() is not None for h in self.parts) else None
+
+    def _support_of(self) -> ClosedConvexSet | None:
+        return self._dual_ball
+
+    @cached_property
+    def _dual_ball(self) -> ClosedConvexSet | None:
+        balls = [K for h in self.parts if (K := h._support_of()) is not None]
+        return sets.Product(*balls) if len(balls) == len(self.parts) else None
+
+    def _lifting(self) -> Lifting | None:
+        liftings = [lifting for h in self.parts if (lifting := h._lifting()) is not None]
+        return product(liftings) if len(liftings) == len(self.parts) else None
+
+    def _face(self, w: Array, tol: float) -> ClosedConvexSet:
+        # The tolerance is relative to the whole of w, and a part may be far smaller.
+        slack, faces = tol * largest(w), []
+        for h, piece in self._pieces(w):
+            if largest(piece) > slack:
+                faces.append(h._face(piece, slack / largest(piece)))
+            else:
+                faces.append(h._face(piece if h._is_smooth else np.zeros(h.shape), tol))
+        return sets.Product(*faces)
+
+    def _mirror_rows(self, rows: Array) -> Array:
+        pairs = zip(self.parts, self._spans, strict=True)
+        return np.hstack([h._mirror_rows(rows[:, span]) for h, span in pairs])
+
+    def _jacobian(self, w: Array, rounding: Array) -> Jacobian:
+        pairs = zip(self.parts, self._spans, strict=True)
+        return Blocks([h._jacobian(w[span], rounding[span]) for h, span in pairs], self._spans)

@@ -1,0 +1,99 @@
+"""Positive multiples a·h, for which (a·h)*(w) = a·h*(w / a)."""
+
+import copy
+import math
+
+import numpy as np
+
+from convexflow.errors import InputError
+from convexflow.inputs import Array, describe
+from convexflow.potentials.base import Potential, domain_of
+from convexflow.potentials.jacobians import Jacobian
+from convexflow.sets.base import ClosedConvexSet
+
+_SMALLEST = float(np.finfo(np.float64).tiny)
+
+
+class Weighted(Potential):
+    """A potential whose formulas carry their own factor, so that w / a need not be finite."""
+
+    _weight = 1.0
+
+    def _name(self) -> str:
+        """Return the repr without the factor."""
+        return f"{type(self).__name__}({self.shape[0]})"
+
+    def __repr__(self) -> str:
+        if self._weight < 1:
+            return f"{self._name()} / {1 / self._weight:.12g}"
+        return self._name() if self._weight == 1 else f"{self._weight:.12g} * {self._name()}"
+
+    def _scaled(self, factor: float) -> Potential:
+        other = copy.copy(self)
+        other._weight = self._weight * factor
+        if not _SMALLEST <= other._weight < math.inf:
+            raise InputError(f"The factor of {factor:g} * {self!r} is out of the range of float64.")
+        return other
+
+    def _mirror_map(self, w: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._mirror_rows(w.reshape(1, -1)).reshape(self.shape)
+
+    def _weighted_step(self, step: float) -> float:
+        """Return a·step, kept inside the float range, beyond which no prox changes."""
+        return min(max(self._weight * step, _SMALLEST), 1 / _SMALLEST)
+
+
+class Scaled(Weighted):
+    """A multiple of a potential that is known only by its oracles."""
+
+    def __init__(self, h: Potential, factor: float) -> None:
+        super().__init__(h.shape)
+        self._inner, self._weight = h, factor
+
+    def _name(self) -> str:
+        return repr(self._inner)
+
+    def _gives(self, oracle: str) -> bool:
+        return self._inner._gives(oracle)
+
+    @property
+    def _is_smooth(self) -> bool:
+        return self._inner._is_smooth
+
+    def _unscaled(self, w: Array) -> Array:
+        with np.errstate(over="ignore"):
+            unscaled = w / self._weight
+        if not np.isfinite(unscaled).all():
+            raise InputError(f"w = {describe(w)} overflows float64 inside {self!r}.")
+        return unscaled
+
+    def _value(self, x: Array) -> float:
+        return self._weight * self._inner(x)
+
+    def _gradient(self, x: Array) -> Array:
+        w = self._inner.gradient(x)
+        with np.errstate(over="ignore"):
+            return self._weight * w
+
+    def _conjugate(self, w: Array) -> float:
+        return self._weight * self._inner.conjugate(self._unscaled(w))
+
+    def _mirror_map(self, w: Array) -> Array:
+        return self._inner.mirror_map(self._unscaled(w))
+
+    def _prox(self, x: Array, step: float) -> Array:
+        return self._inner.prox(x, self._weighted_step(step))
+
+    def _domain(self) -> ClosedConvexSet:
+        return domain_of(self._inner)
+
+    def _face(self, w: Array, tol: float) -> ClosedConvexSet:
+        return self._inner._face(self._unscaled(w), tol)
+
+    def _mirror_rows(self, rows: Array) -> Array:
+        return self._inner._mirror_rows(rows / self._weight)
+
+    def _jacobian(self, w: Array, rounding: Array) -> Jacobian:
+        a = self._weight
+        return self._inner._jacobian(w / a, rounding / a).scaled(1 / a)
