@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.hull import Hull
-from convexflow.operators import LinearMap
+from convexflow.numerics.hull import Hull, Objective
 
 # Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
 _PATIENCE = 40
@@ -32,7 +31,7 @@ class Answer:
 
 
 class CuttingPlanes:
-    """Minimise τ·½‖Ax − b‖² − ⟨w, x⟩ over a set, for one w and τ after another.
+    """Solve one objective after another on a set, each from the points that the last one used.
 
     Each support point is a cutting plane of σ in the dual problem. The planes converge on any
     set, but a gap only certifies the root of the rounding error. Where σ is smooth, x is a fixed
@@ -41,34 +40,28 @@ class CuttingPlanes:
     `oracle` maps a flat direction to a flat support point, with the relative error `blur`.
     """
 
-    def __init__(
-        self, oracle: Callable[[Array], Array], A: LinearMap, b: Array, blur: float = EPSILON
-    ) -> None:
-        self._oracle, self._A, self._b, self._blur = oracle, A, b, blur
-        self._points = np.empty((0, A.shape[1]))
-        self._residual = b
-        self._smooth = False
+    def __init__(self, oracle: Callable[[Array], Array], blur: float = EPSILON) -> None:
+        self._oracle, self._blur = oracle, blur
+        self._points = np.empty((0, 0))
 
-    def solve(self, w: Array, tau: float, accuracy: float) -> Answer:
+    def solve(self, objective: Objective, guess: Array, accuracy: float) -> Answer:
         """Return an answer whose y is within `accuracy`, or as near as can be."""
-        answer = self._fixed_point(w, tau, tau * self._residual, accuracy) if self._smooth else None
-        if answer is None or not answer.converged:
-            answer = self._cut(w, tau, accuracy)
-            if answer.error > accuracy:
-                polished = self._fixed_point(w, tau, answer.y, accuracy)
-                if polished.error < answer.error:
-                    converged = answer.converged or polished.converged
-                    answer = Answer(polished.x, polished.y, 0.0, polished.error, converged)
-                    self._points = answer.x[None]
-        else:
-            self._points = answer.x[None]
-        self._smooth = len(self._points) == 1
-        self._residual = answer.y / tau
+        if len(self._points) == 1:
+            answer = self._fixed_point(objective, guess, accuracy)
+            if answer.converged:
+                self._points = answer.x[None]
+                return answer
+        answer = self._cut(objective, guess, accuracy)
+        if answer.error > accuracy:
+            polished = self._fixed_point(objective, answer.y, accuracy)
+            if polished.error < answer.error:
+                self._points = polished.x[None]
+                return replace(polished, converged=answer.converged or polished.converged)
         return answer
 
-    def _cut(self, w: Array, tau: float, accuracy: float) -> Answer:
-        A, b, known = self._A, self._b, self._points
-        hull = Hull(A, b, w, tau, self._oracle(w + A.adjoint(tau * self._residual)))
+    def _cut(self, objective: Objective, guess: Array, accuracy: float) -> Answer:
+        w, tau, known = objective.w, objective.tau, self._points
+        hull = Hull(objective, self._oracle(objective.direction(guess)))
         # With no tilt, ½‖A(x − x*)‖² ≤ ℓ(x) − ℓ(x*) ≤ ℓ(x): a small y is as good as a small gap.
         tilted = bool(w.any())
         best = Answer(hull.x, hull.y, math.inf, math.inf, False)
@@ -80,7 +73,7 @@ class CuttingPlanes:
             floor = 4 * self._blur * float((np.abs(W) + np.abs(w)) @ (np.abs(point) + np.abs(x)))
             # Monotonicity of ∂σ gives ‖y − y*‖² ≤ τ·gap for x, and the defect for the new point.
             error = min(math.sqrt(tau * max(gap, floor)), math.inf if tilted else norm(hull.y))
-            defect = norm(hull.y - tau * (b - A.apply(point)))
+            defect = norm(hull.y - objective.move(point))
             if defect <= accuracy:
                 self._points = point[None]
                 return Answer(point, hull.y, 0.0, defect, True)
@@ -96,14 +89,14 @@ class CuttingPlanes:
                 known = np.delete(known, gains.argmax(), axis=0)
         return best
 
-    def _fixed_point(self, w: Array, tau: float, y: Array, accuracy: float) -> Answer:
+    def _fixed_point(self, objective: Objective, y: Array, accuracy: float) -> Answer:
         """Solve y = τ(b − A·oracle(W)). The defect of that equation bounds the error of y."""
         images: list[Array] = []
         defects: list[Array] = []
         best, misses = None, 0
         while misses < _MISSES:
-            x = self._oracle(w + self._A.adjoint(y))
-            images.append(tau * (self._b - self._A.apply(x)))
+            x = self._oracle(objective.direction(y))
+            images.append(objective.move(x))
             defects.append(images[-1] - y)
             error = norm(defects[-1])
             misses = 0 if best is None or error < 0.7 * best.error else misses + 1

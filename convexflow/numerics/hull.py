@@ -1,29 +1,54 @@
 """A tilted least-squares problem on the convex hull of points that arrive one by one."""
 
+from dataclasses import dataclass
+from typing import Protocol
+
 import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dtrsv
 
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.operators import LinearMap
 
 # A new image is in the affine hull of the others if this share of it, or less, sticks out.
 _DEPENDENT = 64 * EPSILON
 
 
+class Map(Protocol):
+    def apply(self, x: Array, /) -> Array: ...
+    def adjoint(self, y: Array, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Objective:
+    """τ·½‖Ax − b‖² − ⟨w, x⟩. At its minimum, x maximises ⟨direction(move(x)), ·⟩."""
+
+    A: Map
+    b: Array
+    w: Array
+    tau: float
+
+    def move(self, x: Array) -> Array:
+        """Return y = τ(b − Ax)."""
+        return self.tau * (self.b - self.A.apply(x))
+
+    def direction(self, y: Array) -> Array:
+        """Return W = w + Aᵀy."""
+        return self.w + self.A.adjoint(y)
+
+
 class Hull:
-    """The minimiser x of τ·½‖Ax − b‖² − ⟨w, x⟩ over a hull, by Wolfe's method.
+    """The minimiser x of an objective over a hull, by Wolfe's method.
 
     Only the points in use are kept, with a QR factor of the differences of their images.
     y = τ(b − Ax) is updated along with x and never recomputed from it, so that W = w + Aᵀy stays
     orthogonal to the points' differences even when it is far smaller than b.
     """
 
-    def __init__(self, A: LinearMap, b: Array, w: Array, tau: float, point: Array) -> None:
-        self._A, self._w, self._tau = A, w, tau
+    def __init__(self, objective: Objective, point: Array) -> None:
+        self._objective = objective
         self.points, self.weights = point[None], np.ones(1)
-        self._Q, self._R = np.empty((len(b), 0)), np.empty((0, 0))
-        self._move_to(tau * (b - A.apply(point)))
+        self._Q, self._R = np.empty((len(objective.b), 0)), np.empty((0, 0))
+        self._move_to(objective.move(point))
 
     @property
     def x(self) -> Array:
@@ -33,7 +58,7 @@ class Hull:
         """Bring in a point with ⟨W, point − x⟩ > 0, and minimise again."""
         weight = 0.0
         while len(self.points):
-            image = self._A.apply(point - self.points[0])
+            image = self._objective.A.apply(point - self.points[0])
             inside = image @ self._Q
             outside = image - self._Q @ inside
             again = outside @ self._Q
@@ -54,7 +79,8 @@ class Hull:
         while len(self.points) > 1:
             Q, slopes = self._Q, (self.points[1:] - self.points[0]) @ self.W
             pull = dtrsv(self._R, slopes, trans=1)
-            fraction = self._advance(_with_first(dtrsv(self._R, pull) / self._tau, 0.0), 1.0)
+            change = _with_first(dtrsv(self._R, pull) / self._objective.tau, 0.0)
+            fraction = self._advance(change, 1.0)
             self._move_to(self.y - fraction * (Q @ pull))
             if fraction == 1.0:
                 return
@@ -71,7 +97,7 @@ class Hull:
         return fraction
 
     def _move_to(self, y: Array) -> None:
-        self.y, self.W = y, self._w + self._A.adjoint(y)
+        self.y, self.W = y, self._objective.direction(y)
 
     def _extend(self, direction: Array, column: Array) -> None:
         R = np.zeros((len(column), len(column)), order="F")

@@ -1,10 +1,21 @@
 """The implicit step on a compact set that gives only `support_point`."""
 
+import math
+
+import numpy as np
+
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array
+from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull import Objective
 from convexflow.numerics.steps import Step
 from convexflow.sets.derived.by_support import flat_support_point
+
+# The proximal weight of the inverse step, as a share of ‖A‖². A smaller one needs fewer rounds,
+# and makes each worse conditioned.
+_PROXIMAL = 1e-4
+# The rounds after which an inverse step reports the error that it has, for a shorter step to cure.
+_ROUNDS = 50
 
 
 class SupportStepper:
@@ -13,9 +24,57 @@ class SupportStepper:
     def __init__(self, problem: Problem) -> None:
         C, loss = problem.set, problem.loss
         assert C is not None
-        self._problem = problem
-        self._solver = CuttingPlanes(lambda w: flat_support_point(C, w), loss._map, loss.b)
+        self._problem, self._set = problem, C
+        self._solver = CuttingPlanes(lambda w: flat_support_point(C, w))
+        self._x, self._velocity = np.zeros(C.size), loss.b
+        if problem.is_inverse:
+            self._gain = loss._map.norm or 1.0
+            matrix = loss._map.dense("A flow from support_point") / self._gain
+            _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
+            self._root, self._inverse_root = (_Metric(values, vectors, p) for p in (0.5, -0.5))
 
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
-        answer = self._solver.solve(self._problem.dual(z), tau, accuracy)
+        if self._problem.is_inverse:
+            return self._inverse_step(z, tau, accuracy)
+        loss = self._problem.loss
+        objective = Objective(loss._map, loss.b, self._problem.dual(z), tau)
+        answer = self._solver.solve(objective, tau * self._velocity, accuracy)
+        self._velocity = answer.y / tau
         return Step(answer.x, z + answer.y, answer.gap, answer.error)
+
+    def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:
+        """Minimise σ_K(x) + τℓ(x) − ⟨w, x⟩ by the proximal point method.
+
+        With H = τ(AᵀA + ρI), a round is x⁺ = H⁻¹(v − p), where p is the projection of
+        v = w + τAᵀb + τρx onto K in the metric H⁻¹. Then x⁺ is normal to K at p, and the new w
+        misses p by τρ(x⁺ − x).
+        """
+        problem, gain, metric = self._problem, self._gain, self._inverse_root
+        free = problem.dual(z + tau * problem.loss.b)
+        unit = tau * gain * gain
+        # u is x in the units of w.
+        u = unit * self._x
+        for _ in range(_ROUNDS):
+            objective = Objective(metric, metric.apply(free + _PROXIMAL * u), 0 * u, 1.0)
+            answer = self._solver.solve(objective, self._root.apply(u), accuracy * gain / 2)
+            last, u = u, metric.apply(answer.y)
+            miss = _PROXIMAL * norm(u - last)
+            if miss <= max(accuracy * gain / 2, answer.error, EPSILON * norm(free)):
+                break
+        self._x = u / unit
+        error = answer.error + miss
+        gap = (answer.gap + error * norm(u)) / unit
+        return Step(self._x, z + tau * problem.loss._residual(self._x), gap, error / gain)
+
+
+class _Metric:
+    """A power of AᵀA + ρI, from the singular values and right singular vectors of A."""
+
+    def __init__(self, values: Array, vectors: Array, power: float) -> None:
+        self._vectors, self._base = vectors, math.pow(_PROXIMAL, power)
+        self._excess = (values**2 + _PROXIMAL) ** power - self._base
+
+    def apply(self, x: Array) -> Array:
+        return np.asarray(self._base * x + (self._excess * (self._vectors @ x)) @ self._vectors)
+
+    adjoint = apply

@@ -9,6 +9,7 @@ from convexflow.errors import ConvergenceError, OracleError, warn_inaccurate
 from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull import Objective
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
 
@@ -43,8 +44,8 @@ class BySupport(Derivation):
         w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
         # In units where the fitted values are near 1, no product overflows.
         unit = max(norm(loss.b), norm(A.column_norms * self._extent.ravel())) or 1.0
-        solver = CuttingPlanes(lambda v: flat_support_point(self.C, v), A, loss.b, blur)
-        answer = solver.solve(w / unit, 1 / unit, 4 * blur)
+        solver = CuttingPlanes(lambda v: flat_support_point(self.C, v), blur)
+        answer = solver.solve(Objective(A, loss.b, w / unit, 1 / unit), loss.b / unit, 4 * blur)
         if not answer.converged and answer.error > _CERTAIN:
             message = (
                 f"The minimum over {self.C!r} from support_point alone stalled at a relative "

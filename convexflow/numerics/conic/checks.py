@@ -1,4 +1,4 @@
-"""Checked CVXPY input and conic solver calls. CVXPY loads on first use."""
+"""Checks on the CVXPY objects that users pass and return."""
 
 from typing import Any
 

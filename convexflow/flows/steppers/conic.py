@@ -1,0 +1,70 @@
+"""The implicit step on a set that gives CVXPY `constraints`."""
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, largest
+from convexflow.numerics.conic.fit import Fit, Scaled, solve_in_units, unit_matrix
+from convexflow.numerics.conic.form import compile_form
+from convexflow.numerics.conic.solvers import Program, as_solver
+from convexflow.numerics.conic.support import checked
+from convexflow.numerics.steps import Step
+
+# The solver's residual is an estimate of its error, so a step asks for this much less than it needs.
+_MARGIN = 0.01
+
+
+class ConicStepper:
+    """Steps by a conic solver. CVXPY compiles the set once, and a step changes only vectors."""
+
+    def __init__(self, problem: Problem) -> None:
+        C, loss, solver = problem.set, problem.loss, as_solver(problem.solver)
+        assert C is not None
+        form = compile_form(C.constraints, C.shape, type(C).__name__)
+        self._problem = problem
+        if not problem.is_inverse:
+            self._fit = Fit(form, loss._map, loss.b, solver)
+            return
+        matrix, self._gain = unit_matrix(loss._map)
+        rows = sparse.hstack([sparse.eye_array(form.size, form.variables), -matrix.T])
+        self._form = form.with_equalities(rows, np.zeros(form.size))
+        self._set, self._program = form, Program(self._form, solver)
+        self._length = 0.0
+
+    def solve(self, z: Array, tau: float, accuracy: float) -> Step:
+        step = self._inverse_step if self._problem.is_inverse else self._limiting_step
+        return step(z, tau, _MARGIN * accuracy)
+
+    def _limiting_step(self, z: Array, tau: float, accuracy: float) -> Step:
+        problem, gain = self._problem, self._fit.gain
+        found = checked(self._fit.solve(problem.dual(z), tau, accuracy * gain))
+        x, error = found.u[: len(problem.w0)], found.solution.error * found.force
+        return Step(x, z + tau * problem.loss._residual(x), _gap(found), error / gain)
+
+    def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:
+        """Solve the dual: the move y nearest to τb that keeps w + Aᵀy in K. Its multiplier is τx."""
+        form, gain, w = self._form, self._gain, self._problem.dual(z)
+        free_move = gain * tau * self._problem.loss.b
+        h, q, d = np.append(self._set.h, w), np.zeros(form.variables), np.zeros(form.variables)
+        q[-len(z) :] = -free_move
+
+        def solve(length: float) -> Scaled:
+            force = max(largest(free_move), 1e-3 * length)
+            d[-len(z) :] = length / force
+            solution = self._program.solve(d, q / force, h / length, accuracy * gain / length)
+            return Scaled(solution, length, force)
+
+        pull = largest(w) or largest(free_move)
+        found = checked(solve_in_units(self._set, solve, pull, self._length))
+        self._length, unit = found.length, tau * gain * gain
+        x = -found.solution.y[-len(w) :] * (found.force / unit)
+        error = found.solution.error * max(found.length, found.force) / gain
+        return Step(x, z + found.u[-len(z) :] / gain, _gap(found) / unit, error)
+
+
+def _gap(found: Scaled) -> float:
+    """Bound the duality gap: the slack left in the cones, and the work of the residuals."""
+    u, s, y = found.solution.u, found.solution.s, found.solution.y
+    work = found.solution.error * float(np.abs(u).sum() + np.abs(y).sum())
+    return (abs(float(s @ y)) + work) * found.length * found.force

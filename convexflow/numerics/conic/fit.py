@@ -1,0 +1,112 @@
+"""Least squares on a conic form, in units where the answer has size 1."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.inputs import Array, largest
+from convexflow.numerics.conic.form import ConicForm
+from convexflow.numerics.conic.solvers import SOLVERS, Program, Solution
+from convexflow.operators import LinearMap
+
+# An answer this many times larger or smaller than its unit is found again in its own size.
+_MISFIT = 30.0
+# No answer with a larger relative error is of any use, even to choose a unit from.
+USELESS = 1e-4
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """A solution in units of `length` for u and of `force` for the gradient of the objective."""
+
+    solution: Solution
+    length: float
+    force: float
+
+    @property
+    def u(self) -> Array:
+        return self.length * self.solution.u
+
+
+def solve_in_units(
+    form: ConicForm, solve: Callable[[float], Scaled], pull: float, guess: float = 0.0
+) -> Scaled:
+    """Call `solve` with a unit of length, until that unit is near the size of the answer.
+
+    `pull` is the length that the objective suggests, or 0. The constraints suggest the largest
+    and the least of their constants, and a proof counts only in the unit that can show it: that
+    of no point in the constraints' own, and that of no minimum in the largest.
+    """
+    constants = np.abs(form.h[form.h != 0])
+    reach = largest(constants)
+    least = min((v for v in (pull, constants.min(initial=reach)) if v), default=1.0)
+    units = list(dict.fromkeys(float(v) for v in (guess, reach, pull, least) if v))
+    tried: list[Scaled] = []
+    while units and len(tried) < 8:
+        found = solve(units.pop(0))
+        status = found.solution.status
+        if status == "infeasible" and found.length == reach:
+            return found
+        if status == "unbounded" and found.length >= max(reach, pull):
+            return found
+        if status == "solved":
+            size = max(largest(found.u), least)
+            if not found.length / _MISFIT <= size <= found.length * _MISFIT:
+                units.insert(0, size)
+            elif found.solution.error <= USELESS:
+                return found
+        tried.append(found)
+    best = min(tried, key=lambda found: found.solution.error * found.length)
+    error = best.solution.error * best.length / least
+    if error <= USELESS:
+        return replace(best, solution=replace(best.solution, error=error))
+    return replace(best, solution=replace(best.solution, status="failed", error=math.inf))
+
+
+def unit_matrix(A: LinearMap) -> tuple[sparse.csc_array, float]:
+    """Return A divided by its largest column norm, as a sparse array, and that norm."""
+    size = largest(A.column_norms) or 1.0
+    return sparse.csc_array(A.matrix if A.is_sparse else A.dense("A conic solver")) / size, size
+
+
+def maximize(form: ConicForm, w: Array) -> Scaled:
+    """Maximise ⟨w, u⟩, for a w whose largest entry is 1 or 0."""
+    program, q = Program(form), -form.padded(w)
+
+    def solve(length: float) -> Scaled:
+        return Scaled(program.solve(np.zeros(len(q)), q, form.h / length), length, 1.0)
+
+    return solve_in_units(form, solve, 0.0)
+
+
+class Fit:
+    """Minimise τ·½‖Ax − b‖² − ⟨w, x⟩ over a form, for one w and τ after another."""
+
+    def __init__(self, form: ConicForm, A: LinearMap, b: Array, solver: str = SOLVERS[0]) -> None:
+        matrix, self.gain = unit_matrix(A)
+        # The fitted values are variables of their own, so AᵀA is never formed.
+        n, spare = len(b), form.variables - form.size
+        rows = sparse.hstack([matrix, sparse.csc_array((n, spare)), -sparse.eye_array(n)])
+        self._form, self._target = form.with_equalities(rows, np.zeros(n)), b / self.gain
+        self._program = Program(self._form, solver)
+        self._length = 0.0
+
+    def solve(self, w: Array, tau: float, accuracy: float = 0.0) -> Scaled:
+        """Solve, with an error in the gradient of about `accuracy`."""
+        form, n, weight = self._form, len(self._target), tau * self.gain * self.gain
+        q, d = -form.padded(w), np.zeros(form.variables)
+        q[-n:] = -weight * self._target
+
+        def solve(length: float) -> Scaled:
+            force = max(largest(q), weight * length)
+            d[-n:] = weight * length / force
+            solution = self._program.solve(d, q / force, form.h / length, accuracy / force)
+            return Scaled(solution, length, force)
+
+        pull = largest(self._target) or largest(w) / weight
+        found = solve_in_units(form, solve, pull if math.isfinite(pull) else 0.0, self._length)
+        self._length = found.length
+        return found

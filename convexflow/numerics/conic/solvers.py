@@ -1,0 +1,163 @@
+"""Calls to Clarabel and SCS, judged by residuals that are measured here."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.errors import InputError
+from convexflow.inputs import EPSILON, Array, Indices, describe, largest
+from convexflow.numerics.conic.cones import Cone
+from convexflow.numerics.conic.form import ConicForm
+
+SOLVERS = ("clarabel", "scs")
+# The least residual that is asked of a solver on data of size 1: it rarely gets below.
+FINEST = 1e-13
+# A proof of infeasibility or unboundedness must hold this closely.
+_CERTIFICATE = 1e-10
+# The iterations of SCS when it refines an interior-point answer, and when it works alone.
+_REFINING, _ALONE = 2000, 20000
+_SCS_ORDER = ("zero", "orthant", "soc", "psd", "exp", "power")
+
+
+def as_solver(value: Any) -> str:
+    """Return the name of a conic solver in lower case. None stands for Clarabel."""
+    name = SOLVERS[0] if value is None else value
+    if not isinstance(name, str) or name.lower() not in SOLVERS:
+        raise InputError(f"solver must be 'clarabel' or 'scs', not {describe(value)}.")
+    return name.lower()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """What a solver found: variables u, slacks s = h − Gu and multipliers y.
+
+    `error` estimates how far the data, of size 1, must move for (u, y) to be exact. It is `inf`
+    unless the status is ``"solved"``, which promises nothing more than that `error`.
+    """
+
+    status: Literal["solved", "infeasible", "unbounded", "failed"]
+    u: Array
+    s: Array
+    y: Array
+    error: float = math.inf
+
+
+class Program:
+    """Minimise ½ Σ dᵢuᵢ² + ⟨q, u⟩ with h − Gu in the cones, for fixed G and data of size 1.
+
+    An interior point with the gap ε may be √ε from the answer along a curved boundary. The
+    iterates of SCS have no gap, so their residuals measure their error: a few of them, started
+    from Clarabel's answer, both refine it and check it.
+    """
+
+    def __init__(self, form: ConicForm, solver: str = SOLVERS[0]) -> None:
+        # SCS needs a row, and the row 0 ≤ 1 does no harm.
+        self._G = sparse.csr_array(sparse.vstack([form.G, sparse.csr_array((1, form.variables))]))
+        self._blocks = [*form.blocks(), (Cone("orthant", 1), slice(len(form.h), len(form.h) + 1))]
+        self._transpose, self._solver = self._G.T, solver
+        self._last: Solution | None = None
+
+    def solve(self, d: Array, q: Array, h: Array, accuracy: float = FINEST) -> Solution:
+        """Return the best that the solver finds, stopping at an error of `accuracy`."""
+        h, accuracy = np.append(h, 1.0), max(accuracy, FINEST)
+        places = np.arange(len(d) + 1)
+        P = sparse.csc_matrix((d, places[:-1], places), shape=(len(d), len(d)))
+        if self._solver == "scs":
+            best = self._scs(P, q, h, accuracy, self._last, _ALONE)
+        else:
+            best = self._clarabel(P, q, h)
+            if best.status in ("solved", "failed") and best.error > accuracy:
+                refined = self._scs(P, q, h, accuracy, best, _REFINING)
+                best = refined if refined.error < best.error or best.status == "failed" else best
+        self._last = best
+        return Solution(best.status, best.u, best.s[:-1], best.y[:-1], best.error)
+
+    def _judged(self, P: Any, q: Array, h: Array, u: Array, s: Array, y: Array) -> Solution:
+        """Measure a point with s in the cones and y in their duals."""
+        if not all(np.isfinite(part).all() and largest(part) < 1 / EPSILON for part in (u, s, y)):
+            return Solution("failed", u, s, y)
+        # A large multiplier makes the answer sensitive to its constraint, and a far bound does not.
+        primal = largest((self._G @ u + s - h) / np.maximum(np.abs(s), 1.0)) * max(largest(y), 1.0)
+        dual = largest(P.data * u + q + self._transpose @ y)
+        return Solution("solved", u, s, y, max(primal, dual, EPSILON))
+
+    @cached_property
+    def _for_clarabel(self) -> tuple[Indices, Any, list[Any], Any]:
+        import clarabel
+
+        order, cones = np.arange(self._G.shape[0]), []
+        for cone, rows in self._blocks:
+            if cone.kind == "psd":  # Clarabel reads the triangle by columns.
+                order[rows] = rows.start + np.lexsort(np.triu_indices(cone.order))
+            make, *arguments = {
+                "zero": (clarabel.ZeroConeT, cone.rows),
+                "orthant": (clarabel.NonnegativeConeT, cone.rows),
+                "soc": (clarabel.SecondOrderConeT, cone.rows),
+                "psd": (clarabel.PSDTriangleConeT, cone.order),
+                "exp": (clarabel.ExponentialConeT,),
+                "power": (clarabel.PowerConeT, cone.power),
+            }[cone.kind]
+            cones.append(make(*arguments))
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 10 * FINEST
+        settings.tol_infeas_abs = settings.tol_infeas_rel = _CERTIFICATE
+        return order, sparse.csc_matrix(self._G[order]), cones, settings
+
+    def _clarabel(self, P: Any, q: Array, h: Array) -> Solution:
+        import clarabel
+
+        order, G, cones, settings = self._for_clarabel
+        result = clarabel.DefaultSolver(P, q, G, h[order], cones, settings).solve()
+        u, s, y = np.array(result.x), np.empty(len(h)), np.empty(len(h))
+        s[order], y[order] = result.s, result.z
+        if "Infeasible" in (status := str(result.status)):
+            proved = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+            return Solution(proved.get(status, "failed"), u, s, y)  # type: ignore[arg-type]
+        found = self._judged(P, q, h, u, s, y)
+        if found.status == "failed":
+            return found
+        return Solution("solved", u, s, y, max(found.error, math.sqrt(abs(s @ y))))
+
+    @cached_property
+    def _for_scs(self) -> tuple[Indices, Any, dict[str, Any]]:
+        blocks = sorted(self._blocks, key=lambda block: _SCS_ORDER.index(block[0].kind))
+        order = np.concatenate([np.arange(rows.start, rows.stop) for _, rows in blocks])
+        of = {kind: [cone for cone, _ in blocks if cone.kind == kind] for kind in _SCS_ORDER}
+        cones = {
+            "z": sum(cone.rows for cone in of["zero"]),
+            "l": sum(cone.rows for cone in of["orthant"]),
+            "q": [cone.rows for cone in of["soc"]],
+            "s": [cone.order for cone in of["psd"]],
+            "ep": len(of["exp"]),
+            "p": [cone.power for cone in of["power"]],
+        }
+        return order, sparse.csc_matrix(self._G[order]), cones
+
+    def _scs(
+        self, P: Any, q: Array, h: Array, accuracy: float, start: Solution | None, limit: int
+    ) -> Solution:
+        import scs
+
+        order, G, cones = self._for_scs
+        solver = scs.SCS(
+            {"P": P, "A": G, "b": h[order], "c": q}, cones, verbose=False, max_iters=limit,
+            eps_abs=accuracy, eps_rel=0.0, eps_infeas=_CERTIFICATE, normalize=False, scale=1.0,
+        )  # fmt: skip
+        if start is None or start.status != "solved":
+            result = solver.solve(warm_start=False)
+        else:
+            result = solver.solve(True, start.u, start.y[order], start.s[order])
+        u, s, y = result["x"], np.empty(len(h)), np.empty(len(h))
+        s[order], y[order] = result["s"], result["y"]
+        status = result["info"]["status_val"]
+        if status == scs.SIGINT:
+            raise KeyboardInterrupt
+        if status in (scs.SOLVED, scs.SOLVED_INACCURATE):
+            return self._judged(P, q, h, u, s, y)
+        proved = {scs.INFEASIBLE: "infeasible", scs.UNBOUNDED: "unbounded"}
+        return Solution(proved.get(status, "failed"), u, s, y)  # type: ignore[arg-type]

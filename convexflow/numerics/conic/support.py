@@ -1,0 +1,125 @@
+"""The support function of a conic form, up to the edge of its domain.
+
+A solver needs an interior point, for the problem and for its dual. Where one is missing, the
+cones give way to their faces until it is there (Borwein and Wolkowicz's facial reduction).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import Array, largest
+from convexflow.numerics.conic.cones import Cone
+from convexflow.numerics.conic.fit import Fit, Scaled, maximize
+from convexflow.numerics.conic.form import ConicForm
+from convexflow.operators import LinearMap
+
+# Relative to a direction, what is smaller than this is not told from 0: a solver's answer is good
+# to about 1e-13, and less where the problem is badly conditioned.
+RESOLUTION = 1e-9
+# Parts of a solver's answer to a degenerate problem below this share of it are taken as 0.
+_DEGENERATE = 1e-6
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The supremum of ⟨w, x⟩, and if it is finite, the form of its face, which may be empty.
+
+    `point` is a maximiser if one was found on the way, and `error` the solver's relative error.
+    """
+
+    value: float
+    face: ConicForm | None = None
+    point: Array | None = None
+    error: float = 0.0
+
+
+def checked(found: Scaled, *allowed: str) -> Scaled:
+    """Raise unless the program was solved, or ended in one of the `allowed` proofs."""
+    if found.solution.status not in ("solved", *allowed):
+        raise ConvergenceError(
+            "The conic solver found no accurate answer. The constraints may be badly scaled, or "
+            "leave a curved cone no interior point: write what they force as equalities."
+        )
+    return found
+
+
+def with_interior(form: ConicForm) -> ConicForm:
+    """Return the same set, which is not empty, in cones that it has an interior point of."""
+    while (center := form.center()).any():
+        # Maximise the margin t by which h − Gu is inside the cones. It is enough that it is > 0.
+        length = largest(form.h) or 1.0
+        cap = sparse.csc_array(([1.0], ([0], [form.variables])), shape=(1, form.variables + 1))
+        G = sparse.vstack([sparse.hstack([form.G, center[:, None]]), cap], format="csc")
+        cones = (*form.cones, Cone("orthant", 1))
+        margins = ConicForm(G, np.append(form.h / length, 1.0), cones, form.size)
+        found = checked(maximize(margins, cap.toarray()[0]))
+        if found.u[-1] > RESOLUTION:
+            break
+        y = found.solution.y[:-1]
+        smaller = form.restricted(y, _DEGENERATE * largest(y * (center != 0)))
+        if smaller.cones == form.cones:
+            break
+        form = smaller
+    return form
+
+
+class SupportFunction:
+    """σ of a set in conic form that is not empty."""
+
+    def __init__(self, form: ConicForm) -> None:
+        self._form = form
+
+    @cached_property
+    def _recession(self) -> ConicForm:
+        return with_interior(self._form.recession())
+
+    def outside(self, w: Array) -> tuple[Array, float]:
+        """Return the part of w outside the closure of dom σ, and its error relative to w.
+
+        That closure is the polar of the recession cone, so the part is the projection onto it.
+        """
+        identity = LinearMap(sparse.eye_array(len(w)))
+        found = checked(Fit(self._recession, identity, w).solve(np.zeros(len(w)), 1.0))
+        return found.u[: len(w)], found.solution.error
+
+    def peak(self, w: Array, tol: float) -> Peak:
+        """Return σ(w) and its face, for a w whose largest entry is 1."""
+        excess, error = self.outside(w)
+        tol = max(tol, RESOLUTION, 10 * error)
+        if largest(excess) > tol:
+            return Peak(math.inf)
+        w = w - excess
+        # On the edge of dom σ the set has a direction that w does not see. Going to infinity along
+        # it leaves a set with the same σ(w), in which the supremum is attained or plainly infinite.
+        form, rows = self._form, sparse.eye_array(len(self._form.h), format="csr")
+        recession = self._recession
+        while (direction := _level_direction(recession, w, tol)) is not None:
+            slack = -(form.G @ direction)
+            wider, kept = form.relaxed(slack, _DEGENERATE * largest(slack))
+            if wider.cones == form.cones:
+                break
+            form, rows = wider, kept @ rows
+            recession = with_interior(form.recession())
+        found = checked(maximize(form, w), "unbounded")
+        if found.solution.status == "unbounded":
+            return Peak(math.inf)
+        x, y, error = found.u[: len(w)], rows.T @ found.solution.y, found.solution.error
+        face = self._form.restricted(y, max(tol, 10 * error))
+        return Peak(float(w @ x), face, x if form is self._form else None, error)
+
+
+def _level_direction(recession: ConicForm, w: Array, tol: float) -> Array | None:
+    """Return a direction of the cone, not along a line of it, in which ⟨w, ·⟩ does not fall."""
+    height = -(recession.center() @ recession.G)
+    if largest(height) <= RESOLUTION:
+        return None
+    base = recession.with_equalities(height[None] / largest(height), np.ones(1))
+    found = checked(maximize(base, w), "infeasible", "unbounded")
+    if found.solution.status != "solved" or w @ found.u[: len(w)] < -tol * largest(found.u):
+        return None
+    return found.u

@@ -1,0 +1,130 @@
+"""The oracles of a set that gives CVXPY `constraints`."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexflow.errors import warn_inaccurate
+from convexflow.inputs import Array, describe, largest
+from convexflow.losses import Quadratic
+from convexflow.numerics.conic.fit import Fit, maximize
+from convexflow.numerics.conic.form import ConicForm, compile_form
+from convexflow.numerics.conic.solvers import FINEST
+from convexflow.numerics.conic.support import Peak, SupportFunction, checked
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.base import Derivation
+from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
+
+# An answer with a larger relative error, and larger than `tol`, comes with a warning.
+_PROMISED = 1e-7
+
+
+class ByConstraints(Derivation):
+    """Each oracle is a conic program on the form of C, which CVXPY compiles once."""
+
+    @cached_property
+    def form(self) -> ConicForm:
+        if isinstance(self.C, ConicFace):
+            return self.C._form
+        return compile_form(self.C.constraints, self.C.shape, type(self.C).__name__)
+
+    def is_empty(self) -> bool:
+        return self._member is None
+
+    def support(self, w: Array, tol: float) -> float:
+        if self.C.is_empty:
+            return -math.inf
+        if self.C._gives("support_point") and math.isfinite(self._peak(w, tol).value):
+            return super().support(w, tol)
+        return self._peak(w, tol).value * largest(w)
+
+    def support_point(self, w: Array, tol: float) -> Array:
+        if self._member is None:
+            raise empty_error(self.C)
+        peak = self._peak(w, tol)
+        point = _member_of(peak.face) if peak.point is None and peak.face else peak.point
+        if point is None:
+            raise no_face_error(self.C, w)
+        return point.reshape(self.C.shape).copy()
+
+    def subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        from convexflow.sets import Empty
+
+        if self.C.is_empty or not w.any():
+            return self.C
+        face = self._peak(w, tol).face
+        return Empty(self.C.shape) if face is None else ConicFace(self.C, w, face)
+
+    def project_dual(self, w: Array, tol: float) -> Array:
+        if self.C.is_empty:
+            raise empty_error(self.C)
+        if not w.any():
+            return w
+        excess, error = self._support_function.outside(w.ravel() / largest(w))
+        self._report("project_dual", error, tol)
+        excess[np.abs(excess) <= 10 * max(error, FINEST)] = 0.0
+        return w - largest(w) * excess.reshape(w.shape)
+
+    def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        if self.C.is_empty:
+            raise empty_error(self.C)
+        w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
+        found = checked(Fit(self.form, loss._map, loss.b).solve(w, 1.0), "unbounded")
+        if found.solution.status == "unbounded":
+            raise unbounded_error(self.C)
+        self._report("minimize", found.solution.error, tol)
+        return found.u[: self.C.size].reshape(self.C.shape)
+
+    def contains(self, x: Array, tol: float) -> bool:
+        if self.C.is_empty:
+            return False
+        # At 0 the point has no size of its own, and the solver's error is relative to the set's.
+        nearest, constants = self.C.project(x), np.abs(self.form.h)
+        noise = 100 * FINEST * (0.0 if x.any() else largest(constants) or 1.0)
+        return largest(nearest - x) <= max(tol * max(largest(x), largest(nearest)), noise)
+
+    @cached_property
+    def _member(self) -> Array | None:
+        return _member_of(self.form)
+
+    @cached_property
+    def _support_function(self) -> SupportFunction:
+        return SupportFunction(self.form)
+
+    def _peak(self, w: Array, tol: float) -> Peak:
+        if not w.any():
+            return Peak(0.0, self.form, self._member)
+        peak = self._support_function.peak(w.ravel() / largest(w), tol)
+        self._report("support", peak.error, tol)
+        return peak
+
+    def _report(self, oracle: str, error: float, tol: float) -> None:
+        if error > max(tol, _PROMISED):
+            warn_inaccurate(
+                f"{oracle} on {self.C!r} reached a relative error of only {error:.1e}: the conic "
+                "solver got no further."
+            )
+
+
+def _member_of(form: ConicForm) -> Array | None:
+    """Return a flat point of the set, or None if it has none."""
+    if not form.h.any():
+        return np.zeros(form.size)
+    found = checked(maximize(form, np.zeros(form.size)), "infeasible")
+    return found.u[: form.size] if found.solution.status == "solved" else None
+
+
+class ConicFace(ClosedConvexSet):
+    """A face of a set in conic form: the same constraints, in the faces of their cones."""
+
+    def __init__(self, C: ClosedConvexSet, w: Array, form: ConicForm) -> None:
+        super().__init__(C.shape)
+        self._form, self._name = form, f"{C!r}.subdifferential({describe(w)})"
+
+    def _constraints(self, x: Any) -> list[Any]:
+        return self._form.constraints(x)
+
+    def __repr__(self) -> str:
+        return self._name
