@@ -1,5 +1,6 @@
 """From M and q to a factor: A and b with M = AᵀA and q = Aᵀb."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -32,18 +33,23 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
         return _factor_diagonal(as_linear_map(M, "M")[0].matrix.diagonal(), q)
     require_size((size, size), "Factoring M", "Give its factor: LeastSquares(A, b).")
     matrix = as_linear_map(M.reshape(size, size) if M.ndim > 2 else M, "M")[0].dense()
-    defect = max(_DEFECT, _ROUNDINGS * precision)
-    matrix = _symmetric_part(matrix, defect)
+    matrix = _symmetric_part(matrix, max(_DEFECT, _ROUNDINGS * precision))
 
     # With a unit diagonal the units of each coordinate do not matter. That scaling blows up a row
     # that holds only rounding errors, so one common scale is the second try.
     own_scales = np.sqrt(np.abs(matrix.diagonal()))
     common_scale = np.sqrt(largest(matrix)) or 1.0
     own_scales[own_scales == 0] = common_scale
-    try:
-        return _factor(matrix, q, own_scales, precision, defect)
-    except AssumptionError:
-        return _factor(matrix, q, np.full(size, common_scale), precision, defect)
+    # Data of a lower precision counts as exact where it can, as its float64 copy would.
+    tries = [
+        (scales, rounding)
+        for rounding in dict.fromkeys((EPSILON, precision))
+        for scales in (own_scales, np.full(size, common_scale))
+    ]
+    for scales, rounding in tries[:-1]:
+        with contextlib.suppress(AssumptionError):
+            return _factor(matrix, q, scales, rounding)
+    return _factor(matrix, q, *tries[-1])
 
 
 def _symmetric_part(matrix: Array, defect: float) -> Array:
@@ -57,15 +63,13 @@ def _symmetric_part(matrix: Array, defect: float) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def _factor(
-    matrix: Array, q: Array, scales: Array, precision: float, defect: float
-) -> tuple[LinearMap, Array]:
+def _factor(matrix: Array, q: Array, scales: Array, precision: float) -> tuple[LinearMap, Array]:
     """Factor by pivoted Cholesky, which keeps equal columns equal and zero columns zero."""
     size = len(matrix)
     unit, linear = matrix / scales / scales[:, None], q.ravel() / scales
     noise = _ROUNDINGS * max(size * EPSILON, precision)
     # A pivot no larger than the error in M is noise too, and would spoil the rows after it.
-    for cut in (noise, max(defect, noise)):
+    for cut in (noise, max(_DEFECT, noise)):
         triangle, order, rank, _ = linalg.lapack.dpstrf(unit, tol=cut)
         order, triangle = order - 1, np.triu(triangle[:rank])
         rest, tail = order[rank:], triangle[:, rank:]

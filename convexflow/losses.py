@@ -12,7 +12,6 @@ from scipy import sparse
 from convexflow.errors import InputError
 from convexflow.gram import factor_quadratic
 from convexflow.inputs import (
-    EPSILON,
     Array,
     Shape,
     as_array,
@@ -72,7 +71,6 @@ class Quadratic:
         self._hold(factor, target, linear.shape, column_labels(M))
         self._offset = self._c - 0.5 * float(target @ target)
         self._from_gram = True
-        self._precision = precision
 
     def _hold(
         self, factor: LinearMap, b: Array, shape: Shape, labels: tuple[Hashable, ...] | None
@@ -83,9 +81,8 @@ class Quadratic:
         self._labels = labels
         # ℓ(x) − ½‖Ax − b‖²
         self._offset = 0.0
-        # Whether only AᵀA and Aᵀb are known to `_precision`, and not A and b themselves.
+        # Whether only AᵀA and Aᵀb are known to rounding, and not A and b themselves.
         self._from_gram = False
-        self._precision = EPSILON
 
     @property
     def A(self) -> Any:
@@ -170,7 +167,7 @@ class Quadratic:
         for start in range(0, n, length):
             block = slice(start, start + length)
             rows = np.column_stack([self._map.rows(block), self._b[block]])
-            triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
         # The last row keeps the part of b that no x fits, and so the size of b's rounding error.
         factor = LinearMap(frozen(triangle[:, :-1].copy()))
         return self._with(factor, triangle[:, -1].copy(), self._shape, self._offset)

@@ -1,12 +1,15 @@
 """What an integrator is asked to do."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, Shape, entry_name
 from convexflow.losses import Quadratic
+from convexflow.numerics.lifting import Lifting
 from convexflow.potentials.base import Potential
 from convexflow.sets.base import ClosedConvexSet
 
@@ -42,6 +45,14 @@ class Problem:
     def is_inverse(self) -> bool:
         """Whether this is an inverse scale space flow: h = σ_K."""
         return self.h._support_of() is not None
+
+    @cached_property
+    def lifting(self) -> Lifting | None:
+        """The standard form of h, if it has one."""
+        return self.h._lifting()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lifting"}
 
     def dual(self, z: Array) -> Array:
         """Return w0 + Aᵀz, for one state or for each row of a matrix of them."""

@@ -1,0 +1,241 @@
+"""Least squares over the active variables, within their bounds and the equalities."""
+
+import numpy as np
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dgeqrf, dpotrs
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import Array, Indices, norm
+from convexflow.numerics.active_set.pool import Pool
+from convexflow.numerics.active_set.system import System
+from convexflow.numerics.active_set.tolerances import DOUBTFUL, FEASIBLE, SOLVED
+from convexflow.numerics.qr import UpdatedQR
+
+# The target is recomputed after this many updates, before their rounding errors add up.
+_FRESH_TARGET = 256
+# Each refinement of the multipliers gains the digits that their condition number leaves.
+_MAX_REFINEMENTS = 4
+
+
+class Face:
+    """The active variables, at the minimum over them. Values are in the scale of the pool.
+
+    Their columns are independent, and their rows of the equalities have full rank. `velocity` is
+    the multipliers of the equalities and then the residual, so it is orthogonal to those columns.
+    `scale` is the size of the terms in the residual. `changes` logs each new parked value.
+    """
+
+    def __init__(self, system: System, pool: Pool, parked: Array, active: Indices) -> None:
+        self._system, self._pool, self._m = system, pool, system.equalities
+        self.parked = parked
+        self.changes: list[tuple[int, float, float]] = []
+        rows = len(system.target)
+        self.qr = UpdatedQR(rows)
+        self._slots = np.zeros(rows + 1, dtype=np.intp)
+        # Qᵀ target, then the value and the two bounds of each active variable.
+        self._table = np.zeros((4, rows + 1))
+        for slot in active:
+            self._append(slot, self.qr.split(pool.columns[slot]))
+        self._retarget()
+        self._accept(self._solve())
+
+    @property
+    def slots(self) -> Indices:
+        return self._slots[: self.qr.count]
+
+    @property
+    def values(self) -> Array:
+        return self._table[1, : self.qr.count]
+
+    def is_real(self, slot: int, rate: float) -> bool:
+        """Return whether a variable's velocity is above the rounding error that it may carry."""
+        if rate > DOUBTFUL * self.scale:
+            return True
+        along, remainder, length = self.qr.split(self._pool.columns[slot])
+        # A column is known up to the errors of the active columns that make up most of it.
+        blur = self._system.rounding * (1 + np.abs(self.qr.solve(along)).sum())
+        if self._system.from_gram:
+            noise = blur * self.scale
+        else:
+            noise = self._system.rounding * length * self.scale + blur * self.speed
+        return bool(length > blur and self._pool.side[slot] * (remainder @ self.velocity) > noise)
+
+    def enter(self, slot: int, *, by_index: bool) -> bool:
+        """Activate a variable and minimise again. Return False if it left at once.
+
+        With `by_index` the first of several blocking variables leaves, which rules out cycles.
+        """
+        pool = self._pool
+        column, value = pool.columns[slot], pool.parked[slot]
+        self._append(slot, self.qr.split(column))
+        if value:
+            self._move_target(column, value)
+        first = True
+        while True:
+            goal = self._solve()
+            blocking = self._blocking(goal, by_index)
+            if blocking is None:
+                self._accept(goal)
+                return True
+            position, bound = blocking
+            bounced = first and position == self.qr.count - 1 and bound == value
+            self._park(position, bound)
+            if bounced:
+                self._accept(self._solve())
+                return False
+            first = False
+
+    def restore(self, active: Indices, changes: int) -> None:
+        """Go back to earlier active slots, and to the first so many changes of parked values."""
+        pool = self._pool
+        while len(self.changes) > changes:
+            variable, old, _ = self.changes.pop()
+            self.parked[variable] = old
+            slot = int(np.argmax(pool.ids == variable))
+            pool.parked[slot] = old * pool.unit[slot]
+            if slot not in self.slots:
+                pool.park(slot, pool.parked[slot])
+        for position in np.flatnonzero(~np.isin(self.slots, active))[::-1]:
+            slot = self._remove(int(position))
+            pool.park(slot, pool.parked[slot])
+        for slot in active[~np.isin(active, self.slots)]:
+            self._append(slot, self.qr.split(pool.columns[slot]))
+        self._retarget()
+        self._accept(self._solve())
+
+    def clean_values(self) -> Array:
+        """Return the values, with each that is at a bound up to rounding put on it."""
+        _, values, lower, upper = self._table[:, : self.qr.count]
+        room = np.minimum(values - lower, upper - values)
+        near = room <= SOLVED * self.scale
+        if not near.any():
+            return values
+        noise = self._system.rounding * self.scale
+        for position in np.flatnonzero(near & (room > noise)):
+            near[position] = room[position] <= noise * dnrm2(self.qr.inverse_row(position))
+        return np.where(near, np.where(values - lower <= upper - values, lower, upper), values)
+
+    def _append(self, slot: int, split: tuple[Array, Array, float]) -> None:
+        pool, k = self._pool, self.qr.count
+        self._slots[k] = slot
+        self._table[:, k] = 0.0, pool.parked[slot], pool.lower[slot], pool.upper[slot]
+        self.qr.append(*split)
+        pool.unpark(slot)
+
+    def _remove(self, position: int) -> int:
+        slot, k = int(self._slots[position]), self.qr.count
+        self._slots[position : k - 1] = self._slots[position + 1 : k]
+        self._table[:, position : k - 1] = self._table[:, position + 1 : k]
+        self.qr.delete(position)
+        self._remainder: Array | None = None
+        return slot
+
+    def _park(self, position: int, bound: float) -> None:
+        pool, slot = self._pool, self._remove(position)
+        if bound != pool.parked[slot]:
+            variable, value = int(pool.ids[slot]), bound / pool.unit[slot]
+            self.changes.append((variable, self.parked[variable], value))
+            self.parked[variable] = value
+        pool.park(slot, bound)
+        pool.cost[slot] = 0.0
+        if bound:
+            self._move_target(pool.columns[slot], -bound)
+
+    def _move_target(self, column: Array, amount: float) -> None:
+        self._updates += 1
+        # Taking a large term out would leave its rounding error behind.
+        if self._updates > _FRESH_TARGET or abs(amount) > self._base / 2:
+            self._retarget()
+        else:
+            self._target = self._target + amount * column
+            self._remainder = None
+
+    def _retarget(self) -> None:
+        """Compute what the active variables must fit, given the parked ones."""
+        system, ids = self._system, self._pool.ids[self.slots]
+        self._target, self._base = system.target, system.target_size
+        if self.parked.any():
+            resting = self.parked.copy()
+            resting[ids[(ids >= 0) & (ids < len(resting))]] = 0.0
+            self._target = self._target - system.apply(resting)
+            self._base += norm(system.sizes * resting)
+        self._updates = 0
+        self._remainder = None
+
+    def _solve(self) -> Array:
+        """Return the minimiser with no regard to the active bounds, and set the velocity."""
+        Q, along = self.qr.basis, self._table[0, : self.qr.count]
+        if self._remainder is None:
+            along[:] = Q @ self._target
+            self._remainder = self._target - along @ Q
+        # This takes in a new column, and makes the remainder orthogonal relative to its own size.
+        again = Q @ self._remainder
+        along += again
+        self.velocity: Array = self._remainder - again @ Q
+        self._remainder = self.velocity
+        if self._m:
+            along = along + self._meet_equalities(Q)
+        goal = self.qr.solve(along)
+        self.scale: float = self._base + (dnrm2(goal) if len(goal) else 0.0)
+        return goal
+
+    def _meet_equalities(self, Q: Array) -> Array:
+        """Add multipliers ν to the top of the target, so that the fit meets the equalities."""
+        m = self._m
+        top = Q[:, :m]
+        self._triangle = dgeqrf(top)[0][:m]
+        multipliers, along = np.zeros(m), np.zeros(len(Q))
+        miss = self.velocity[:m]
+        for _ in range(_MAX_REFINEMENTS):
+            step = dpotrs(self._triangle, miss)[0]
+            multipliers += step
+            shifted = self.velocity.copy()
+            shifted[:m] += step
+            more = Q @ shifted
+            along += more
+            self.velocity = shifted - more @ Q
+            miss = self.velocity[:m] - multipliers
+            error, size = dnrm2(miss), self._base + dnrm2(multipliers) + dnrm2(along)
+            if error <= self._system.rounding * size / _FRESH_TARGET:
+                break
+        if not error <= FEASIBLE * size:
+            raise ConvergenceError("The equalities of this set are too badly conditioned to solve.")
+        return along
+
+    def _blocking(self, goal: Array, by_index: bool) -> tuple[int, float] | None:
+        """Move towards the goal until a bound blocks. Return the position and that bound."""
+        _, values, lower, upper = self._table[:, : self.qr.count]
+        excess = np.maximum(lower - goal, goal - upper)
+        outside = (excess > self._system.rounding * self.scale).nonzero()[0]
+        while len(outside):
+            bounds = np.where(goal < lower, lower, upper)[outside]
+            moves = goal[outside] - values[outside]
+            shares = (bounds - values[outside]) / moves
+            first = np.flatnonzero(shares <= shares.min() * (1 + SOLVED))
+            # Of those that block together, the fastest is the most stable pivot.
+            ranks = self._pool.ids[self.slots[outside]] if by_index else -np.abs(moves)
+            chosen = first[ranks[first].argmin()]
+            position = int(outside[chosen])
+            if self._m and excess[position] <= DOUBTFUL * self.scale and self._is_pinned(position):
+                outside = np.delete(outside, chosen)
+                continue
+            values += shares[chosen] * (goal - values)
+            np.minimum(np.maximum(values, lower), upper, out=values)
+            return position, float(bounds[chosen])
+        return None
+
+    def _is_pinned(self, position: int) -> bool:
+        """Return whether the equalities alone fix a variable. If it left they would lose rank."""
+        top, row = self.qr.basis[:, : self._m], self.qr.inverse_row(position)
+        free = row
+        for _ in range(2):
+            free = free - top @ dpotrs(self._triangle, free @ top)[0]
+        return bool(dnrm2(free) <= DOUBTFUL * dnrm2(row))
+
+    def _accept(self, goal: Array) -> None:
+        _, values, lower, upper = self._table[:, : self.qr.count]
+        np.minimum(np.maximum(goal, lower), upper, out=values)
+        self.speed: float = dnrm2(self.velocity)
+        self.misfit: float = dnrm2(self.velocity[self._m :]) if self._m else self.speed
+        if self.misfit <= self._system.rounding * self.scale:
+            self.velocity, self.speed, self.misfit = np.zeros_like(self.velocity), 0.0, 0.0

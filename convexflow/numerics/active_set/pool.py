@@ -1,0 +1,115 @@
+"""The columns that a walk has at hand."""
+
+import numpy as np
+
+from convexflow.inputs import Array, Indices, Mask, norm, require_size
+from convexflow.numerics.active_set.system import Costs, System
+from convexflow.numerics.scaling import power_of_two
+from convexflow.operators import LinearMap
+
+_FIELDS = ("ids", "columns", "unit", "lower", "upper", "parked", "side", "start", "size", "cost")
+
+
+class Pool:
+    """Dense columns of S, one for each slot, divided by their `unit` to about unit length.
+
+    Bounds, values and costs are in the same scale. `side` is 1 for a variable that may rise from
+    where it is `parked`, −1 for one that may fall, and 0 for one that is active or fixed. One that
+    may do both is `loose`, and takes the side of its velocity.
+    """
+
+    ids: Indices
+    columns: Array
+    unit: Array
+    lower: Array
+    upper: Array
+    parked: Array
+    side: Array
+    # The reduced cost at the start, the size of its terms, and the reduced cost now.
+    start: Array
+    size: Array
+    cost: Array
+
+    def __init__(self, system: System, costs: Costs, parked: Array) -> None:
+        self._system, self._costs, self._parked = system, costs, parked
+        for name in _FIELDS:
+            setattr(self, name, np.zeros(0))
+        self.ids = np.zeros(0, dtype=np.intp)
+        self.columns = np.zeros((0, len(system.target)))
+        self.loose: Indices = self.ids
+
+    def add(self, ids: Indices, state: Array) -> None:
+        """Add variables of the system that are not in the pool yet."""
+        system, costs = self._system, self._costs
+        shape = (len(self.ids) + len(ids), len(state))
+        require_size(shape, "The working set of this problem", "Set max_events.")
+        bounds = system.lower[ids], system.upper[ids], self._parked[ids]
+        starts = costs.values[ids], costs.size[ids]
+        self._extend(ids, system.columns(ids), system.sizes[ids], (*bounds, *starts), state)
+
+    def add_vertex(self, variable: int, state: Array) -> None:
+        """Add a generator that an oracle gave."""
+        system, costs = self._system, self._costs
+        block, generator = system.vertices.of(variable)
+        starts = costs.values[block.span] @ generator, costs.size[block.span] @ np.abs(generator)
+        self._extend(
+            np.array([variable]),
+            system.block_column(block, generator)[None],
+            np.array([norm(system.sizes[block.span] * generator)]),
+            tuple(np.array([0.0, np.inf, 0.0, *starts])[:, None]),
+            state,
+        )
+
+    def add_artificials(self, rows: Indices, state: Array) -> None:
+        """Add the artificial variables of some equalities."""
+        columns = np.zeros((len(rows), len(state)))
+        columns[np.arange(len(rows)), rows] = 1.0
+        zeros = np.zeros(len(rows))
+        self._extend(-1 - rows, columns, zeros, (zeros,) * 5, np.zeros(len(state)))
+
+    def _extend(
+        self, ids: Indices, columns: Array, sizes: Array, data: tuple[Array, ...], state: Array
+    ) -> None:
+        lower, upper, parked, start, size = data
+        lengths = LinearMap(columns.T).column_norms if len(ids) != 1 else norm(columns)
+        unit = power_of_two(np.maximum(lengths, sizes))
+        columns /= unit[:, None]
+        rises, falls = parked < upper, parked > lower
+        loose = len(self.ids) + np.flatnonzero(rises & falls)
+        self.loose = np.concatenate([self.loose, loose])
+        start = start / unit
+        new = (
+            *(ids, columns, unit, lower * unit, upper * unit, parked * unit),
+            *(1.0 * rises - falls, start, size / unit, start + columns @ state),
+        )
+        for name, values in zip(_FIELDS, new, strict=True):
+            old = getattr(self, name)
+            setattr(self, name, np.concatenate([old, values]) if len(old) else values)
+
+    def keep(self, kept: Mask) -> Indices:
+        """Drop the other slots, and return the new number of each old slot that stays."""
+        renumbered = np.cumsum(kept) - 1
+        self.loose = renumbered[self.loose[kept[self.loose]]]
+        for name in _FIELDS:
+            setattr(self, name, getattr(self, name)[kept])
+        return np.asarray(renumbered)
+
+    def slots(self, ids: Indices) -> Indices:
+        """Return the slots of variables that are in the pool."""
+        order = np.argsort(self.ids)
+        return order[np.searchsorted(self.ids, ids, sorter=order)]
+
+    def unpark(self, slot: int) -> None:
+        """Take a variable out of the search for the next event."""
+        self.side[slot] = 0.0
+        if len(self.loose):
+            self.loose = self.loose[self.loose != slot]
+
+    def park(self, slot: int, value: float) -> None:
+        """Put a variable back into that search, resting at a value."""
+        self.unpark(slot)
+        self.parked[slot] = value
+        rises, falls = bool(value < self.upper[slot]), bool(value > self.lower[slot])
+        self.side[slot] = rises - falls
+        if rises and falls:
+            self.loose = np.append(self.loose, slot)

@@ -1,0 +1,185 @@
+"""Elimination of free variables, each of which takes an equality with it.
+
+This turns total variation, or a cone given by few inequalities, into a problem with bounds alone.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from convexflow.inputs import Array, Indices, Mask, require_size
+from convexflow.numerics.active_set.tolerances import DOUBTFUL, ROUNDING, SOLVED
+from convexflow.numerics.lifting import Block, Lifting, conic
+from convexflow.numerics.scaling import power_of_two, row_weights, scale_rows
+from convexflow.operators import LinearMap
+
+# A matrix with at most this share of its entries stored is worth treating as sparse.
+_SPARSE = 0.1
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """A lifting with only conic blocks, after presolve. `kept` indexes the variables of `source`."""
+
+    source: Lifting
+    kept: Indices
+    L: LinearMap
+    shift: Array
+    E: Any
+    e: Array
+    cost: Array
+    # The size of the terms that each cost is a sum of, which its rounding error is relative to.
+    cost_size: Array
+    solved: bool = False
+
+    @cached_property
+    def lower(self) -> Array:
+        return self.source.lower[self.kept]
+
+    @cached_property
+    def upper(self) -> Array:
+        return self.source.upper[self.kept]
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        return tuple(
+            replace(block, start=int(np.searchsorted(self.kept, block.start)))
+            for block in self.source.blocks
+        )
+
+
+def presolve(lifting: Lifting) -> Reduced:
+    """Eliminate the free variables that appear in an equality and in no block."""
+    source = conic(lifting)
+    E = source.E.copy()
+    E.eliminate_zeros()
+    form = Reduced(
+        source, np.arange(source.variables), LinearMap(source.L), source.shift, E, source.e,
+        source.cost, np.abs(source.cost),
+    )  # fmt: skip
+    free = np.isinf(source.lower) & np.isinf(source.upper)
+    for block in source.blocks:
+        free[block.span] = False
+    if len(form.e) and free.any():
+        form = _eliminate_singletons(form, free)
+    if len(form.e) and free[form.kept].any():
+        form = _eliminate_by_solve(form, free[form.kept])
+    return form
+
+
+def _others(count: int, taken: Indices) -> Indices:
+    left = np.ones(count, dtype=bool)
+    left[taken] = False
+    return np.flatnonzero(left)
+
+
+def _eliminate_singletons(form: Reduced, free: Mask) -> Reduced:
+    """Eliminate variables that appear in one equality. It keeps the matrices sparse."""
+    E = form.E
+    columns = np.flatnonzero(free & (np.diff(E.indptr) == 1))
+    rows, first = np.unique(E.indices[E.indptr[columns]], return_index=True)
+    if not len(rows):
+        return form
+    columns = columns[first]
+    inverse = 1 / E.data[E.indptr[columns]]
+    rest = _others(E.shape[1], columns)
+    solution = scale_rows(E[:, rest][rows], inverse)
+    return _substitute(form, rows, columns, solution, form.e[rows] * inverse)
+
+
+def _eliminate_by_solve(form: Reduced, free: Mask) -> Reduced:
+    """Eliminate a largest independent set of the remaining free variables."""
+    columns = np.flatnonzero(free & (np.diff(form.E.indptr) > 0))
+    if not len(columns):
+        return form
+    rows = np.unique(form.E[:, columns].indices)
+    require_size((len(rows), form.E.shape[1]), "Eliminating the free variables of this set")
+    weights = row_weights(form.E[:, columns][rows], np.zeros(len(columns)))
+    E = scale_rows(form.E[rows], weights)
+    block = E[:, columns].toarray()
+    units = power_of_two(np.abs(block).max(axis=0))
+    block /= units
+    pivot_rows, pivot_columns = _pivots(block)
+    square = block[np.ix_(pivot_rows, pivot_columns)]
+    columns = columns[pivot_columns]
+
+    rest = E[:, _others(E.shape[1], columns)][pivot_rows]
+    values = (form.e[rows] * weights)[pivot_rows, None]
+    right = sparse.hstack([rest, sparse.csc_array(values)], format="csc").toarray(order="F")
+    if np.count_nonzero(square) <= _SPARSE * square.size:
+        solution = splu(sparse.csc_array(square)).solve(right)
+    else:
+        solution = np.linalg.solve(square, right)
+    sizes = np.abs(solution)
+    solution[sizes <= ROUNDING * sizes.max(axis=0)] = 0.0
+    solution /= units[pivot_columns, None]
+    form = _substitute(form, rows[pivot_rows], columns, solution[:, :-1], solution[:, -1])
+    return replace(form, solved=True)
+
+
+def _pivots(block: Array) -> tuple[Indices, Indices]:
+    """Return the rows and columns of a largest square submatrix that is safely invertible."""
+    if block.shape[0] < block.shape[1]:
+        columns, rows = _pivots(block.T)
+        return rows, columns
+    count = block.shape[1]
+    factors, swaps, _ = linalg.lapack.dgetrf(block)
+    if linalg.lapack.dgecon(factors[:count], np.abs(block).sum(axis=0).max())[0] > DOUBTFUL:
+        order = np.arange(len(block))
+        for i, j in enumerate(swaps):
+            order[[i, j]] = order[[j, i]]
+        return np.sort(order[:count]), np.arange(count)
+    triangle, columns = linalg.qr(block, mode="r", pivoting=True)
+    diagonal = np.abs(triangle.diagonal())
+    columns = np.sort(columns[: np.count_nonzero(diagonal > SOLVED * diagonal[0])])
+    rows = linalg.qr(block[:, columns].T, mode="r", pivoting=True)[1]
+    return np.sort(rows[: len(columns)]), columns
+
+
+def _substitute(
+    form: Reduced, rows: Indices, columns: Indices, solution: Any, values: Array
+) -> Reduced:
+    """Put u[columns] = values − solution @ u[rest] in place of the equalities `rows`."""
+    rest, others = _others(len(form.kept), columns), _others(len(form.e), rows)
+    L, E = form.L.matrix, form.E[others]
+    L_gone, E_gone = L[:, columns], E[:, columns]
+    cost_size = form.cost_size[rest]
+    if form.cost_size[columns].any():
+        cost_size = cost_size + abs(solution).T @ form.cost_size[columns]
+    return Reduced(
+        source=form.source,
+        kept=form.kept[rest],
+        L=LinearMap(_less_product(L[:, rest], L_gone, solution)),
+        shift=_less_product(form.shift, L_gone, -values),
+        E=sparse.csc_array(_less_product(E[:, rest], E_gone, solution)),
+        e=_less_product(form.e[others], E_gone, values),
+        cost=form.cost[rest] - solution.T @ form.cost[columns],
+        cost_size=cost_size,
+    )
+
+
+def _less_product(base: Any, left: Any, right: Any) -> Any:
+    """Return base − left @ right, with zero where the terms cancel.
+
+    A later scaling would blow up the rounding error that they leave.
+    """
+    if not left.nnz:
+        return base
+    if sparse.issparse(base) and not sparse.issparse(right):
+        require_size(base.shape, "Eliminating the free variables of this set")
+    result = left @ right
+    result *= -1.0
+    if not (base.nnz if sparse.issparse(base) else base.any()) and _selects(left):
+        return result
+    result = result + base
+    solid = abs(result) > SOLVED * (abs(left) @ abs(right) + abs(base))
+    return result.multiply(solid) if sparse.issparse(result) else result * solid
+
+
+def _selects(matrix: Any) -> bool:
+    """Return whether each row has at most one entry, so that a product with it adds nothing."""
+    return bool(np.bincount(matrix.indices).max() <= 1)

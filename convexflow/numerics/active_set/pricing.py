@@ -1,0 +1,50 @@
+"""Column generation: the next vertex to enter, from a block's support-point oracle."""
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import Array, norm
+from convexflow.numerics.active_set.system import Costs, System
+from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME
+from convexflow.numerics.lifting import Block
+
+# Newton's method meets each vertex once at most, and in practice a handful of them.
+_MAX_CALLS = 1000
+
+
+def best_generator(block: Block, costs: Array) -> Array:
+    """Return the (v, 1) with the largest reduced cost."""
+    vertex = block.atom.support_point(costs[:-1].reshape(block.atom.shape))
+    return np.append(vertex.ravel(), 1.0)
+
+
+def next_vertex(
+    system: System, costs: Costs, state: Array, direction: Array, reach: float, travel: float
+) -> int | None:
+    """Return the generator whose cost first reaches zero along a unit direction, before `reach`.
+
+    The largest cost is convex and piecewise linear in the distance, so Newton's method from the
+    right ends on its first root.
+    """
+    states = np.array([state, direction]).T
+    pulled = system.pull(states)
+    best = None
+    for block in system.vertices.blocks:
+        now, rates = system.block_push(block, states, pulled).T
+        now = now + costs.values[block.span]
+        for _ in range(_MAX_CALLS):
+            generator = best_generator(block, rates if reach == np.inf else now + reach * rates)
+            size = norm(system.sizes[block.span] * generator)
+            room, rate = -now @ generator, rates @ generator
+            if rate <= system.rounding * size or room >= reach * rate * (1 - SAME_TIME / 16):
+                break
+            best, reach = (block, generator), room / rate
+            slack = costs.tol * (costs.size[block.span] @ np.abs(generator))
+            if room <= slack + ROUNDING * travel * size:
+                return system.vertices.register(*best)
+        else:
+            raise ConvergenceError(
+                f"{block.atom!r} gave {_MAX_CALLS} vertices in the search for one event. "
+                "Is it a polytope, as polyhedral = True says?"
+            )
+    return None if best is None else system.vertices.register(*best)

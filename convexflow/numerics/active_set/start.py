@@ -1,0 +1,113 @@
+"""The start of a flow: a vertex of the face that w0 exposes, with multipliers that prove it.
+
+This linear programme takes two walks. One finds multipliers that give every cost its right sign,
+and the other is the flow of ½‖Eu − e‖², which keeps those signs and ends on the equalities.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from convexflow.inputs import Array, Indices, Mask, largest, norm
+from convexflow.numerics.active_set.system import Costs, System
+from convexflow.numerics.active_set.tolerances import FEASIBLE, SOLVED
+from convexflow.numerics.active_set.walk import Walk
+from convexflow.numerics.scaling import power_of_two
+from convexflow.operators import LinearMap
+
+
+class Infeasible(Exception):
+    """The lifting has no point."""
+
+
+class Unbounded(Exception):
+    """The costs grow without limit along `ray`, if the lifting has a point at all."""
+
+    def __init__(self, ray: Array) -> None:
+        super().__init__()
+        self.ray = ray
+
+
+@dataclass(frozen=True)
+class Start:
+    """An optimal point `u`, and the arguments with which a walk leaves from it."""
+
+    u: Array
+    costs: Costs
+    parked: Array
+    active: Indices | None = None
+    artificial: Indices | None = None
+
+
+def find_start(equalities: System, costs: Costs, leeway: Array) -> Start:
+    """Maximise ⟨costs, u⟩. A cost may have the wrong sign by its `leeway`."""
+    wrong = _wrong_signs(equalities, costs, leeway)
+    if not len(equalities.target):
+        if wrong.any():
+            raise Unbounded(np.sign(costs.values) * wrong)
+        parked = _parked(equalities, costs)
+        return Start(parked, costs, parked)
+    costs = replace(costs, tol=max(costs.tol, SOLVED))
+    if wrong.any():
+        costs = _signed_costs(equalities, costs)
+    walk = Walk(equalities, costs, _parked(equalities, costs))
+    last = walk.run()
+    if walk.face.misfit > FEASIBLE * last.scale:
+        raise Infeasible
+    basis = walk.face.qr.basis
+    uncovered = np.zeros(0, dtype=np.intp)
+    if len(basis) < basis.shape[1]:
+        complement = np.eye(basis.shape[1]) - basis.T @ basis
+        uncovered = linalg.qr(complement, mode="r", pivoting=True)[1][: basis.shape[1] - len(basis)]
+    costs = _moved(equalities, costs, last.state, last.travel)
+    return Start(walk.point(last), costs, walk.face.parked, last.ids, uncovered.astype(np.intp))
+
+
+def _wrong_signs(system: System, costs: Costs, leeway: Array) -> Mask:
+    slack = np.maximum(leeway, costs.tol * costs.size)
+    rising = (costs.values > slack) & (system.upper == np.inf)
+    return np.asarray(rising | ((costs.values < -slack) & (system.lower == -np.inf)))
+
+
+def _parked(system: System, costs: Costs) -> Array:
+    """Put each variable on the bound that its cost asks for, and a tied one nearest to zero."""
+    bound = np.where(costs.values > 0, system.upper, system.lower)
+    decided = (np.abs(costs.values) > costs.tol * costs.size) & np.isfinite(bound)
+    return np.where(decided, bound, np.clip(0.0, system.lower, system.upper))
+
+
+def _moved(system: System, costs: Costs, multipliers: Array, size: float) -> Costs:
+    values = costs.values + system.top.adjoint(multipliers)
+    return Costs(values, costs.size + size * system.sizes, costs.tol)
+
+
+def _signed_costs(system: System, costs: Costs) -> Costs:
+    """Find the multipliers by Farkas's lemma: look for a ray with Eu = 0 and ⟨costs, u⟩ = 1.
+
+    If there is none, the residual (λ, τ) of the best try has Eᵀλ + τ·costs of the right signs.
+    """
+    lower = np.where(np.isinf(system.lower), -np.inf, 0.0)
+    upper = np.where(np.isinf(system.upper), np.inf, 0.0)
+    values = np.where(np.abs(costs.values) > costs.tol * costs.size, costs.values, 0.0)
+    ratios = np.divide(
+        costs.size,
+        system.sizes,
+        out=np.zeros(len(lower)),
+        where=(system.sizes > 0) & (lower < upper),
+    )
+    unit = float(power_of_two(largest(ratios) or largest(values)))
+    rows = sparse.vstack([system.top.matrix, sparse.csc_array(values[None] / unit)], format="csc")
+    target = np.append(np.zeros(len(system.target)), 1.0)
+    rays = replace(
+        system, top=LinearMap(rows), target=target, target_size=1.0, lower=lower, upper=upper,
+        rounding=costs.tol,
+    )  # fmt: skip
+    zeros = np.zeros(len(lower))
+    walk = Walk(rays, Costs(zeros, zeros, 0.0), zeros)
+    last = walk.run()
+    # At the minimum τ = ‖(λ, τ)‖², which is known far better than τ is when both are small.
+    if not last.velocity[-1] > walk.face.misfit**2 / 2:
+        raise Unbounded(walk.point(last))
+    multipliers = last.velocity[:-1] * (unit / last.velocity[-1])
+    return _moved(system, costs, multipliers, norm(multipliers) + unit)

@@ -1,0 +1,267 @@
+"""The event loop: move in a straight line until a variable enters, then minimise again."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dnrm2
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import EPSILON, Array, Indices, Mask
+from convexflow.numerics.active_set.face import Face
+from convexflow.numerics.active_set.pool import Pool
+from convexflow.numerics.active_set.pricing import next_vertex
+from convexflow.numerics.active_set.screening import NO_ROOM, Screen
+from convexflow.numerics.active_set.system import Costs, System
+from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
+
+# After this many pivots in a row that gain nothing, ties go by index, which cannot cycle.
+_PATIENCE = 50
+# One time takes a few pivots for each row and column. This many for each means a numerical cycle.
+_PIVOTS_EACH = 200
+# Inactive vertices that stay at hand, since they often come back and then spare the oracle.
+_SPARE_VERTICES = 64
+
+
+@dataclass(slots=True)
+class Segment:
+    """A stretch of time, up to `end`, over which the state moves at a constant velocity."""
+
+    time: float
+    end: float
+    state: Array
+    velocity: Array
+    # The active variables, and how many changes of parked values came before.
+    ids: Indices
+    values: Array
+    changes: int
+    # The number of events up to this one. A pivot that leaves the residual as it is makes none.
+    events: int
+    # The length of the way so far, the size of the terms in the residual, and the duality gap.
+    travel: float
+    scale: float
+    gap: float
+
+
+class Walk:
+    """A flow in the variables of a system, from parked values and active ones that fit the costs.
+
+    `active` lists variables, and `artificial` the equalities that they leave uncovered.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        costs: Costs,
+        parked: Array,
+        active: Indices | None = None,
+        artificial: Indices | None = None,
+    ) -> None:
+        self.system, self.costs, self.first_parked = system, costs, parked
+        self.segments: list[Segment] = []
+        # The segments that hold for all columns, and not only for those of the pool.
+        self.checked = 0
+        self._time, self._travel, self._state = 0.0, 0.0, np.zeros(len(system.target))
+        parked = parked.copy()
+        self._screen = Screen(system, costs, parked)
+        self._pool = pool = Pool(system, costs, parked)
+        if active is not None:
+            pool.add(active[active < len(parked)], self._state)
+            for variable in active[active >= len(parked)]:
+                pool.add_vertex(int(variable), self._state)
+        if artificial is not None:
+            pool.add_artificials(artificial, self._state)
+        self.face = Face(system, pool, parked, np.arange(len(pool.ids)))
+        if self._screen.is_whole:
+            self._add(np.flatnonzero(self._screen.listed))
+        else:
+            self._screen.look([self._state], self._direction(), pool.ids)
+            self._add(self._screen.nearest(0))
+            self._screen.forget()
+
+    def run(self, enough: Callable[[Segment], bool] = lambda segment: False) -> Segment:
+        """Walk until rest or to the first segment that is `enough`, and return the last segment."""
+        screen = self._screen
+        while True:
+            self._find_segment()
+            last = self.segments[-1]
+            done = last.end == math.inf or enough(last)
+            if screen.is_whole:
+                self.checked = len(self.segments)
+                if self.system.vertices.blocks:
+                    self._drop_stale_vertices()
+            elif done or len(self.segments) - self.checked >= screen.batch:
+                done = self._check_batch(done)
+            if done:
+                return last
+
+    def parked_at(self, segment: Segment) -> Array:
+        """Return the listed variables during a segment, with the active ones put in."""
+        u = self.first_parked.copy()
+        for variable, _, value in self.face.changes[: segment.changes]:
+            u[variable] = value
+        listed = (segment.ids >= 0) & (segment.ids < len(u))
+        u[segment.ids[listed]] = segment.values[listed]
+        return u
+
+    def point(self, segment: Segment) -> Array:
+        """Return all variables during a segment, with the generators summed into their blocks."""
+        u = self.parked_at(segment)
+        for position in np.flatnonzero(segment.ids >= len(u)):
+            block, generator = self.system.vertices.of(int(segment.ids[position]))
+            u[block.span] += segment.values[position] * generator
+        return u
+
+    def _direction(self) -> Array:
+        return self.face.velocity / (self.face.speed or 1.0)
+
+    def _find_segment(self) -> None:
+        """Let in all that ties at this time, record the segment that follows, and go to its end."""
+        face, pool = self.face, self._pool
+        refused: list[int] = []
+        pivots = stalls = 0
+        while True:
+            slot, reach, rates = self._next_entry(by_index=stalls > _PATIENCE)
+            duration = reach / face.speed if slot >= 0 else math.inf
+            if slot >= 0 and not face.is_real(slot, abs(rates[slot]) * face.speed):
+                pool.unpark(slot)
+                refused.append(slot)
+                continue
+            if duration > SAME_TIME * self._time:
+                break
+            misfit = face.misfit
+            if face.enter(slot, by_index=stalls > _PATIENCE):
+                self._readmit(refused)
+            else:
+                pool.unpark(slot)
+                refused.append(slot)
+            stalls = 0 if face.misfit < misfit * (1 - SOLVED) else stalls + 1
+            pivots += 1
+            if pivots > _PIVOTS_EACH * (len(self._state) + len(self._pool.ids) * (not stalls) + 8):
+                raise ConvergenceError(
+                    f"The face at s = {self._time:.6g} did not settle in {pivots} pivots."
+                )
+        self._readmit(refused)
+        self._record(duration)
+        if slot >= 0:
+            self._time += duration
+            self._travel += reach
+            self._state = self._state + duration * face.velocity
+            pool.cost += reach * rates
+            face.enter(slot, by_index=False)
+
+    def _readmit(self, refused: list[int]) -> None:
+        while refused:
+            slot = refused.pop()
+            self._pool.park(slot, self._pool.parked[slot])
+
+    def _next_entry(self, *, by_index: bool) -> tuple[int, float, Array]:
+        """Return the next slot to enter or −1, its distance, and each cost's rate per distance."""
+        pool, system = self._pool, self.system
+        if not self.face.speed:
+            return -1, math.inf, self._state
+        direction = self._direction()
+        slot, reach, rates = self._next_in_pool(direction, by_index)
+        if system.vertices.blocks and reach * (self._time * SAME_TIME < reach / self.face.speed):
+            variable = next_vertex(system, self.costs, self._state, direction, reach, self._travel)
+            if variable is not None and variable not in pool.ids:
+                pool.add_vertex(variable, self._state)
+                return self._next_in_pool(direction, by_index)
+        return slot, reach, rates
+
+    def _next_in_pool(self, direction: Array, by_index: bool) -> tuple[int, float, Array]:
+        pool = self._pool
+        rates = pool.columns @ direction
+        if not len(rates):
+            return -1, math.inf, rates
+        if len(pool.loose):
+            pool.side[pool.loose] = np.sign(rates[pool.loose])
+        inward, room = rates * pool.side, -pool.cost * pool.side
+        inward[inward <= self.system.rounding] = 0.0
+        room[room <= self.costs.tol * pool.size + ROUNDING * self._travel] = NO_ROOM
+        room[pool.loose] = NO_ROOM
+        slot = int((inward / room).argmax())
+        if not inward[slot]:
+            return -1, math.inf, rates
+        if room[slot] > NO_ROOM:
+            return slot, float(room[slot] / inward[slot]), rates
+        if by_index:
+            tied = np.flatnonzero((room == NO_ROOM) & (inward > 0))
+            slot = int(tied[pool.ids[tied].argmin()])
+        return slot, 0.0, rates
+
+    def _record(self, duration: float) -> None:
+        face, pool = self.face, self._pool
+        slots, values = face.slots, face.clean_values()
+        ids, events = pool.ids[slots], 0
+        if self.segments:
+            events = self.segments[-1].events + self._differs(self.segments[-1])
+        # Complementarity fails by each active cost, known up to its own rounding, times its value.
+        travel = self._travel + (duration * face.speed if duration < math.inf else 0.0)
+        slips = np.abs(pool.cost[slots]) + EPSILON * (pool.size[slots] + travel)
+        with np.errstate(over="ignore"):
+            gap = float(slips @ (np.abs(values) + np.abs(pool.parked[slots])))
+        self.segments.append(
+            Segment(
+                self._time, self._time + duration, self._state, face.velocity, ids,
+                values / pool.unit[slots], len(face.changes), events, self._travel, face.scale, gap,
+            )
+        )  # fmt: skip
+
+    def _differs(self, previous: Segment) -> bool:
+        m = self.system.equalities
+        change = dnrm2(self.face.velocity[m:] - previous.velocity[m:])
+        return bool(change > self.system.rounding * self.face.scale * (1.0 if m else 0.25))
+
+    def _check_batch(self, done: bool) -> bool:
+        """Check the new segments against all columns, and roll back to the first that fails.
+
+        Each cost is linear along a segment, so its two ends decide. Return whether the walk is done.
+        """
+        screen, batch = self._screen, self.segments[self.checked :]
+        resting = batch[-1].end == math.inf
+        states = [segment.state for segment in batch] + [self._state] * (not resting)
+        screen.look(states, self._direction(), self._pool.ids)
+        failure = screen.first_violation(self._travel) if len(states) > 1 else None
+        if failure is None and resting and self.face.speed and len(moving := screen.moving()):
+            failure = len(batch), moving
+        node = len(batch) if failure is None else failure[0] - 1
+        self.checked += node
+        if failure is not None:
+            self._roll_back()
+            screen.batch = max(4, (screen.batch + node) // 2)
+        elif not done:
+            screen.batch = min(screen.longest, 2 * screen.batch)
+        if failure is not None or not done:
+            wanted = np.concatenate([screen.nearest(node), *(failure[1:] if failure else ())])
+            # With no progress the pool only grows, so the same failure cannot come again.
+            if node:
+                self._keep(np.isin(self._pool.ids, wanted))
+            self._add(wanted)
+        screen.forget()
+        return done and failure is None
+
+    def _roll_back(self) -> None:
+        segment, pool = self.segments[self.checked], self._pool
+        del self.segments[self.checked :]
+        self._time, self._travel, self._state = segment.time, segment.travel, segment.state
+        self.face.restore(pool.slots(segment.ids), segment.changes)
+        pool.cost = pool.start + pool.columns @ self._state
+
+    def _drop_stale_vertices(self) -> None:
+        pool = self._pool
+        spare = np.flatnonzero((pool.ids >= len(self.first_parked)) & (pool.side != 0))
+        if len(spare) > 2 * _SPARE_VERTICES:
+            kept = np.ones(len(pool.ids), dtype=bool)
+            kept[spare[np.argsort(pool.cost[spare])[:-_SPARE_VERTICES]]] = False
+            self._keep(kept)
+
+    def _keep(self, kept: Mask) -> None:
+        kept[self.face.slots] = True
+        self.face.slots[:] = self._pool.keep(kept)[self.face.slots]
+
+    def _add(self, ids: Indices) -> None:
+        new = np.setdiff1d(ids, self._pool.ids)
+        if len(new):
+            self._pool.add(new, self._state)

@@ -1,0 +1,84 @@
+"""A QR factorisation that follows columns as they come and go."""
+
+import numpy as np
+from scipy.linalg import qr_delete
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dtrtrs
+
+from convexflow.inputs import Array, require_size
+
+# Gram–Schmidt is repeated when it cancels more than this share of a column's length.
+_TWICE_IS_ENOUGH = 0.5
+
+
+class UpdatedQR:
+    """The thin factors of a matrix with independent columns. `basis` holds Q by rows."""
+
+    def __init__(self, rows: int) -> None:
+        self._Q = np.empty((0, rows))
+        self._R = np.zeros((0, 0), order="F")
+        self.count = 0
+        self.basis = self._Q
+
+    def split(self, column: Array) -> tuple[Array, Array, float]:
+        """Return Qᵀ column, the remainder orthogonal to Q, and the length of that."""
+        along = self.basis @ column
+        remainder = column - along @ self.basis
+        length = dnrm2(remainder)
+        if length < _TWICE_IS_ENOUGH * dnrm2(column):
+            again = self.basis @ remainder
+            along += again
+            remainder -= again @ self.basis
+            length = dnrm2(remainder)
+        return along, remainder, length
+
+    def append(self, along: Array, remainder: Array, length: float) -> None:
+        """Add a last column, given its `split`."""
+        k = self.count
+        if k == len(self._Q):
+            self._grow()
+        np.divide(remainder, length, out=self._Q[k])
+        self._R[:k, k] = along
+        self._R[k, k] = length
+        self._resize(k + 1)
+
+    def delete(self, position: int) -> None:
+        """Remove a column."""
+        k = self.count - 1
+        if position < k:
+            triangle = self._R[: k + 1, : k + 1]
+            Q, R = qr_delete(
+                self.basis.T, triangle, position, which="col", overwrite_qr=True, check_finite=False
+            )
+            if not np.may_share_memory(Q, self._Q):
+                self._Q[:k] = Q[:, :k].T
+            if not np.may_share_memory(R, self._R):
+                self._R[:k, :k] = R[:k]
+        self._R[k, : k + 1] = 0.0
+        self._resize(k)
+
+    def solve(self, right: Array, *, transposed: bool = False) -> Array:
+        """Return R⁻¹ right, or R⁻ᵀ right."""
+        if not self.count:
+            return np.zeros(0)
+        # Whole columns of the buffer are contiguous, so LAPACK reads the triangle in place.
+        solution: Array = dtrtrs(self._R[:, : self.count], right, 0, int(transposed))[0]
+        return solution
+
+    def inverse_row(self, position: int) -> Array:
+        """Return a row of R⁻¹. One over its length is that column's distance from the others."""
+        unit = np.zeros(self.count)
+        unit[position] = 1.0
+        return self.solve(unit, transposed=True)
+
+    def _resize(self, count: int) -> None:
+        self.count = count
+        self.basis = self._Q[:count]
+
+    def _grow(self) -> None:
+        k, rows = self._Q.shape
+        capacity = min(rows, k + max(32, k // 2))
+        require_size((capacity, rows), "The factor of the active columns", "Set max_events.")
+        Q, R = np.empty((capacity, rows)), np.zeros((capacity, capacity), order="F")
+        Q[:k], R[:k, :k] = self._Q, self._R
+        self._Q, self._R = Q, R

@@ -1,0 +1,51 @@
+"""Row and column scales that take the units out of a matrix."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from convexflow.inputs import Array
+
+# The scales need only be right to a factor of two, so the solve for their logarithms stops early.
+_LOG_TOLERANCE = 1e-5
+_MAX_ITERATIONS = 200
+
+
+def power_of_two(values: Any) -> Array:
+    """Return the least power of two above each value, and 1 for 0. Scaling by it is exact."""
+    return np.asarray(np.ldexp(1.0, np.frexp(values)[1]))
+
+
+def row_weights(matrix: Any, anchors: Array) -> Array:
+    """Return weights for the rows of a CSC matrix that even out each column's entries.
+
+    A positive anchor counts as one more entry of its column, in a row that keeps the weight 1. The
+    weights minimise the spread of the logarithms within columns, so no column scaling moves them.
+    """
+    m, size = matrix.shape
+    stored = matrix.data != 0
+    rows = matrix.indices[stored]
+    if not len(rows):
+        return np.ones(m)
+    columns = np.repeat(np.arange(size), np.diff(matrix.indptr))[stored]
+    anchored = anchors > 0
+    counts = np.maximum(np.bincount(columns, minlength=size) + anchored, 1)
+
+    def spread(logs: Array, extra: Array | float) -> Array:
+        means = (np.bincount(columns, logs, size) + extra) / counts
+        return np.asarray(np.bincount(rows, logs - means[columns], m))
+
+    # The ridge settles the rows that no anchor reaches.
+    ridge = _LOG_TOLERANCE**2
+    normal = LinearOperator((m, m), lambda y: spread(y[rows], 0.0) + ridge * y, dtype=float)
+    right = -spread(np.log2(np.abs(matrix.data[stored])), np.log2(np.where(anchored, anchors, 1.0)))
+    logs = cg(normal, right, rtol=0.0, atol=_LOG_TOLERANCE, maxiter=_MAX_ITERATIONS)[0]
+    return np.asarray(np.exp2(np.round(logs)))
+
+
+def scale_rows(matrix: Any, weights: Array) -> Any:
+    """Return a CSC matrix with each row multiplied by its weight."""
+    data = matrix.data * weights[matrix.indices]
+    return sparse.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -1,0 +1,24 @@
+"""The oracles of a polytope that gives its vertices through `support_point`."""
+
+from functools import cached_property
+
+from convexflow.inputs import Array
+from convexflow.losses import Quadratic
+from convexflow.sets.derived.by_polyhedron import ByPolyhedron
+from convexflow.sets.derived.by_support import BySupport
+
+
+class ByVertices(BySupport):
+    """As for any compact set, but a loss is minimised exactly, by column generation."""
+
+    @cached_property
+    def _exact(self) -> ByPolyhedron:
+        return ByPolyhedron(self.C)
+
+    def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        if tilt is not None and tilt.any():
+            return super().minimize(loss, tilt, tol)
+        return self._exact.minimize(loss, None, tol)
+
+    def contains(self, x: Array, tol: float) -> bool:
+        return self._exact.contains(x, tol)
