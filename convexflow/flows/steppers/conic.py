@@ -6,10 +6,10 @@ from scipy import sparse
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest
 from convexflow.numerics.conic.fit import Fit, Scaled, solve_in_units, unit_matrix
-from convexflow.numerics.conic.form import compile_form
 from convexflow.numerics.conic.solvers import Program, as_solver
 from convexflow.numerics.conic.support import checked
 from convexflow.numerics.steps import Step
+from convexflow.sets.derived.by_constraints import ByConstraints
 
 # The solver's residual is an estimate of its error, so a step asks for this much less than it needs.
 _MARGIN = 0.01
@@ -21,7 +21,7 @@ class ConicStepper:
     def __init__(self, problem: Problem) -> None:
         C, loss, solver = problem.set, problem.loss, as_solver(problem.solver)
         assert C is not None
-        form = compile_form(C.constraints, C.shape, type(C).__name__)
+        form = ByConstraints(C).form
         self._problem = problem
         if not problem.is_inverse:
             self._fit = Fit(form, loss._map, loss.b, solver)

@@ -60,7 +60,7 @@ def solve_in_units(
                 return found
         tried.append(found)
     best = min(tried, key=lambda found: found.solution.error * found.length)
-    error = best.solution.error * best.length / least
+    error = best.solution.error * best.length / (min(pull, reach) or max(reach, least))
     if error <= USELESS:
         return replace(best, solution=replace(best.solution, error=error))
     return replace(best, solution=replace(best.solution, status="failed", error=math.inf))

@@ -13,6 +13,8 @@ from convexflow.numerics.conic.cones import Cone
 
 # Rounds of Ruiz's balancing. Each halves the logarithm of what is left.
 _BALANCING_ROUNDS = 10
+# The relative error of a rotation that comes from a solver's answer.
+_CANCELLED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,11 @@ class ConicForm:
             return self, sparse.csr_array((0, 0))
         rows = sparse.block_diag([sparse.csr_array(part) for part in maps], format="csr")
         kept = tuple(cone for cone in cones if cone.rows)
-        return replace(self, G=sparse.csc_array(rows @ self.G), h=rows @ self.h, cones=kept), rows
+        # What cancels to the error of the rotation is 0, and must not pass for a constraint.
+        G, h, mixed = rows @ self.G, rows @ self.h, _CANCELLED * (rows != 0)
+        G = sparse.csc_array(G.multiply(abs(G) > mixed @ abs(self.G)))
+        h[np.abs(h) <= mixed @ np.abs(self.h)] = 0.0
+        return replace(self, G=G, h=h, cones=kept), rows
 
     def constraints(self, x: Any) -> list[Any]:
         """Return CVXPY constraints that put the expression `x` in the set."""
@@ -99,6 +105,8 @@ def compile_form(constraints: Callable[[Any], list[Any]], shape: Shape, name: st
     # The cost numbers the entries of x, and so shows where the reduction puts them.
     numbers = np.arange(1.0, x.size + 1).reshape(shape)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(numbers, x))), constraints(x))
+    if not problem.constraints:
+        return ConicForm(sparse.csc_array((0, x.size)), np.zeros(0), (), x.size)
     try:
         data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
     except (cp.SolverError, ValueError) as error:

@@ -23,6 +23,8 @@ from convexflow.operators import LinearMap
 RESOLUTION = 1e-9
 # Parts of a solver's answer to a degenerate problem below this share of it are taken as 0.
 _DEGENERATE = 1e-6
+# A set this thin, relative to the constants that bound it, has no interior point.
+_NO_MARGIN = 1e-12
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,18 @@ def checked(found: Scaled, *allowed: str) -> Scaled:
 
 
 def with_interior(form: ConicForm) -> ConicForm:
-    """Return the same set, which is not empty, in cones that it has an interior point of."""
-    while (center := form.center()).any():
-        # Maximise the margin t by which h − Gu is inside the cones. It is enough that it is > 0.
-        length = largest(form.h) or 1.0
-        cap = sparse.csc_array(([1.0], ([0], [form.variables])), shape=(1, form.variables + 1))
-        G = sparse.vstack([sparse.hstack([form.G, center[:, None]]), cap], format="csc")
-        cones = (*form.cones, Cone("orthant", 1))
-        margins = ConicForm(G, np.append(form.h / length, 1.0), cones, form.size)
-        found = checked(maximize(margins, cap.toarray()[0]))
-        if found.u[-1] > RESOLUTION:
+    """Return the same set, in faces of its curved cones if it has no point inside them."""
+    while any(cone.kind not in ("zero", "orthant") for cone in form.cones):
+        # Maximise the margin t by which h − Gu is inside the cones, up to a cap.
+        center, top = form.center(), np.eye(1, form.variables + 1, form.variables)
+        G = sparse.vstack([sparse.hstack([form.G, sparse.csc_array(center[:, None])]), top])
+        h, cones = np.append(form.h, largest(form.h) or 1.0), (*form.cones, Cone("orthant", 1))
+        found = maximize(ConicForm(sparse.csc_array(G), h, cones, form.size), top[0]).solution
+        # The margin is ⟨h, y⟩. If that cancels, every point of the set is orthogonal to y.
+        y = np.where(np.abs(found.y) > RESOLUTION, found.y, 0.0)
+        if found.error > RESOLUTION or abs(h @ y) > _NO_MARGIN * (np.abs(h) @ np.abs(y)):
             break
-        y = found.solution.y[:-1]
-        smaller = form.restricted(y, _DEGENERATE * largest(y * (center != 0)))
+        smaller = form.restricted(y[:-1], _DEGENERATE * largest(y[:-1] * (center != 0)))
         if smaller.cones == form.cones:
             break
         form = smaller

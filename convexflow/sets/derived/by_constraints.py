@@ -12,7 +12,7 @@ from convexflow.losses import Quadratic
 from convexflow.numerics.conic.fit import Fit, maximize
 from convexflow.numerics.conic.form import ConicForm, compile_form
 from convexflow.numerics.conic.solvers import FINEST
-from convexflow.numerics.conic.support import Peak, SupportFunction, checked
+from convexflow.numerics.conic.support import Peak, SupportFunction, checked, with_interior
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
 from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
@@ -26,9 +26,10 @@ class ByConstraints(Derivation):
 
     @cached_property
     def form(self) -> ConicForm:
-        if isinstance(self.C, ConicFace):
-            return self.C._form
-        return compile_form(self.C.constraints, self.C.shape, type(self.C).__name__)
+        C = self.C
+        if isinstance(C, ConicFace):
+            return with_interior(C._form)
+        return with_interior(compile_form(C.constraints, C.shape, type(C).__name__))
 
     def is_empty(self) -> bool:
         return self._member is None
@@ -64,8 +65,10 @@ class ByConstraints(Derivation):
             return w
         excess, error = self._support_function.outside(w.ravel() / largest(w))
         self._report("project_dual", error, tol)
-        excess[np.abs(excess) <= 10 * max(error, FINEST)] = 0.0
-        return w - largest(w) * excess.reshape(w.shape)
+        # The result is used as a direction, in which the solver's noise would count as signal.
+        excess, noise = largest(w) * excess.reshape(w.shape), 10 * max(error, FINEST) * largest(w)
+        nearest = np.where(np.abs(excess) <= noise, w, w - excess)
+        return np.where((np.abs(nearest) <= noise) & (nearest != w), 0.0, nearest)
 
     def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
         if self.C.is_empty:
