@@ -85,9 +85,8 @@ def smooth_lsoda(A, b, w0, times, *, mu=1e6, rtol=1e-7):
         return -(factor @ factor.T)
 
     times = np.concatenate([[0.0], times])
-    z, report = odeint(
-        velocity, np.zeros(n), times, jacobian, rtol=rtol, atol=rtol, mxstep=10**7, full_output=True
-    )
+    options = {"rtol": rtol, "atol": rtol, "mxstep": 10**7, "full_output": True}
+    z, report = odeint(velocity, np.zeros(n), times, Dfun=jacobian, **options)
     if report["message"] != "Integration successful.":
         raise RuntimeError(f"LSODA failed: {report['message']}")
     return w0 + (z[1:] @ rows).reshape(-1, d, d)
