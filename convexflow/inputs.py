@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg.blas import dnrm2
 
 from convexflow.errors import InputError
 
@@ -178,10 +179,7 @@ def largest(array: Array) -> float:
 
 def norm(array: Array) -> float:
     """Return the Euclidean norm, with no overflow or underflow in the squares."""
-    scale = largest(array)
-    if scale == 0 or not math.isfinite(scale):
-        return scale
-    return scale * float(np.linalg.norm(array / scale))
+    return float(dnrm2(np.ravel(array))) if np.size(array) else 0.0
 
 
 def describe(value: Any) -> str:

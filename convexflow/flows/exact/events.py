@@ -1,12 +1,11 @@
 """What entered and what left at each event of an exact flow."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 
 import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Event
-from convexflow.inputs import Indices
 from convexflow.numerics.active_set.presolve import Reduced
 from convexflow.numerics.active_set.walk import Segment, Walk
 
@@ -19,46 +18,41 @@ def list_events(problem: Problem, form: Reduced, walk: Walk, phases: list[Segmen
     names, listed = form.source.names[form.kept], len(form.kept)
     labels = problem.loss.labels if form.source.coordinates else None
 
-    def named(variables: Iterable[int]) -> tuple[Hashable, ...]:
-        indices: set[int] = set()
-        vertices: list[Hashable] = []
-        for variable in variables:
-            if variable >= listed:
-                vertices.append(tuple(walk.system.vertices.of(variable)[1][:-1].tolist()))
-            elif names[variable] >= 0:
-                indices.add(int(names[variable]))
-        ordered = sorted(indices)
-        return (*(ordered if labels is None else (labels[i] for i in ordered)), *vertices)
+    def named(variables: set[int]) -> tuple[Hashable, ...]:
+        if not variables:
+            return ()
+        indices = sorted({names.item(i) for i in variables if 0 <= i < listed} - {-1})
+        found = [walk.system.vertices.of(i)[1] for i in sorted(variables) if i >= listed]
+        vertices = [tuple(generator[:-1].tolist()) for generator in found]
+        return (*(indices if labels is None else [labels[i] for i in indices]), *vertices)
 
-    # Generators from an oracle take the bounds in the last place.
-    lower, upper = np.append(form.lower, 0.0), np.append(form.upper, np.inf)
-    # Each variable's place: −1 on its lower bound, 1 on its upper bound, and 0 in use.
-    places = np.full(listed + len(walk.system.vertices.found), -1, dtype=np.int8)
-    parked = np.append(walk.first_parked, np.zeros(len(places) - listed))
-    events, m = [], walk.system.equalities
-    touched: Indices = np.flatnonzero(parked[:listed] != form.lower)
-    changes = 0
+    parked = walk.first_parked.copy()
+    # Variables that wait between their bounds, where a tie at the start left them.
+    between = (form.lower < parked) & (parked < form.upper) & (names >= 0)
+    waiting = set(np.flatnonzero(between).tolist())
+    events: list[Event] = []
+    before: set[int] = set()
+    previous = None
     for phase in phases:
-        ids, values = phase.ids, phase.values
-        if m:
-            ids, values = ids[ids >= 0], values[ids >= 0]
-        moved = walk.face.changes[changes : phase.changes]
-        for variable, _, value in moved:
-            parked[variable] = value
-        if moved:
-            touched = np.concatenate([touched, [variable for variable, _, _ in moved]])
-        touched, resting = np.concatenate([touched, ids]), parked[ids]
-        parked[ids] = values
-        now, slots = parked[touched], np.minimum(touched, listed)
-        parked[ids] = resting
-        after = np.where(now <= lower[slots], -1, now >= upper[slots])
-        before = places[touched]
-        places[touched] = after
-        differs = (after != before).nonzero()[0]
-        rows = list(zip(*(row[differs].tolist() for row in (touched, before, after)), strict=True))
-        entered = dict.fromkeys(i for i, old, new in rows if old and (events or not new))
-        left = dict.fromkeys(i for i, _, new in rows if new and events)
-        loss = problem.loss._value(phase.velocity[m:])
+        stood = previous.on_bound.copy() if previous else {}
+        for i, old, new in walk.face.changes[previous.changes if previous else 0 : phase.changes]:
+            stood.setdefault(i, old)
+            parked[i] = new
+            waiting.discard(i)
+        in_use = set(phase.ids.tolist())
+        in_use.update(waiting)
+        in_use.difference_update(phase.on_bound)
+        jumped = {
+            i
+            for i in (*stood, *phase.on_bound)
+            if previous
+            and 0 <= i < listed
+            and i not in in_use
+            and i not in before
+            and stood.get(i, parked[i]) != phase.on_bound.get(i, parked[i])
+        }
+        loss = problem.loss._value(phase.velocity[walk.system.equalities :])
+        entered, left = (in_use - before) | jumped, (before - in_use) | jumped
         events.append(Event(phase.time, named(entered), named(left), loss))
-        touched, changes = ids, phase.changes
+        before, previous = in_use, phase
     return events

@@ -90,20 +90,15 @@ def _error_bound(problem: Problem, walk: Walk, segments: list[Segment], horizon:
     """Bound the effect of rounding on w, as docs/error-bound.md derives."""
     times = np.minimum([*(segment.time for segment in segments), horizon], horizon)
     durations = np.diff(times)
-    gaps, scales = np.array([(segment.gap, segment.scale) for segment in segments]).T
+    gaps, scales, jumps = np.array([(each.gap, each.scale, each.jump) for each in segments]).T
     # The true flow may be one segment ahead or behind, so its values are those of a neighbour.
     padded = np.pad(gaps, 1)
     gaps = gaps + np.maximum(padded[:-2], padded[2:])
-    m = walk.system.equalities
-    jumps = [
-        norm(after.velocity[m:] - before.velocity[m:])
-        for before, after in zip(segments, segments[1:], strict=False)
-    ]
     with np.errstate(over="ignore", invalid="ignore"):
         state_error = (
             math.sqrt(2) * norm(np.sqrt(durations) * np.sqrt(gaps))
             + walk.system.rounding * (durations @ scales)
-            + SAME_TIME * (times[1:-1] @ jumps)
+            + SAME_TIME * (times[:-1] @ jumps)
         )
         bound = problem.loss._map.norm * state_error + 4 * EPSILON * norm(problem.w0)
     return math.inf if math.isnan(bound) else float(bound)

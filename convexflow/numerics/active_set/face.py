@@ -103,17 +103,18 @@ class Face:
         self._retarget()
         self._accept(self._solve())
 
-    def clean_values(self) -> Array:
-        """Return the values, with each that is at a bound up to rounding put on it."""
+    def clean_values(self) -> tuple[Array, list[int]]:
+        """Return the values, with each that is at a bound up to rounding put on it, and which."""
+        if self._room > SOLVED * self.scale:
+            return self.values, []
         _, values, lower, upper = self._table[:, : self.qr.count]
         room = np.minimum(values - lower, upper - values)
         near = room <= SOLVED * self.scale
-        if not near.any():
-            return values
         noise = self._system.rounding * self.scale
         for position in np.flatnonzero(near & (room > noise)):
             near[position] = room[position] <= noise * dnrm2(self.qr.inverse_row(position))
-        return np.where(near, np.where(values - lower <= upper - values, lower, upper), values)
+        bounds = np.where(values - lower <= upper - values, lower, upper)
+        return np.where(near, bounds, values), near.nonzero()[0].tolist()
 
     def _append(self, slot: int, split: tuple[Array, Array, float]) -> None:
         pool, k = self._pool, self.qr.count
@@ -176,6 +177,8 @@ class Face:
         if self._m:
             along = along + self._meet_equalities(Q)
         goal = self.qr.solve(along)
+        # The least distance from a value to a bound, once `_blocking` has measured it.
+        self._room = 0.0
         self.scale: float = self._base + (dnrm2(goal) if len(goal) else 0.0)
         return goal
 
@@ -204,17 +207,23 @@ class Face:
 
     def _blocking(self, goal: Array, by_index: bool) -> tuple[int, float] | None:
         """Move towards the goal until a bound blocks. Return the position and that bound."""
-        _, values, lower, upper = self._table[:, : self.qr.count]
+        table, k = self._table, self.qr.count
+        values, lower, upper = table[1, :k], table[2, :k], table[3, :k]
         excess = np.maximum(lower - goal, goal - upper)
+        self._room = -excess[excess.argmax()] if len(excess) else np.inf
+        if self._room > 0:
+            return None
         outside = (excess > self._system.rounding * self.scale).nonzero()[0]
         while len(outside):
             bounds = np.where(goal < lower, lower, upper)[outside]
             moves = goal[outside] - values[outside]
             shares = (bounds - values[outside]) / moves
-            first = np.flatnonzero(shares <= shares.min() * (1 + SOLVED))
-            # Of those that block together, the fastest is the most stable pivot.
-            ranks = self._pool.ids[self.slots[outside]] if by_index else -np.abs(moves)
-            chosen = first[ranks[first].argmin()]
+            chosen = 0
+            if len(outside) > 1:
+                first = (shares <= shares.min() * (1 + SOLVED)).nonzero()[0]
+                # Of those that block together, the fastest is the most stable pivot.
+                ranks = self._pool.ids[self.slots[outside]] if by_index else -np.abs(moves)
+                chosen = first[ranks[first].argmin()]
             position = int(outside[chosen])
             if self._m and excess[position] <= DOUBTFUL * self.scale and self._is_pinned(position):
                 outside = np.delete(outside, chosen)
@@ -233,8 +242,10 @@ class Face:
         return bool(dnrm2(free) <= DOUBTFUL * dnrm2(row))
 
     def _accept(self, goal: Array) -> None:
-        _, values, lower, upper = self._table[:, : self.qr.count]
-        np.minimum(np.maximum(goal, lower), upper, out=values)
+        self.values[:] = goal
+        if self._room <= 0:
+            _, values, lower, upper = self._table[:, : self.qr.count]
+            np.minimum(np.maximum(goal, lower), upper, out=values)
         self.speed: float = dnrm2(self.velocity)
         self.misfit: float = dnrm2(self.velocity[self._m :]) if self._m else self.speed
         if self.misfit <= self._system.rounding * self.scale:

@@ -37,8 +37,8 @@ class Screen:
             width = A.shape[1]
             budget = max(_SHARE * A.shape[0] * width, _WHOLE) if A.is_dense else 2 * budget
         self.longest = int(np.clip(budget / width, 4, _LONGEST_BATCH))
-        self.batch = min(8, self.longest)
-        self.capacity = int(np.clip(min(4 * count**0.5, budget / rows), 32, _WORKSPACE**0.5))
+        self.batch = max(4, self.longest // 2)
+        self.capacity = int(np.clip(min(6 * count**0.5, budget / rows), 32, _WORKSPACE**0.5))
         self.is_whole = count * rows <= _WHOLE or count <= 2 * self.capacity
         self._parts: dict[int, tuple[LinearMap, LinearMap]] = {}
 

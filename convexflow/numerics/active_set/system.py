@@ -94,7 +94,7 @@ class System:
     def push(self, states: Array, pulled: Array, ids: Indices | None = None) -> Array:
         """Return Sᵀζ, or some of its rows, given `pull(states)`."""
         terms = [
-            (matrix if ids is None else LinearMap(matrix.matrix[:, ids])).adjoint(rows)
+            matrix.adjoint(rows) if ids is None else _some_products(matrix, ids, rows)
             for matrix, rows in self.factors(states, pulled)
         ]
         return terms[0] if len(terms) == 1 else terms[0] + terms[1]
@@ -145,15 +145,35 @@ class System:
         return np.concatenate([top.apply(generator), self.image[0].apply(L.apply(generator))])
 
 
+def _some_products(matrix: LinearMap, ids: Indices, rows: Array) -> Array:
+    """Return matrix[:, ids]ᵀ rows, for `rows` of two dimensions."""
+    single = _single_entries(matrix, ids)
+    if single is None:
+        return LinearMap(matrix.matrix[:, ids]).adjoint(rows)
+    return np.asarray(rows[single[0]] * single[1][:, None])
+
+
+def _single_entries(matrix: LinearMap, ids: Indices) -> tuple[Indices, Array] | None:
+    """Return the row and the value of each column's entry, if none has more than one."""
+    if not (matrix.is_sparse and matrix.matrix.nnz):
+        return None
+    starts = matrix.matrix.indptr[ids]
+    counts = matrix.matrix.indptr[ids + 1] - starts
+    if counts.max() > 1:
+        return None
+    starts *= counts
+    return matrix.matrix.indices[starts], matrix.matrix.data[starts] * counts
+
+
 def _composed_columns(A: LinearMap, L: LinearMap, ids: Indices) -> Array:
     """Return columns of A L, reading only the columns of A that they use."""
     if L.is_dense:
         return A.apply(L.matrix[:, ids])
-    starts = L.matrix.indptr[ids]
-    counts = L.matrix.indptr[ids + 1] - starts
-    if counts.max() <= 1 and L.matrix.nnz:
-        starts = starts * counts
-        return A.columns(L.matrix.indices[starts]) * (L.matrix.data[starts] * counts)
+    single = _single_entries(L, ids)
+    if single is not None:
+        columns = A.columns(single[0])
+        columns *= single[1]
+        return columns
     part = L.matrix[:, ids]
     if A.is_sparse:
         return np.asarray((A.matrix @ part).toarray())

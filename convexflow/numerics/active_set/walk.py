@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import dasum, ddot, dnrm2
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask
@@ -32,15 +32,19 @@ class Segment:
     end: float
     state: Array
     velocity: Array
-    # The active variables, and how many changes of parked values came before.
+    # The active variables, those of them that sit on a bound all the same, and how many changes
+    # of parked values came before.
     ids: Indices
     values: Array
+    on_bound: dict[int, float]
     changes: int
     # The number of events up to this one. A pivot that leaves the residual as it is makes none.
     events: int
-    # The length of the way so far, the size of the terms in the residual, and the duality gap.
+    # The length of the way so far, the size of the terms in the residual, the residual's jump at
+    # the start, and the duality gap.
     travel: float
     scale: float
+    jump: float
     gap: float
 
 
@@ -74,10 +78,10 @@ class Walk:
             pool.add_artificials(artificial, self._state)
         self.face = Face(system, pool, parked, np.arange(len(pool.ids)))
         if self._screen.is_whole:
-            self._add(np.flatnonzero(self._screen.listed))
+            self._stock(np.flatnonzero(self._screen.listed))
         else:
             self._screen.look([self._state], self._direction(), pool.ids)
-            self._add(self._screen.nearest(0))
+            self._stock(self._screen.nearest(0))
             self._screen.forget()
 
     def run(self, enough: Callable[[Segment], bool] = lambda segment: False) -> Segment:
@@ -163,7 +167,7 @@ class Walk:
             return -1, math.inf, self._state
         direction = self._direction()
         slot, reach, rates = self._next_in_pool(direction, by_index)
-        if system.vertices.blocks and reach * (self._time * SAME_TIME < reach / self.face.speed):
+        if system.vertices.blocks and reach > SAME_TIME * self._time * self.face.speed:
             variable = next_vertex(system, self.costs, self._state, direction, reach, self._travel)
             if variable is not None and variable not in pool.ids:
                 pool.add_vertex(variable, self._state)
@@ -177,42 +181,45 @@ class Walk:
             return -1, math.inf, rates
         if len(pool.loose):
             pool.side[pool.loose] = np.sign(rates[pool.loose])
+            pool.cost[pool.loose] = 0.0
         inward, room = rates * pool.side, -pool.cost * pool.side
-        inward[inward <= self.system.rounding] = 0.0
         room[room <= self.costs.tol * pool.size + ROUNDING * self._travel] = NO_ROOM
-        room[pool.loose] = NO_ROOM
         slot = int((inward / room).argmax())
+        if inward[slot] <= self.system.rounding:
+            inward[inward <= self.system.rounding] = 0.0
+            slot = int((inward / room).argmax())
         if not inward[slot]:
             return -1, math.inf, rates
         if room[slot] > NO_ROOM:
             return slot, float(room[slot] / inward[slot]), rates
         if by_index:
-            tied = np.flatnonzero((room == NO_ROOM) & (inward > 0))
+            tied = np.flatnonzero((room == NO_ROOM) & (inward > self.system.rounding))
             slot = int(tied[pool.ids[tied].argmin()])
         return slot, 0.0, rates
 
     def _record(self, duration: float) -> None:
-        face, pool = self.face, self._pool
-        slots, values = face.slots, face.clean_values()
-        ids, events = pool.ids[slots], 0
+        face, pool, m = self.face, self._pool, self.system.equalities
+        slots, (scaled, near) = face.slots, face.clean_values()
+        ids, values = pool.ids[slots], scaled / pool.unit[slots]
+        events, jump, gap = 0, 0.0, 0.0
         if self.segments:
-            events = self.segments[-1].events + self._differs(self.segments[-1])
-        # Complementarity fails by each active cost, known up to its own rounding, times its value.
-        travel = self._travel + (duration * face.speed if duration < math.inf else 0.0)
-        slips = np.abs(pool.cost[slots]) + EPSILON * (pool.size[slots] + travel)
-        with np.errstate(over="ignore"):
-            gap = float(slips @ (np.abs(values) + np.abs(pool.parked[slots])))
+            previous = self.segments[-1]
+            jump = dnrm2((face.velocity - previous.velocity)[m:])
+            # With no equalities, whatever `is_real` lets in makes an event.
+            events = previous.events + (jump > self.system.rounding * face.scale / (1 if m else 4))
+        if len(slots):
+            # Complementarity fails by each active cost, known to its rounding, times its value.
+            travel = self._travel + (duration * face.speed if duration < math.inf else 0.0)
+            masses = np.abs(scaled) + np.abs(pool.parked[slots])
+            blur = ddot(pool.size[slots], masses) + travel * dasum(masses)
+            gap = ddot(np.abs(pool.cost[slots]), masses) + EPSILON * blur
         self.segments.append(
             Segment(
-                self._time, self._time + duration, self._state, face.velocity, ids,
-                values / pool.unit[slots], len(face.changes), events, self._travel, face.scale, gap,
+                self._time, self._time + duration, self._state, face.velocity, ids, values,
+                {int(ids[i]): values[i] for i in near}, len(face.changes), events, self._travel,
+                face.scale, jump, gap,
             )
         )  # fmt: skip
-
-    def _differs(self, previous: Segment) -> bool:
-        m = self.system.equalities
-        change = dnrm2(self.face.velocity[m:] - previous.velocity[m:])
-        return bool(change > self.system.rounding * self.face.scale * (1.0 if m else 0.25))
 
     def _check_batch(self, done: bool) -> bool:
         """Check the new segments against all columns, and roll back to the first that fails.
@@ -236,9 +243,7 @@ class Walk:
         if failure is not None or not done:
             wanted = np.concatenate([screen.nearest(node), *(failure[1:] if failure else ())])
             # With no progress the pool only grows, so the same failure cannot come again.
-            if node:
-                self._keep(np.isin(self._pool.ids, wanted))
-            self._add(wanted)
+            self._stock(wanted, clear=node > 0)
         screen.forget()
         return done and failure is None
 
@@ -261,7 +266,14 @@ class Walk:
         kept[self.face.slots] = True
         self.face.slots[:] = self._pool.keep(kept)[self.face.slots]
 
-    def _add(self, ids: Indices) -> None:
-        new = np.setdiff1d(ids, self._pool.ids)
-        if len(new):
-            self._pool.add(new, self._state)
+    def _stock(self, ids: Indices, *, clear: bool = False) -> None:
+        """Put listed variables into the pool; with `clear`, in place of all the inactive others."""
+        count, pool = len(self.first_parked), self._pool
+        wanted = np.zeros(count + 1, dtype=bool)
+        wanted[ids] = True
+        held = np.where((pool.ids >= 0) & (pool.ids < count), pool.ids, count)
+        if clear:
+            self._keep(wanted[held])
+        wanted[held] = False
+        if wanted.any():
+            pool.add(np.flatnonzero(wanted), self._state)
