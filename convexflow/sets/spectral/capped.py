@@ -44,7 +44,9 @@ class CappedSimplex(Compact):
         x = x - self._fill(x)[1]
         knots = np.unique(np.concatenate([x - self._upper, x - self._lower]))[::-1]
         sums = np.clip(x - knots[:, None], self._lower, self._upper).sum(axis=1)
-        return np.asarray(np.clip(x - np.interp(self._total, sums, knots), self._lower, self._upper))
+        return np.asarray(
+            np.clip(x - np.interp(self._total, sums, knots), self._lower, self._upper)
+        )
 
     def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if not self.contains(x, tol=tol):

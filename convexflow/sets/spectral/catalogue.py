@@ -20,7 +20,9 @@ from convexflow.sets.text import show, show_radius
 class _Whole(SpectralSet):
     """A spectral set whose one block is all symmetric matrices, or all matrices."""
 
-    def __init__(self, shape: Shape, values: ClosedConvexSet, form: SpectralForm, given: str) -> None:
+    def __init__(
+        self, shape: Shape, values: ClosedConvexSet, form: SpectralForm, given: str
+    ) -> None:
         block = Block((shape[0], shape[1]), symmetric=not form.singular)
         super().__init__(shape, values, (block,), name=f"{type(self).__name__}({given})")
         self._form = form
