@@ -62,11 +62,6 @@ def rational_flow(
             f"geometry must be a polyhedral set or Support of one, but {geometry!r} is not known "
             "to be polyhedral, so its breakpoints need not be rational."
         )
-    if lifting.blocks:
-        raise InputError(
-            f"{lifting.blocks[0].atom!r} gives its vertices only through support_point, in "
-            "floating point. For exact arithmetic give it as a ConvexHull or a Polyhedron."
-        )
     shape, size = geometry.shape, geometry.size
     hessian = RationalArray.of(as_fractions(M, "M", (size, size), shape * 2).reshape(size, size))
     linear = RationalArray.of(as_fractions(q, "q", shape, (size,)))
