@@ -117,15 +117,20 @@ class Box(ClosedForm):
 
         if self._is_cone:
             return self.normal_cone(np.zeros(self.shape))
-        radius = float(self.upper.flat[0])
-        if (self.upper == radius).all() and (self.lower == -radius).all():
-            return L1Ball(self.shape, 1 / radius)
-        return super()._polar()
+        if not (self._is_bounded and self.upper.all() and (self.lower == -self.upper).all()):
+            return super()._polar()
+        if self.upper.min() == self.upper.max():
+            return L1Ball(self.shape, 1 / self.upper.max())
+        return L1Ball(self.shape) / self.upper
 
     def _scaled(self, factor: float | Array) -> ClosedConvexSet:
         if self._is_cone and np.all(factor > 0):
             return self
-        ends = [np.where(factor == 0, 0.0, bound) * factor for bound in (self.lower, self.upper)]
+        kept = [np.where(factor == 0, 0.0, bound) for bound in (self.lower, self.upper)]
+        with np.errstate(over="ignore"):
+            ends = [bound * factor for bound in kept]
+        if (np.isinf(ends) != np.isinf(kept)).any():
+            raise InputError(f"{show(factor)} * {self!r} is past the range of floating point.")
         return between(np.minimum(*ends), np.maximum(*ends))
 
     def _constraints(self, x: Any) -> list[Any]:
@@ -181,7 +186,7 @@ class Singleton(Box):
         return self.x.copy()
 
     def _polar(self) -> ClosedConvexSet:
-        from convexflow.sets.halfspace import Halfspace
+        from convexflow.sets.polyhedron import Halfspace
 
         return whole_space(self.shape) if self._is_cone else Halfspace(self.x, 1.0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, Shape, largest
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.empty import Empty
 from convexflow.sets.failures import empty_error, no_face_error
 from convexflow.sets.overrides import is_built_in
 
@@ -83,7 +84,7 @@ def has_projection(C: ClosedConvexSet) -> bool:
 
 def flattened(sets: Iterable[ClosedConvexSet], kind: type[Expression]) -> list[ClosedConvexSet]:
     """Replace each set that is an operation of this kind by its parts."""
-    return [part for C in sets for part in (C.parts if type(C) is kind else (C,))]
+    return [part for C in sets for part in (C.parts if isinstance(C, kind) else (C,))]
 
 
 def require_sets(sets: Sequence[Any], operation: str, *, same_shape: bool = True) -> None:
@@ -163,14 +164,24 @@ def member_of(C: ClosedConvexSet, x: Array, error: float, tol: float) -> Array |
     return nearest if largest(nearest - x) <= error else None
 
 
-def normal_cone_of(
-    C: ClosedConvexSet, x: Array, error: float, tol: float, rounding: float = 0.0
-) -> ClosedConvexSet:
-    """Return the normal cone at x, or at a point of C within `error` of it.
-
-    Entries of x below `rounding` are the noise of the sum that gave them.
-    """
-    x = np.where(np.abs(x) <= rounding, 0.0, x) if largest(x) <= rounding else x
+def normal_cone_of(C: ClosedConvexSet, x: Array, error: float, tol: float) -> ClosedConvexSet:
+    """Return the normal cone at x, where a constraint within `error` of x is active."""
     member = member_of(C, x, error, tol)
-    point = x if member is None else member
-    return C.normal_cone(point, tol=max(tol, min(rounding / (largest(point) or math.inf), 0.5)))
+    if member is None:
+        return Empty(C.shape)
+    rounded, looser = judged(member, error, tol)
+    if rounded is member:
+        return C.normal_cone(member, tol=looser)
+    # x is zero up to the error. That helps only if zero is on the boundary of C.
+    cone = C.normal_cone(rounded, tol=tol)
+    return C.normal_cone(member, tol=tol) if is_origin(cone) or cone.is_empty else cone
+
+
+def is_origin(C: ClosedConvexSet) -> bool:
+    """Return whether C is known to be {0}."""
+    return C._is_cone and C._is_bounded
+
+
+def has_origin(C: ClosedConvexSet) -> bool:
+    """Return whether 0 is in C, which is when C is the polar of its polar."""
+    return C._is_cone or C.contains(np.zeros(C.shape))

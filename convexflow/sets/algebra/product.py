@@ -24,7 +24,6 @@ from convexflow.sets.algebra.base import (
     within_limits,
 )
 from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.box import Singleton
 from convexflow.sets.text import Binding, listing, operand
 
 
@@ -70,7 +69,7 @@ class Product(Expression):
         return listing(self.parts, " * ", lambda part: operand(part, Binding.CALL))
 
     def split(self, x: ArrayLike) -> tuple[Array, ...]:
-        """Return the parts of a point, each in its own shape; or of each row of a matrix of them."""
+        """Return the parts of a point, each in its own shape; or those of each row of a matrix."""
         points = as_array(x, "x")
         if points.shape[-1:] != self.shape:
             points = self._point(points)
@@ -80,10 +79,10 @@ class Product(Expression):
         )
 
     def join(self, *points: Any) -> Array:
-        """Return the point with these parts, given one by one or as the sequence `split` returns."""
+        """Return the point with these parts, given one by one or as one sequence."""
         if len(points) == 1 and isinstance(points[0], tuple | list):
-            (listed,) = points
-            if len(self.parts) > 1 or (len(listed) == 1 and np.ndim(listed[0]) >= self._rank):
+            listed, axes = points[0], len(self.parts[0].shape)
+            if len(self.parts) > 1 or (len(listed) == 1 and np.ndim(listed[0]) == axes):
                 points = tuple(listed)
         if len(points) != len(self.parts):
             raise InputError(f"{self!r} has {len(self.parts)} parts, but join got {len(points)}.")
@@ -91,10 +90,6 @@ class Product(Expression):
             as_array(point, f"part {index}", part.shape)
             for index, (part, point) in enumerate(zip(self.parts, points, strict=True))
         )
-
-    @property
-    def _rank(self) -> int:
-        return len(self.parts[0].shape)
 
     def _pieces(self, x: Array) -> Iterator[tuple[ClosedConvexSet, Array]]:
         for part, span in zip(self.parts, self._spans, strict=True):
@@ -124,15 +119,6 @@ class Product(Expression):
 
     def _project_dual(self, w: Array, tol: float) -> Array:
         return _joined(part.project_dual(piece, tol=tol) for part, piece in self._pieces(w))
-
-    def _minimize(self, loss: Any, tilt: Array | None, tol: float) -> Array:
-        points = [part.x for part in self.parts if isinstance(part, Singleton)]
-        if len(points) == len(self.parts):
-            return _joined(points)
-        return super()._minimize(loss, tilt, tol)
-
-    def _gives(self, oracle: str) -> bool:
-        return oracle != "minimize" and super()._gives(oracle)
 
     def _contains(self, x: Array, tol: float) -> bool:
         error = tol * largest(x)

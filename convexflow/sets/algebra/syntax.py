@@ -1,5 +1,94 @@
-"""What the operators mean."""
+"""What each operator means for what stands beside the set, and the checks on it."""
 
-from convexflow.sets.algebra.product import Product as times
+from typing import Any
 
-__all__ = ["times"]
+import numpy as np
+
+from convexflow.errors import InputError
+from convexflow.inputs import Array, as_array, as_real
+from convexflow.sets.algebra.base import require_sets, within_limits
+from convexflow.sets.algebra.image import image, stretched
+from convexflow.sets.algebra.intersection import intersect
+from convexflow.sets.algebra.linear import as_matrix
+from convexflow.sets.algebra.moved import scaled, shifted
+from convexflow.sets.algebra.preimage import preimage
+from convexflow.sets.algebra.product import Product
+from convexflow.sets.algebra.sum import add
+from convexflow.sets.base import ClosedConvexSet
+
+
+def _entries(C: ClosedConvexSet, value: Any, role: str) -> Array:
+    """Convert a number, which stands for every entry, or an array in the shape of C."""
+    array = as_real(value, role)
+    return as_array(array, role, C.shape if array.ndim else None)
+
+
+def plus(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
+    """C + D and C + v."""
+    if isinstance(other, ClosedConvexSet):
+        require_sets([C, other], "A sum")
+        return within_limits(add([C, other]))
+    return within_limits(shifted(C, np.full(C.shape, _entries(C, other, "the shift"))))
+
+
+def minus(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
+    """C − D, which is C + (−D), and C − v."""
+    is_set = isinstance(other, ClosedConvexSet)
+    return plus(C, -other if is_set else -_entries(C, other, "the shift"))
+
+
+def times(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
+    """C * D, a * C and, entry by entry, v * C."""
+    if isinstance(other, ClosedConvexSet):
+        return Product(C, other)
+    factors = _factors(C, other)
+    if factors.min() == factors.max():
+        return within_limits(scaled(C, float(factors.flat[0])))
+    return within_limits(stretched(factors, C))
+
+
+def over(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
+    """C / a and, entry by entry, C / v."""
+    divisors = _factors(C, other)
+    if not divisors.all():
+        raise InputError(f"{C!r} cannot be divided by zero.")
+    with np.errstate(over="ignore"):
+        return times(C, 1 / divisors)
+
+
+def _factors(C: ClosedConvexSet, value: Any) -> Array:
+    array = as_real(value, "the factor")
+    if array.size > 1 and array.size != C.size:
+        raise InputError(
+            f"the factor has shape {array.shape}, but {C!r} has shape {C.shape}. "
+            "* scales entry by entry; the image under a matrix is L @ C."
+        )
+    return _entries(C, array.reshape(()) if array.size == 1 else array, "the factor")
+
+
+def meet(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
+    """C & D."""
+    require_sets([C, other], "An intersection")
+    return within_limits(intersect([C, other]))
+
+
+def image_under(C: ClosedConvexSet, value: Any) -> ClosedConvexSet:
+    """L @ C."""
+    L, shape = as_matrix(value, "L")
+    if shape not in (C.shape, (C.size,)):
+        raise InputError(
+            f"L has shape {(L.shape[0], *shape)}, but {C!r} has shape {C.shape}: "
+            f"L @ C needs one column for each of its {C.size} entries."
+        )
+    return within_limits(image(L, C, (L.shape[0],)))
+
+
+def preimage_under(C: ClosedConvexSet, value: Any) -> ClosedConvexSet:
+    """C.preimage(L)."""
+    L, shape = as_matrix(value, "L")
+    if L.shape[0] != C.size:
+        raise InputError(
+            f"L has shape {(L.shape[0], *shape)}, but {C!r} has shape {C.shape}: "
+            f"C.preimage(L) needs one row for each of its {C.size} entries."
+        )
+    return within_limits(preimage(L, C, shape))

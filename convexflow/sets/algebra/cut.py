@@ -1,0 +1,104 @@
+"""A set cut by one half-space or hyperplane, whose projection is a search in one multiplier."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import EPSILON, Array, largest
+from convexflow.numerics.lifting import Lifting
+from convexflow.sets.algebra.intersection import Intersection
+from convexflow.sets.algebra.preimage import Preimage
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
+from convexflow.sets.box import Box
+from convexflow.sets.closed_form import inner
+from convexflow.sets.empty import Empty
+from convexflow.sets.roots import falling_root
+
+# A cap of relative height h is √h wide, so only a height at rounding level counts as a touch.
+_TOUCH = 4 * EPSILON
+
+
+class Cut(Intersection):
+    """The set {x ∈ body : low ≤ ⟨normal, x⟩ ≤ high}, for a body with a projection."""
+
+    def __init__(
+        self, parts: list[ClosedConvexSet], body: ClosedConvexSet, normal: Array, bounds: Box
+    ) -> None:
+        super().__init__(parts)
+        self._body, self._normal = body, normal
+        self._low, self._high = float(bounds.lower.item()), float(bounds.upper.item())
+
+    @cached_property
+    def _remnant(self) -> ClosedConvexSet | None:
+        """All that is left if the slab misses the body or only touches it; otherwise None."""
+        top, bottom = self._body.support(self._normal), -self._body.support(-self._normal)
+        scale = max((abs(end) for end in (top, bottom) if math.isfinite(end)), default=0.0)
+        for height, side in ((self._high - bottom, -1.0), (top - self._low, 1.0)):
+            if not height >= -FACE_TOL * scale:
+                return Empty(self.shape)
+            if height <= _TOUCH * scale:
+                return self._body.subdifferential(side * self._normal)
+        return None
+
+    def _has_rule(self, oracle: str) -> bool:
+        return oracle == "project" or super()._has_rule(oracle)
+
+    def _is_empty(self) -> bool:
+        return self._remnant is not None and self._remnant.is_empty
+
+    def _project(self, x: Array, tol: float) -> Array:
+        """Π_body(x − λ·normal), where the multiplier λ brings the point to the slab."""
+        self._require_point()
+        if self._remnant is not None:
+            return self._remnant.project(x, tol=tol)
+        nearest = self._body.project(x, tol=tol)
+        height = inner(self._normal, nearest)
+        if self._low <= height <= self._high:
+            return nearest
+        side, level = (1.0, self._high) if height > self._high else (-1.0, -self._low)
+        normal = side * self._normal
+        # The two tries that bracket the root most closely, as (excess, point).
+        ends = {True: (side * height - level, nearest)}
+
+        def excess(multiplier: float) -> float:
+            point = self._body.project(x - multiplier * normal, tol=tol)
+            value = inner(normal, point) - level
+            if (value > 0) not in ends or abs(value) <= abs(ends[value > 0][0]):
+                ends[value > 0] = value, point
+            return value
+
+        # A projection is 1-Lipschitz, so the multiplier is at least the excess at zero.
+        low, high = 0.0, max(ends[True][0], EPSILON * largest(x))
+        growth = 2.0
+        while excess(high) > 0:
+            low, high, growth = high, high * growth, growth * 2
+            if not math.isfinite(high):
+                raise ConvergenceError(f"No multiplier brings x to {self!r}: it may be empty.")
+        falling_root(excess, low, high, EPSILON * largest(x))
+        # Where x dwarfs the body, one rounding of λ is a long step. The chord is on the slab.
+        (above, outer), (below, within) = ends[True], ends[False]
+        return within + below / (below - above) * (outer - within)
+
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        if self._remnant is not None:
+            return self._remnant.normal_cone(x, tol=tol)
+        return super()._normal_cone(x, tol)
+
+    def _lifting(self) -> Lifting:
+        if self.polyhedral or self._remnant is None:
+            return super()._lifting()
+        return self._remnant._lifting()
+
+
+def cut(parts: list[ClosedConvexSet]) -> Cut | None:
+    """Return the intersection as a cut, if it is one."""
+    if len(parts) != 2:
+        return None
+    for body, slab in (parts, parts[::-1]):
+        if isinstance(slab, Preimage) and slab.C.size == 1 and body._gives("project"):
+            row, bounds = slab._form
+            if isinstance(bounds, Box):
+                return Cut(parts, body, row.adjoint(np.ones(1)).reshape(body.shape), bounds)
+    return None

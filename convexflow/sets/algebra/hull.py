@@ -1,0 +1,108 @@
+"""The closed convex hull."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexflow.inputs import Array, largest
+from convexflow.numerics import lifting
+from convexflow.sets.algebra.base import (
+    Expression,
+    flattened,
+    is_bounded,
+    require_sets,
+    within_limits,
+)
+from convexflow.sets.algebra.closure import checked_face
+from convexflow.sets.algebra.conic_form import lifted_constraints
+from convexflow.sets.algebra.intersection import intersect
+from convexflow.sets.algebra.moved import scaled, unmoved
+from convexflow.sets.algebra.sum import add
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.closed_form import inner, unit
+from convexflow.sets.empty import Empty
+from convexflow.sets.text import listing, operand
+
+
+class Hull(Expression):
+    """The closed convex hull of the union of the parts. Its support function is their largest."""
+
+    def __init__(self, parts: list[ClosedConvexSet]) -> None:
+        super().__init__(parts[0].shape, parts)
+
+    def __repr__(self) -> str:
+        return f"hull({listing(self.parts, ', ', operand)})"
+
+    @cached_property
+    def _inhabited(self) -> list[ClosedConvexSet]:
+        return [part for part in self.parts if not part.is_empty]
+
+    def _is_empty(self) -> bool:
+        return not self._inhabited
+
+    def _support(self, w: Array, tol: float) -> float:
+        return max(part.support(w, tol=tol) for part in self.parts)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        self._require_point()
+        direction = unit(w)
+        best = max(self._inhabited, key=lambda part: part.support(direction, tol=tol))
+        return self._maximiser(w, lambda: best.support_point(w, tol=tol))
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        """The hull of the faces of the parts that tie, plus what recedes along the others."""
+        w = unit(w)
+        if self.is_empty or not w.any():
+            return self
+        if self.support(w, tol=tol) == np.inf:
+            return Empty(self.shape)
+        if not all(is_bounded(part) or unmoved(part)[0]._is_cone for part in self._inhabited):
+            return super()._subdifferential(w, tol)
+        points = [part.support_point(w, tol=tol) for part in self._inhabited]
+        values, sizes = np.array([(inner(w, point), largest(point)) for point in points]).T
+        best = values.argmax()
+        tied = values >= values[best] - tol * np.maximum(sizes, sizes[best])
+        faces, receding = [], []
+        for part, is_tied in zip(self._inhabited, tied, strict=True):
+            if is_tied:
+                faces.append(part.subdifferential(w, tol=tol))
+            elif not is_bounded(part):
+                cone, factor, _ = unmoved(part)
+                receding.append(scaled(cone, factor).subdifferential(w, tol=tol))
+        face = add([hull_of(faces), *receding])
+        return face if self.polyhedral or self._is_bounded else checked_face(self, w, face)
+
+    def _polar(self) -> ClosedConvexSet:
+        return intersect(part.polar() for part in self.parts)
+
+    def _constraints(self, x: Any) -> list[Any]:
+        return lifted_constraints(self._lifting(), x)
+
+    def _lifting(self) -> lifting.Lifting:
+        parts = [part._lifting() for part in self._inhabited or [Empty(self.shape)]]
+        if len(parts) == 1:
+            return parts[0]
+        return lifting.minkowski_sum(parts) if self._is_cone else lifting.hull(parts)
+
+
+def hull_of(sets: Iterable[ClosedConvexSet]) -> ClosedConvexSet:
+    """Return the hull of sets in its simplest form."""
+    given = list({id(part): part for part in flattened(sets, Hull)}.values())
+    parts = [part for part in given if not isinstance(part, Empty)] or given[:1]
+    return parts[0] if len(parts) == 1 else Hull(parts)
+
+
+def hull(*sets: ClosedConvexSet) -> ClosedConvexSet:
+    """Return the closed convex hull of the union of sets of one shape.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> C = cf.hull(cf.Ball(2), cf.Singleton([3, 0]))
+    >>> C.support([1, 0]), C.support([0, 1])
+    (3.0, 1.0)
+    """
+    require_sets(sets, "hull")
+    return within_limits(hull_of(sets))

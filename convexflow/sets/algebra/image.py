@@ -1,0 +1,190 @@
+"""The linear image."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.inputs import Array, Shape, largest
+from convexflow.numerics.lifting import Lifting
+from convexflow.sets.algebra.base import (
+    Expression,
+    face_of,
+    has_projection,
+    is_bounded,
+    member_of,
+    normal_cone_of,
+    support_of,
+    support_point_of,
+)
+from convexflow.sets.algebra.closure import checked_face
+from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, row_basis
+from convexflow.sets.algebra.moved import unmoved
+from convexflow.sets.ball import Ball
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
+from convexflow.sets.box import Box, Singleton, origin
+from convexflow.sets.closed_form import unit
+from convexflow.sets.ellipsoid import project_on_axes
+from convexflow.sets.empty import Empty
+from convexflow.sets.ray import Ray
+from convexflow.sets.text import Binding, operand, show
+
+
+class Image(Expression):
+    """The closure of {Ly : y ∈ C}. Its support function is σ_C(Lᵀw)."""
+
+    _binding = Binding.PRODUCT
+
+    def __init__(self, L: Matrix, C: ClosedConvexSet, shape: Shape) -> None:
+        super().__init__(shape, [C])
+        self._map, self.C = L, C
+
+    def __repr__(self) -> str:
+        return f"{show(self._map.matrix)} @ {operand(self.C, Binding.CALL)}"
+
+    @cached_property
+    def _form(self) -> tuple[Matrix, ClosedConvexSet]:
+        """Lᵀ and C, with the generators of a box at unit length."""
+        return balanced(self._map.T, self.C, 1)
+
+    @cached_property
+    def _basis(self) -> RowBasis | None:
+        """The basis of Lᵀ. A polyhedron has an exact solver, so it is not worth an SVD."""
+        return row_basis(self._form[0], decompose=not self.polyhedral)
+
+    @property
+    def _inverse(self) -> RowBasis | None:
+        """The basis, if L is one to one."""
+        return self._basis if self._basis and self._basis.is_onto else None
+
+    @property
+    def _is_ellipsoid(self) -> bool:
+        return type(unmoved(self.C)[0]) is Ball and self._basis is not None
+
+    def _has_rule(self, oracle: str) -> bool:
+        if oracle == "project":
+            is_conformal = self._basis is not None and self._basis.is_conformal
+            return self._is_ellipsoid or (is_conformal and has_projection(self.C))
+        if oracle in ("contains", "normal_cone") and self._inverse is None:
+            return False
+        return self.C._gives(oracle)
+
+    def _pulled(self, w: Array, tol: float) -> tuple[ClosedConvexSet, Array, float, float]:
+        """Return C, the direction Lᵀw, the error that `tol` allows in it, and `tol`."""
+        adjoint, C = self._form
+        return C, adjoint.apply(w.ravel()).reshape(C.shape), adjoint.error(w, tol), tol
+
+    def _pushed(self, y: Array) -> Array:
+        return self._form[0].adjoint(y.ravel()).reshape(self.shape)
+
+    def _support(self, w: Array, tol: float) -> float:
+        return support_of(*self._pulled(w, tol))
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        point = self._maximiser(w, lambda: support_point_of(*self._pulled(unit(w), tol)))
+        return self._pushed(point)
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        adjoint, C = self._form
+        inside = face_of(*self._pulled(unit(w), tol))
+        if inside is C:
+            return self
+        face = image(adjoint.T, inside, self.shape)
+        is_closed = self.polyhedral or is_bounded(C) or self._inverse is not None
+        return face if is_closed else checked_face(self, w, face)
+
+    def _project(self, x: Array, tol: float) -> Array:
+        basis, C = self._basis, self._form[1]
+        if basis is not None and basis.is_conformal:
+            y = basis.solve_adjoint(x.ravel()).reshape(C.shape)
+            return self._pushed(C.project(y, tol=tol))
+        ball, _, shift = unmoved(C)
+        if basis is not None and type(ball) is Ball:
+            center = self._pushed(shift)
+            along = project_on_axes(basis.right @ (x - center).ravel(), ball.radius * basis.values)
+            return center + np.reshape(basis.right.T @ along, self.shape)
+        return super()._project(x, tol)
+
+    def _source(self, basis: RowBasis, x: Array, tol: float) -> Array | None:
+        """Return the y with Ly = x, or None if x is off the range of L."""
+        if largest(basis.in_kernel(x.ravel())) > tol * largest(x):
+            return None
+        return basis.solve_adjoint(x.ravel()).reshape(self.C.shape)
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        if self._inverse is None:
+            return super()._contains(x, tol)
+        y = self._source(self._inverse, x, tol)
+        error = tol * largest(x) / self._inverse.values.max()
+        return y is not None and member_of(self._form[1], y, error, tol) is not None
+
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        """N_LC(Ly) = {w : Lᵀw ∈ N_C(y)}."""
+        from convexflow.sets.algebra.preimage import preimage
+
+        if self._inverse is None:
+            return super()._normal_cone(x, tol)
+        (adjoint, C), y = self._form, self._source(self._inverse, x, tol)
+        if y is None:
+            return Empty(self.shape)
+        cone = normal_cone_of(C, y, tol * largest(x) / self._inverse.values.max(), tol)
+        return preimage(adjoint, cone, self.shape)
+
+    def _polar(self) -> ClosedConvexSet:
+        from convexflow.sets.algebra.preimage import preimage
+
+        if self.polyhedral and not self._is_cone:
+            return super()._polar()
+        return preimage(self._map.T, self.C.polar(), self.shape)
+
+    def _constraints(self, x: Any) -> list[Any]:
+        import cvxpy as cp
+
+        y = cp.Variable(self.C.shape)
+        link = x.flatten(order="C") == self._map.matrix @ y.flatten(order="C")
+        return [link, *self.C.constraints(y)]
+
+    def _lifting(self) -> Lifting:
+        return self.C._lifting().image(self._map.matrix)
+
+
+class Stretched(Image):
+    """The set {factors∘y : y ∈ C}: an image under a diagonal matrix."""
+
+    def __init__(self, factors: Array, C: ClosedConvexSet) -> None:
+        super().__init__(Matrix(sparse.diags_array(factors.ravel())), C, C.shape)
+        self._factors = factors
+
+    def __repr__(self) -> str:
+        return f"{show(self._factors)} * {operand(self.C, Binding.CALL)}"
+
+    def _polar(self) -> ClosedConvexSet:
+        if not self._factors.all():
+            return super()._polar()
+        return stretched(1 / self._factors, self.C.polar())
+
+    def _lifting(self) -> Lifting:
+        lifting = self.C._lifting()
+        return replace(lifting.image(self._map.matrix), coordinates=lifting.coordinates)
+
+
+def image(L: Matrix, C: ClosedConvexSet, shape: Shape) -> ClosedConvexSet:
+    """Return the image of C, among the arrays of `shape`, in its simplest form."""
+    if isinstance(C, Empty):
+        return Empty(shape)
+    if isinstance(C, Singleton):
+        return Singleton(L.apply(C.x.ravel()).reshape(shape))
+    if isinstance(C, Ray):
+        direction = L.apply(C.direction.ravel()).reshape(shape)
+        vanishes = largest(direction) <= L.error(C.direction, FACE_TOL)
+        return origin(shape) if vanishes else Ray(direction)
+    return Image(L, C, shape)
+
+
+def stretched(factors: Array, C: ClosedConvexSet) -> ClosedConvexSet:
+    """Return the entrywise product of an array and C in its simplest form."""
+    if isinstance(C, Box):
+        return C._scaled(factors)
+    return C if isinstance(C, Empty) else Stretched(factors, C)

@@ -1,0 +1,82 @@
+"""The normal cone of a set with no rule for it, from the set's projection."""
+
+import math
+
+import numpy as np
+
+from convexflow.errors import warn_inaccurate
+from convexflow.inputs import Array, frozen, largest
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet
+from convexflow.sets.closed_form import Cone, unit
+from convexflow.sets.empty import Empty
+from convexflow.sets.text import Binding, operand, show
+
+# Steps t, relative to the scale of x. Curvature costs t, and the projection's error ε costs ε / t.
+_STEPS = 4.0 ** -np.arange(1, 16)
+# Three orders of extrapolation reach rounding at the largest steps on which a set looks smooth.
+_ORDERS = 3
+# The accuracy, relative to the argument, short of which a projection on the cone says so.
+_ACCURACY = 1e-6
+
+
+class NormalCone(Cone):
+    """The cone N_C(x), at a point of C. Π_N(w) is the limit of (x + tw − Π_C(x + tw)) / t."""
+
+    def __init__(self, C: ClosedConvexSet, x: Array) -> None:
+        super().__init__(C.shape)
+        self.C, self.x = C, frozen(x)
+        self.polyhedral = C.polyhedral
+        self._depth = C._depth + 1
+
+    def __repr__(self) -> str:
+        return f"{operand(self.C, Binding.CALL)}.normal_cone({show(self.x)})"
+
+    def _scale(self, direction: Array) -> float:
+        """Return the size of x or, at the origin, where x has none, one that the set gives."""
+        if self.x.any():
+            return largest(self.x)
+        return max(largest(self.C.project(side * direction)) for side in (1, -1)) or 1.0
+
+    def _residual(self, direction: Array, step: float) -> Array:
+        point = self.x + step * direction
+        return (point - self.C.project(point)) / step
+
+    def _project(self, x: Array, tol: float) -> Array:
+        if not x.any():
+            return x
+        direction = x / largest(x)
+        best, least = x, math.inf
+        previous: list[Array] = []
+        for step in self._scale(direction) * _STEPS:
+            row = [self._residual(direction, step)]
+            for order, coarser in enumerate(previous[:_ORDERS], start=1):
+                change = largest(row[-1] - coarser)
+                row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
+                if change < least and self._is_normal(row[-1]):
+                    best, least = row[-1], change
+            previous = row
+            if least <= tol:
+                break
+        if least > _ACCURACY:
+            warn_inaccurate(f"The projection on {self!r} is accurate only to {least:.1e}.")
+        return largest(x) * (best if math.isfinite(least) else previous[0])
+
+    def _is_normal(self, w: Array) -> bool:
+        """Return whether Π_C(x + w) = x, as it is not if a step reached a face that x is not on."""
+        if largest(w) <= _ACCURACY:
+            return True
+        scale = self._scale(w)
+        return largest(self.C.project(self.x + scale * w) - self.x) <= _ACCURACY * scale
+
+    def _support(self, w: Array, tol: float) -> float:
+        return super()._support(w, max(tol, POINT_TOL))
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        direction = unit(x)
+        scale = self._scale(direction)
+        return largest(self.C.project(self.x + scale * direction) - self.x) <= tol * scale
+
+
+def normal_cone(C: ClosedConvexSet, x: Array, tol: float) -> ClosedConvexSet:
+    """Return N_C(x), which is empty if x is not in C up to `tol`."""
+    return NormalCone(C, C.project(x)) if C.contains(x, tol=tol) else Empty(C.shape)

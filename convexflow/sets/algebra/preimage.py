@@ -1,0 +1,175 @@
+"""The linear preimage."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexflow.inputs import Array, Shape, largest
+from convexflow.numerics.lifting import Lifting
+from convexflow.sets.algebra.base import (
+    Expression,
+    face_of,
+    has_origin,
+    has_projection,
+    is_bounded,
+    is_origin,
+    member_of,
+    normal_cone_of,
+    support_of,
+    support_point_of,
+)
+from convexflow.sets.algebra.image import image
+from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, row_basis
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet
+from convexflow.sets.box import Singleton
+from convexflow.sets.closed_form import unit
+from convexflow.sets.empty import Empty
+from convexflow.sets.failures import no_face_error
+from convexflow.sets.ray import Ray
+from convexflow.sets.text import Binding, operand, show
+
+
+class Preimage(Expression):
+    """The set {x : Lx ∈ C}. If C is within the range of L, it is L⁺C + ker L."""
+
+    def __init__(self, L: Matrix, C: ClosedConvexSet, shape: Shape) -> None:
+        super().__init__(shape, [C])
+        self._map, self.C = L, C
+        self._is_bounded = False
+
+    def __repr__(self) -> str:
+        return f"{operand(self.C, Binding.CALL)}.preimage({show(self._map.matrix)})"
+
+    @cached_property
+    def _form(self) -> tuple[Matrix, ClosedConvexSet]:
+        """L and C, with the inequalities of a box at unit length."""
+        return balanced(self._map, self.C, -1)
+
+    @cached_property
+    def _basis(self) -> RowBasis | None:
+        """The basis of L, if C is within its range, or is a point.
+
+        A polyhedron with inequalities has an exact solver, so it is not worth an SVD.
+        """
+        is_point = isinstance(self.C, Singleton)
+        basis = row_basis(self._form[0], decompose=is_point or not self.polyhedral)
+        return basis if basis and (basis.is_onto or is_point) else None
+
+    @property
+    def _keeps_distances(self) -> bool:
+        return bool(self._basis and (isinstance(self.C, Singleton) or self._basis.is_conformal))
+
+    def _has_rule(self, oracle: str) -> bool:
+        if oracle in ("project", "project_dual"):
+            return self._keeps_distances and has_projection(self.C)
+        if oracle in ("support", "support_point", "subdifferential") and self._basis is None:
+            return False
+        return self.C._gives(oracle)
+
+    @cached_property
+    def _has_no_point(self) -> bool:
+        C = self._form[1]
+        if self._is_cone or self._has_empty_part:
+            return self._has_empty_part
+        if self._basis is None:
+            return self._derived().is_empty()
+        if not isinstance(C, Singleton):
+            return False
+        left, target = self._basis.left, C.x.ravel()
+        return largest(target - left @ (left.T @ target)) > POINT_TOL * largest(target)
+
+    def _is_empty(self) -> bool:
+        return self._has_no_point
+
+    def _pulled(
+        self, basis: RowBasis, w: Array, tol: float
+    ) -> tuple[ClosedConvexSet, Array, float, float] | None:
+        """Return C, a v with Lᵀv = w, the error allowed in it and `tol`; None if there is no v."""
+        if largest(basis.in_kernel(w.ravel())) > tol * largest(w):
+            return None
+        C, error = self._form[1], tol * largest(w) / (largest(basis.values) or 1.0)
+        return C, basis.solve_adjoint(w.ravel()).reshape(C.shape), error, tol
+
+    def _support(self, w: Array, tol: float) -> float:
+        if self._basis is None:
+            return super()._support(w, tol)
+        if self.is_empty:
+            return -math.inf
+        pulled = self._pulled(self._basis, w, tol)
+        return math.inf if pulled is None else support_of(*pulled)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        if self._basis is None:
+            return super()._support_point(w, tol)
+        self._require_point()
+        pulled = self._pulled(self._basis, unit(w), tol)
+        if pulled is None:
+            raise no_face_error(self, w)
+        point = self._maximiser(w, lambda: support_point_of(*pulled))
+        return self._basis.solve(point.ravel()).reshape(self.shape)
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        if self._basis is None:
+            return super()._subdifferential(w, tol)
+        pulled = self._pulled(self._basis, unit(w), tol)
+        if pulled is None:
+            return Empty(self.shape)
+        (L, C), face = self._form, face_of(*pulled)
+        return self if face is C or isinstance(C, Singleton) else preimage(L, face, self.shape)
+
+    def _project(self, x: Array, tol: float) -> Array:
+        if self._basis is None or not self._keeps_distances:
+            return super()._project(x, tol)
+        self._require_point()
+        L, C = self._form
+        y = L.apply(x.ravel()).reshape(C.shape)
+        nearest = C.project(y, tol=tol)
+        if np.array_equal(nearest, y):
+            return x
+        point = self._basis.in_kernel(x.ravel()) + self._basis.solve(nearest.ravel())
+        return point.reshape(self.shape)
+
+    def _project_dual(self, w: Array, tol: float) -> Array:
+        """dom σ is Lᵀ dom σ_C."""
+        if self._basis is None or not (self._keeps_distances or is_bounded(self.C)):
+            return super()._project_dual(w, tol)
+        self._require_point()
+        L, C = self._form
+        v = C.project_dual(self._basis.solve_adjoint(w.ravel()).reshape(C.shape), tol=tol)
+        return L.adjoint(v.ravel()).reshape(self.shape)
+
+    def _pushed(self, x: Array, tol: float) -> tuple[ClosedConvexSet, Array, float, float]:
+        """Return C, the point Lx, the error that `tol` allows in it, and `tol`."""
+        L, C = self._form
+        return C, L.apply(x.ravel()).reshape(C.shape), L.error(x, tol), tol
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        return member_of(*self._pushed(x, tol)) is not None
+
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        """LᵀN_C(Lx), unless the range of L only touches a curved C."""
+        cone = normal_cone_of(*self._pushed(x, tol))
+        normals = image(self._form[0].T, cone, self.shape)
+        crosses = is_origin(cone) or isinstance(normals, Ray | Empty)
+        if self.polyhedral or crosses or self._basis is not None:
+            return normals
+        return super()._normal_cone(x, tol)
+
+    def _polar(self) -> ClosedConvexSet:
+        if (self._is_cone or not self.polyhedral) and has_origin(self.C):
+            return image(self._map.T, self.C.polar(), self.shape)
+        return super()._polar()
+
+    def _constraints(self, x: Any) -> list[Any]:
+        L, C = self._form
+        return C.constraints((L.matrix @ x.flatten(order="C")).reshape(C.shape, order="C"))
+
+    def _lifting(self) -> Lifting:
+        return self.C._lifting().preimage(self._map.matrix)
+
+
+def preimage(L: Matrix, C: ClosedConvexSet, shape: Shape) -> ClosedConvexSet:
+    """Return the preimage of C, among the arrays of `shape`, in its simplest form."""
+    return Empty(shape) if isinstance(C, Empty) else Preimage(L, C, shape)

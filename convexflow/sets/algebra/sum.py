@@ -1,0 +1,162 @@
+"""The Minkowski sum."""
+
+import math
+from collections.abc import Hashable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexflow.inputs import Array
+from convexflow.numerics.lifting import Lifting, minkowski_sum
+from convexflow.sets.algebra.base import Expression, has_projection, is_bounded
+from convexflow.sets.algebra.closure import checked_face
+from convexflow.sets.algebra.moved import Moved, scaled, shifted, unmoved
+from convexflow.sets.ball import Ball
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.box import Box, Singleton, between
+from convexflow.sets.empty import Empty
+from convexflow.sets.l1_ball import L1Ball
+from convexflow.sets.simplex import Simplex
+from convexflow.sets.text import Binding, listing, operand
+
+
+class Sum(Expression):
+    """The closure of {x₁ + x₂ + … : xᵢ ∈ Cᵢ}. Support functions and faces add."""
+
+    _binding = Binding.SUM
+
+    def __init__(self, parts: list[ClosedConvexSet]) -> None:
+        super().__init__(parts[0].shape, parts)
+
+    def __repr__(self) -> str:
+        return listing(self.parts, " + ", lambda part: operand(part, Binding.SUM))
+
+    @cached_property
+    def _merged(self) -> list[ClosedConvexSet]:
+        """The same sum in few terms: boxes add, and aC + bC = (a + b)C for a, b of one sign."""
+        families: dict[Hashable, list[ClosedConvexSet]] = {}
+        for part in self.parts:
+            families.setdefault(_family(part), []).append(part)
+        return [_total(family) for family in families.values()]
+
+    @cached_property
+    def _steps(self) -> list[ClosedConvexSet] | None:
+        """The terms, if they are one set and then at most a ball, which only thickens it."""
+        terms = sorted(self._merged, key=lambda term: type(unmoved(term)[0]) is Ball)
+        thickened = len(terms) == 2 and type(unmoved(terms[1])[0]) is Ball
+        return terms if len(terms) == 1 or thickened else None
+
+    def _has_rule(self, oracle: str) -> bool:
+        if oracle == "project":
+            return self._steps is not None and has_projection(self._steps[0])
+        return super()._has_rule(oracle)
+
+    def _support(self, w: Array, tol: float) -> float:
+        values = [term.support(w, tol=tol) for term in self._merged]
+        return -math.inf if -math.inf in values else sum(values)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        points = (term.support_point(w, tol=tol) for term in self._merged)
+        return self._maximiser(w, lambda: sum(points, np.zeros(self.shape)))
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        if not w.any():
+            return self
+        face = add(term.subdifferential(w, tol=tol) for term in self._merged)
+        unbounded = self._unbounded
+        is_closed = len(unbounded) < 2 or all(term.polyhedral for term in unbounded)
+        return face if is_closed else checked_face(self, w, face)
+
+    @property
+    def _unbounded(self) -> list[ClosedConvexSet]:
+        return [term for term in self._merged if not is_bounded(term)]
+
+    def _project(self, x: Array, tol: float) -> Array:
+        if self._steps is None:
+            return super()._project(x, tol)
+        self._require_point()
+        if len(self._steps) == 1:
+            return self._steps[0].project(x, tol=tol)
+        body, ball = self._steps
+        nearest = body.project(x - unmoved(ball)[2], tol=tol)
+        offset = ball.project(x - nearest)
+        return x if np.array_equal(offset, x - nearest) else nearest + offset
+
+    def _project_dual(self, w: Array, tol: float) -> Array:
+        if len(self._unbounded) != 1:
+            return super()._project_dual(w, tol)
+        self._require_point()
+        return self._unbounded[0].project_dual(w, tol=tol)
+
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        if len(self._merged) == 1:
+            return self._merged[0].normal_cone(x, tol=tol)
+        return super()._normal_cone(x, tol)
+
+    def _polar(self) -> ClosedConvexSet:
+        from convexflow.sets.algebra.intersection import intersect
+
+        if self._is_cone or len(self._merged) == 1:
+            return intersect(term.polar() for term in self._merged)
+        return super()._polar()
+
+    def _constraints(self, x: Any) -> list[Any]:
+        import cvxpy as cp
+
+        first, *others = self._merged
+        if not others:
+            return first.constraints(x)
+        points = cp.Variable((len(others), self.size))
+        constraints = first.constraints(x - cp.sum(points, axis=0).reshape(self.shape, order="C"))
+        for index, term in enumerate(others):
+            constraints += term.constraints(points[index].reshape(self.shape, order="C"))
+        return constraints
+
+    def _lifting(self) -> Lifting:
+        liftings = [term._lifting() for term in self._merged]
+        return liftings[0] if len(liftings) == 1 else minkowski_sum(liftings)
+
+
+def _family(C: ClosedConvexSet) -> Hashable:
+    """Return a key that is shared by sets whose sum is again one of them."""
+    base, factor, _ = unmoved(C)
+    if isinstance(base, Box):
+        return Box
+    return type(base) if type(base) in (Ball, L1Ball, Simplex) else id(base), factor > 0
+
+
+def _total(family: list[ClosedConvexSet]) -> ClosedConvexSet:
+    if len(family) == 1:
+        return family[0]
+    bases: Any
+    bases, factors, shifts = zip(*map(unmoved, family), strict=True)
+    if isinstance(bases[0], Box):
+        # A box absorbs its factor when it is scaled.
+        whole = between(sum(box.lower for box in bases), sum(box.upper for box in bases))
+    elif type(bases[0]) in (Ball, L1Ball, Simplex):
+        radius = math.fsum(abs(a) * base.radius for a, base in zip(factors, bases, strict=True))
+        whole = scaled(type(bases[0])(bases[0].shape, radius), math.copysign(1, factors[0]))
+    else:
+        whole = scaled(bases[0], math.fsum(factors))
+    return shifted(whole, sum(shifts))
+
+
+def add(sets: Iterable[ClosedConvexSet]) -> ClosedConvexSet:
+    """Return the sum of sets in its simplest form: flat, with each single point as a shift."""
+    terms: list[ClosedConvexSet] = []
+    points: list[Array] = []
+    for C in sets:
+        if isinstance(C, Empty):
+            return C
+        if isinstance(C, Moved) and C.factor == 1 and isinstance(C.C, Sum):
+            terms += [*C.C.parts[:-1], shifted(C.C.parts[-1], C.shift)]
+        elif isinstance(C, Singleton):
+            points.append(C.x)
+        else:
+            terms += C.parts if isinstance(C, Sum) else [C]
+    if not terms:
+        return Singleton(np.sum(points, axis=0))
+    if points:
+        terms[-1] = shifted(terms[-1], np.sum(points, axis=0))
+    return terms[0] if len(terms) == 1 else Sum(terms)
