@@ -181,6 +181,14 @@ class Potential:
                     point[:] = mirror_map(w.reshape(self.shape).copy()).ravel()
         return points
 
+    def _mirror_points(self, rows: Array) -> Array:
+        """Return the mirror map of each flat row, or raise the error of one that has none."""
+        with np.errstate(all="ignore"):
+            points = self._mirror_rows(rows)
+        for index in np.flatnonzero(~np.isfinite(points).all(axis=1)):
+            points[index] = self.mirror_map(rows[index].reshape(self.shape)).ravel()
+        return points
+
     def _jacobian(self, w: Array, rounding: Array) -> Jacobian:
         """Return ∇²h* at a flat w, whose entries are known up to `rounding`."""
         return by_differences(self._mirror_rows, w, rounding)

@@ -1,0 +1,135 @@
+"""Mirror descent with a fixed step η: x = ∇h*(w), then w ← w − η∇ℓ(x).
+
+Between its steps x is constant and w is straight. The Fenchel-Young gap of that pair is at most
+θ⟨Δw, Δx⟩ at the fraction θ of a step, so ‖z − true z‖² ≤ Σ η⟨Δw, Δx⟩: the error bound.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.progress import progress_bar
+from convexflow.flows.rest import Rest
+from convexflow.flows.smooth import applies, first_event, first_residual
+from convexflow.flows.trajectory import Trajectory
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.operators import BLOCK_ENTRIES
+
+__all__ = ["applies", "integrate"]
+
+# Hours of work. A run that needs more has a mistake in its step.
+_MAX_STEPS = 10**9
+# The most iterates that a path keeps. It computes the others again when they are read.
+_MAX_KEPT = 2**14
+# The residual may grow by this much of its first size and of b, as rounding ...
+_ROUNDING = 1e-8
+# ... and by this factor, or at so many steps, before the run counts as diverged.
+_BLOW_UP = 1e3
+_MAX_RISES = 1000
+# Steps between two tests for rest, and two updates of the progress bar.
+_BATCH = 64
+
+
+def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield z and the residual there, from the z given on. It ends where x is not finite."""
+    A, b, w0, mirror = problem.loss._map, problem.loss.b, problem.w0[None], problem.h._mirror_rows
+    while True:
+        x = mirror(w0 + A.adjoint(z))[0]
+        if not math.isfinite(x.sum()):
+            return
+        residual = b - A.apply(x)
+        yield z, residual
+        z = z + step * residual
+
+
+class _Iterates(Trajectory):
+    """Every `stride`-th iterate. The stride doubles whenever too many are held."""
+
+    def __init__(self, problem: Problem, step: float) -> None:
+        self._problem, self._step = problem, step
+        n = len(problem.loss.b)
+        self._room = 2 * max(8, min(_MAX_KEPT, BLOCK_ENTRIES // n) // 2)
+        self._kept: list[Array] = []
+        self.stride = 1
+
+    def keep(self, z: Array) -> None:
+        self._kept.append(z)
+        if len(self._kept) > self._room:
+            self._kept, self.stride = self._kept[::2], 2 * self.stride
+
+    def _read(self, s: Array) -> tuple[Array, Array]:
+        """Return z at the last step before each time, and z at that time."""
+        counts = np.floor(s / self._step * (1 + 4 * EPSILON)).astype(np.int64)
+        before, now = np.empty((2, len(s), len(self._kept[0])))
+        at, run = -1, None
+        with np.errstate(all="ignore"):
+            for index in np.argsort(counts):
+                nearest = min(counts[index] // self.stride, len(self._kept) - 1)
+                if run is None or at < nearest * self.stride:
+                    at = nearest * self.stride - 1
+                    run = _iterates(self._problem, self._step, self._kept[nearest])
+                while at < counts[index]:
+                    (z, residual), at = next(run), at + 1
+                before[index], now[index] = z, z + (s[index] - at * self._step) * residual
+        return before, now
+
+    def dual(self, s: Array) -> Array:
+        return self._problem.dual(self._read(s)[1])
+
+    def primal(self, s: Array) -> Array:
+        return self._problem.h._mirror_points(self._problem.dual(self._read(s)[0]))
+
+    def nodes(self) -> Array:
+        return self._step * self.stride * np.arange(float(len(self._kept)))
+
+
+def integrate(problem: Problem) -> Path:
+    """Take steps up to the horizon, or until the loss is at its minimum to tol."""
+    step, horizon = problem.step, 0.0 if problem.max_events == 0 else problem.horizon
+    if step is None:
+        raise InputError('method="descent" needs its step: pass step=.')
+    if horizon is not None and horizon > _MAX_STEPS * step:
+        raise InputError(
+            f"The horizon is {horizon / step:.3g} steps away; the limit is {_MAX_STEPS:.0e}. "
+            'Take a longer step, or method="smooth".'
+        )
+    first = first_residual(problem)
+    rest = Rest(problem, first) if horizon is None else None
+    size = max(norm(first), norm(problem.loss.b)) or 1.0
+    iterates, last, length = _Iterates(problem, step), first, norm(first)
+    count, rises, gap = 0, 0, 0.0
+
+    def path(end: float, bound: float) -> Path:
+        return Path(
+            problem, iterates, [first_event(problem, first)], method="descent", horizon=end,
+            error_bound=bound, at_rest=rest is not None and bound < math.inf,
+        )  # fmt: skip
+
+    with np.errstate(all="ignore"), progress_bar(problem, "descent") as report:
+        for z, residual in _iterates(problem, step, np.zeros(len(first))):
+            previous, length = length, math.sqrt(residual @ residual)
+            gap += previous * previous - float(last @ residual)
+            rises += length > previous + _ROUNDING * size
+            if not length <= _BLOW_UP * size or rises > _MAX_RISES or count > _MAX_STEPS:
+                break
+            if count % iterates.stride == 0:
+                iterates.keep(z)
+            if count % _BATCH == 0:
+                report(count * step)
+                if rest is not None and rest.has_least_loss(residual):
+                    horizon = count * step
+            if horizon is not None and count * step >= horizon:
+                if rises:
+                    warn_inaccurate(f"The loss rose at {rises} steps of descent: step is too long.")
+                drift = step * math.sqrt(max(gap, 0.0) + count * EPSILON * size**2)
+                return path(horizon, problem.loss._map.norm * (drift + count * EPSILON * norm(z)))
+            count, last = count + 1, residual
+    cause = "did not come to rest" if count > _MAX_STEPS else "diverged"
+    raise ConvergenceError(
+        f'Mirror descent {cause} after {count} steps. Take a shorter step, or method="smooth".',
+        path((count - 1) * step, math.inf),
+    )

@@ -1,0 +1,46 @@
+"""When a flow that only tends to its limit has come near enough to stop."""
+
+import math
+
+from convexflow.flows.problem import Problem
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.potentials.base import domain_of
+
+
+class Rest:
+    """The test of a residual b − Ax against that of a minimiser over the domain.
+
+    Nothing local would do, since on a plateau the flow looks as if it had stopped.
+    """
+
+    def __init__(self, problem: Problem, first: Array) -> None:
+        """Find the minimum. `first` is the residual at the start."""
+        loss, self._tol = problem.loss, problem.tol
+        self._last = loss._residual(domain_of(problem.h).minimize(loss).ravel())
+        self._rounding = 8 * EPSILON * norm(loss.b)
+        self._least = norm(self._last)
+        # The way to go for Ax. A start far outside the data must not loosen the test.
+        fitted, data = norm(loss.b - self._last), norm(loss.b) or math.inf
+        self._way = min(norm(first - self._last), fitted if fitted > self._tol * data else data)
+        self._drop = min(norm(first) - self._least, self._way)
+        self._since = math.inf
+
+    def has_least_loss(self, residual: Array, noise: float = 0.0) -> bool:
+        """Return whether the excess loss has fallen by the factor tol, or to `noise` in Ax."""
+        length, least = norm(residual), self._least
+        above = length - least - noise - self._rounding
+        return above <= 0 or above <= self._tol * self._drop * (
+            (self._drop + 2 * least) / (length + least)
+        )
+
+    def is_reached(self, s: float, residual: Array, noise: float = 0.0) -> bool:
+        """Return whether to stop at time s. Call it with rising times.
+
+        A loss within tol leaves Ax off by √tol, so the flow goes on until Ax is within tol too,
+        or for 1 / tol times as long, in case the minimiser is not known that well.
+        """
+        if not self.has_least_loss(residual, noise):
+            return False
+        self._since = min(self._since, s or math.inf)
+        is_near = norm(residual - self._last) <= self._tol * self._way + noise + self._rounding
+        return is_near or self._tol * s >= self._since
