@@ -15,6 +15,7 @@ from convexflow.sets.lp_ball import LpBall
 from convexflow.sets.polyhedron import Affine, Halfspace, Polyhedron
 from convexflow.sets.second_order_cone import SecondOrderCone
 from convexflow.sets.simplex import Simplex
+from convexflow.sets.spectral import Fantope, NuclearBall, PSDCone, SpectralBall, Spectraplex
 
 __all__ = [
     "Affine",
@@ -26,14 +27,19 @@ __all__ = [
     "Ellipsoid",
     "Empty",
     "ExponentialCone",
+    "Fantope",
     "Halfspace",
     "L1Ball",
     "LpBall",
+    "NuclearBall",
     "Orthant",
+    "PSDCone",
     "Polyhedron",
     "Product",
     "SecondOrderCone",
     "Simplex",
     "Singleton",
+    "SpectralBall",
+    "Spectraplex",
     "hull",
 ]

@@ -13,7 +13,7 @@ _MAX_STEPS = 10_000
 def falling_root(
     function: Callable[[float], float], low: float, high: float, resolution: float
 ) -> float:
-    """Return the root of a falling function, or the end of [low, high] that rounding put it past."""
+    """Return the root of a falling function, or the end that rounding has put it past."""
     from scipy.optimize import brentq
 
     ends = {low: function(low), high: function(high)}
