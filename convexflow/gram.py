@@ -33,7 +33,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
         return _factor_diagonal(as_linear_map(M, "M")[0].matrix.diagonal(), q)
     require_size((size, size), "Factoring M", "Give its factor: LeastSquares(A, b).")
     matrix = as_linear_map(M.reshape(size, size) if M.ndim > 2 else M, "M")[0].dense()
-    matrix = _symmetric_part(matrix, max(_DEFECT, _ROUNDINGS * precision))
+    matrix, skew = _symmetric_part(matrix, max(_DEFECT, _ROUNDINGS * precision))
 
     # With a unit diagonal the units of each coordinate do not matter. That scaling blows up a row
     # that holds only rounding errors, so one common scale is the second try.
@@ -43,7 +43,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
     # Data of a lower precision counts as exact where it can, as its float64 copy would.
     tries = [
         (scales, rounding)
-        for rounding in dict.fromkeys((EPSILON, precision))
+        for rounding in dict.fromkeys((max(EPSILON, skew), max(precision, skew)))
         for scales in (own_scales, np.full(size, common_scale))
     ]
     for scales, rounding in tries[:-1]:
@@ -52,7 +52,8 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
     return _factor(matrix, q, *tries[-1])
 
 
-def _symmetric_part(matrix: Array, defect: float) -> Array:
+def _symmetric_part(matrix: Array, defect: float) -> tuple[Array, float]:
+    """Return it, and the relative size of the rest, which shows how far M has been rounded."""
     skew = np.abs(matrix - matrix.T)
     if skew.max() > defect * largest(matrix):
         i, j = np.unravel_index(skew.argmax(), skew.shape)
@@ -60,7 +61,7 @@ def _symmetric_part(matrix: Array, defect: float) -> Array:
             f"M is not symmetric, so not PSD: M[{i}, {j}] = {matrix[i, j]:.12g} but "
             f"M[{j}, {i}] = {matrix[j, i]:.12g}. Its symmetric part is (M + M.T) / 2."
         )
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / 2, float(skew.max()) / (largest(matrix) or 1.0)
 
 
 def _factor(matrix: Array, q: Array, scales: Array, precision: float) -> tuple[LinearMap, Array]:

@@ -134,7 +134,8 @@ class Path:
         return path_html(self)
 
     def _times(self, s: ArrayLike) -> Array:
-        times = np.array(s, dtype=float) if np.shape(s) == (0,) else as_array(s, "s")
+        is_none = isinstance(s, list | tuple | np.ndarray) and getattr(s, "ndim", 1) and not len(s)
+        times = np.zeros(0) if is_none else as_array(s, "s")
         if times.min(initial=0.0) < 0:
             raise InputError(f"s = {times.min():g} is negative, but a path starts at 0.")
         if self.exact and self.at_rest:
