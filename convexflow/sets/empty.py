@@ -44,17 +44,22 @@ class Empty(ClosedConvexSet):
     def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         return self
 
-    _normal_cone = _subdifferential
+    def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
+        return self
 
     def _project(self, x: Array, tol: float) -> Array:
         raise empty_error(self)
 
-    _support_point = _project_dual = _project
+    def _support_point(self, w: Array, tol: float) -> Array:
+        raise empty_error(self)
+
+    _project_dual = _support_point
 
     def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
         raise empty_error(self)
 
-    _argmin_on_face = _minimize
+    def _argmin_on_face(self, loss: Quadratic, w: Array, tol: float) -> Array:
+        raise empty_error(self)
 
     def _polar(self) -> ClosedConvexSet:
         from convexflow.sets.box import whole_space

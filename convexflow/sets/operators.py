@@ -43,7 +43,7 @@ class SetOperators:
         return _apply("minus", self, other)
 
     def __rsub__(self, other: Any) -> "ClosedConvexSet":
-        return -self + other
+        return _apply("plus", -self, other)
 
     def __neg__(self) -> "ClosedConvexSet":
         return self * -1

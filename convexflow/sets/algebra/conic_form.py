@@ -1,12 +1,13 @@
-"""CVXPY constraints for hulls and polars, which need a set's cone and the polar of that cone."""
+"""CVXPY constraints from a lifting. Hulls and polars need a set's cone, and that cone's polar."""
 
-import itertools
-import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from convexflow.numerics.conic.cones import Cone
+from convexflow.numerics.conic.form import compile_form
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.sets.box import Box
 
@@ -24,63 +25,31 @@ def lifted_constraints(lifting: Lifting, x: Any) -> list[Any]:
 
 
 def _block(block: Block, u: Any) -> list[Any]:
-    """With K = {Py : b − Ay ∈ Q} for a cone Q, write the cone over K or its polar."""
+    """For K = {y : h − G(y, v) ∈ Q for some v}, write K, the cone over it, or that cone's polar."""
     import cvxpy as cp
 
     atom: Any = block.atom
     if block.kind == "set":
         return list(atom.constraints(u.reshape(atom.shape, order="C")))
-    point, height = u[:-1], u[-1]
-    A, b, P, cones = _standard_form(atom)
+    form = compile_form(atom.constraints, atom.shape, type(atom).__name__)
+    size, G = form.size, form.G
     if block.kind == "cone":
-        y = cp.Variable(A.shape[1])
-        return [point == P @ y, height >= 0, *_membership(height * b - A @ y, cones, dual=False)]
-    z = cp.Variable(len(b))
-    return [A.T @ z == P.T @ point, b @ z + height <= 0, *_membership(z, cones, dual=True)]
+        wider = sparse.hstack([G[:, :size], sparse.csc_array(-form.h[:, None]), G[:, size:]])
+        over = replace(form, G=wider, h=0 * form.h, size=size + 1)
+        return [u[-1] >= 0, *over.constraints(u)]
+    if not form.cones:
+        return [u[:-1] == 0, u[-1] <= 0]
+    # σ_K(y) is the least ⟨h, z⟩ over the z in the dual of Q with Gᵀz = (y, 0).
+    s = cp.Variable(len(form.h))
+    z = sparse.block_diag([_to_dual(cone) for cone in form.cones], format="csr") @ s
+    inside = [cone.constraint(s[rows]) for cone, rows in form.blocks() if cone.kind != "zero"]
+    padded = sparse.eye_array(form.variables, size, format="csr") @ u[:-1]
+    return [G.T @ z == padded, form.h @ z + u[-1] <= 0, *inside]
 
 
-def _standard_form(atom: Any) -> tuple[Any, Any, Any, Any]:
-    """Return A, b, P and the sizes of the cones in Q, in the layout of SCS."""
-    import cvxpy as cp
-
-    x = cp.Variable(atom.size)
-    constraints = [cp.Variable() == 0, *atom.constraints(x.reshape(atom.shape, order="C"))]
-    data = cp.Problem(cp.Minimize(cp.sum(x)), constraints).get_problem_data(cp.SCS)[0]
-    first = data[cp.settings.PARAM_PROB].var_id_to_col[x.id]
-    P = sparse.eye_array(atom.size, data["A"].shape[1], k=first, format="csc")
-    return data["A"], data["b"], P, data["dims"]
-
-
-def _membership(s: Any, cones: Any, *, dual: bool) -> list[Any]:
-    """Put s in the cone Q, or in its dual."""
-    import cvxpy as cp
-
-    lengths = [cones.zero, cones.nonneg, *cones.soc, *(d * (d + 1) // 2 for d in cones.psd)]
-    ends = np.cumsum([0, *lengths, *[3] * (cones.exp + len(cones.p3d))])
-    pieces = (s[a:b] if b > a else None for a, b in itertools.pairwise(ends))
-    zero, signed = next(pieces), next(pieces)
-    constraints = [] if dual else [zero == 0]
-    if signed is not None:
-        constraints.append(signed >= 0)
-    piece: Any
-    for _, piece in zip(cones.soc, pieces, strict=False):
-        constraints.append(cp.norm(piece[1:]) <= piece[0] if piece.size > 1 else piece >= 0)
-    for d, piece in zip(cones.psd, pieces, strict=False):
-        constraints.append((_unpacking(d) @ piece).reshape((d, d), order="C") >> 0)
-    for _, piece in zip(range(cones.exp), pieces, strict=False):
-        u, v, w = piece[0], piece[1], piece[2]
-        constraints.append(cp.ExpCone(u - v, -u, w) if dual else cp.ExpCone(u, v, w))
-    for power, piece in zip(cones.p3d, pieces, strict=False):
-        weights = (power, 1 - power) if dual else (1.0, 1.0)
-        constraints.append(
-            cp.PowCone3D(piece[0] / weights[0], piece[1] / weights[1], piece[2], power)
-        )
-    return constraints
-
-
-def _unpacking(d: int) -> Any:
-    """Return the map from a triangle, with √2 on the off-diagonal entries, to the full matrix."""
-    rows, columns = np.triu_indices(d)
-    weights = np.tile(np.where(rows == columns, 0.5, math.sqrt(0.5)), 2)
-    places = np.concatenate([rows * d + columns, columns * d + rows])
-    return sparse.csc_array((weights, (places, np.tile(np.arange(len(rows)), 2))))
+def _to_dual(cone: Cone) -> Any:
+    if cone.kind == "exp":
+        return sparse.csr_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
+    return sparse.diags_array(
+        [cone.power, 1 - cone.power, 1.0] if cone.power else np.ones(cone.rows)
+    )

@@ -1,7 +1,7 @@
 """The Minkowski sum."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,7 @@ class Sum(Expression):
     @cached_property
     def _merged(self) -> list[ClosedConvexSet]:
         """The same sum in few terms: boxes add, and aC + bC = (a + b)C for a, b of one sign."""
-        families: dict[Hashable, list[ClosedConvexSet]] = {}
+        families: dict[object, list[ClosedConvexSet]] = {}
         for part in self.parts:
             families.setdefault(_family(part), []).append(part)
         return [_total(family) for family in families.values()]
@@ -118,7 +118,7 @@ class Sum(Expression):
         return liftings[0] if len(liftings) == 1 else minkowski_sum(liftings)
 
 
-def _family(C: ClosedConvexSet) -> Hashable:
+def _family(C: ClosedConvexSet) -> object:
     """Return a key that is shared by sets whose sum is again one of them."""
     base, factor, _ = unmoved(C)
     if isinstance(base, Box):
@@ -133,13 +133,13 @@ def _total(family: list[ClosedConvexSet]) -> ClosedConvexSet:
     bases, factors, shifts = zip(*map(unmoved, family), strict=True)
     if isinstance(bases[0], Box):
         # A box absorbs its factor when it is scaled.
-        whole = between(sum(box.lower for box in bases), sum(box.upper for box in bases))
+        whole = between(*np.sum([(box.lower, box.upper) for box in bases], axis=0))
     elif type(bases[0]) in (Ball, L1Ball, Simplex):
         radius = math.fsum(abs(a) * base.radius for a, base in zip(factors, bases, strict=True))
         whole = scaled(type(bases[0])(bases[0].shape, radius), math.copysign(1, factors[0]))
     else:
         whole = scaled(bases[0], math.fsum(factors))
-    return shifted(whole, sum(shifts))
+    return shifted(whole, np.sum(shifts, axis=0))
 
 
 def add(sets: Iterable[ClosedConvexSet]) -> ClosedConvexSet:
