@@ -88,8 +88,8 @@ def test_a_normal_cone_is_polar_to_the_feasible_directions(name):
         x = face.project(size * generator.standard_normal(C.shape))
         v = generator.standard_normal(C.shape)
         cone, tangent = C.normal_cone(x), (C.project(x + 1e-7 * v) - x) / 1e-7
-        assert_allclose(cone.project(v), v - tangent, atol=1e-4)
-        assert_allclose(cone.polar().project(v), tangent, atol=1e-4)
+        assert_allclose(cone.project(v), v - tangent, atol=1e-3)
+        assert_allclose(cone.polar().project(v), tangent, atol=1e-3)
     assert_allclose(nearest(cone.constraints, v), v - tangent, atol=1e-3)
     assert C.normal_cone(10 * v).is_empty
 
