@@ -44,6 +44,10 @@ class CuttingPlanes:
         self._oracle, self._blur = oracle, blur
         self._points = np.empty((0, 0))
 
+    def remember(self, *points: Array) -> None:
+        """Offer points of the set to the next solve."""
+        self._points = np.array([*self._points, *points])
+
     def solve(self, objective: Objective, guess: Array, accuracy: float) -> Answer:
         """Return an answer whose y is within `accuracy`, or as near as can be."""
         if len(self._points) == 1:

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg.blas import dtrsv
 
 from convexflow.inputs import EPSILON, Array, norm
+from convexflow.numerics.qr import UpdatedQR
 
 # A new image is in the affine hull of the others if this share of it, or less, sticks out.
 _DEPENDENT = 64 * EPSILON
@@ -47,7 +46,7 @@ class Hull:
     def __init__(self, objective: Objective, point: Array) -> None:
         self._objective = objective
         self.points, self.weights = point[None], np.ones(1)
-        self._Q, self._R = np.empty((len(objective.b), 0)), np.empty((0, 0))
+        self._factor = UpdatedQR(len(objective.b))
         self._move_to(objective.move(point))
 
     @property
@@ -59,17 +58,12 @@ class Hull:
         weight = 0.0
         while len(self.points):
             image = self._objective.A.apply(point - self.points[0])
-            inside = image @ self._Q
-            outside = image - self._Q @ inside
-            again = outside @ self._Q
-            inside, outside = inside + again, outside - self._Q @ again
-            length = norm(outside)
-            if length > _DEPENDENT * norm(image) and len(inside) < len(image):
-                self._extend(outside / length, np.append(inside, length))
+            along, remainder, length = self._factor.split(image)
+            if length > _DEPENDENT * norm(image) and len(along) < len(image):
+                self._factor.append(along, remainder, length)
                 break
             # The point has the image of a combination of the others, and a better tilt: swap.
-            change = -_with_first(dtrsv(self._R, inside) if len(inside) else inside, 1.0)
-            weight += self._advance(change, np.inf)
+            weight += self._advance(-_with_first(self._factor.solve(along), 1.0), np.inf)
         self.points = np.concatenate([self.points, point[None]])
         self.weights = np.append(self.weights, weight)
         self._settle()
@@ -77,11 +71,11 @@ class Hull:
     def _settle(self) -> None:
         """Go to the minimiser on the affine hull, dropping each point whose weight runs out."""
         while len(self.points) > 1:
-            Q, slopes = self._Q, (self.points[1:] - self.points[0]) @ self.W
-            pull = dtrsv(self._R, slopes, trans=1)
-            change = _with_first(dtrsv(self._R, pull) / self._objective.tau, 0.0)
+            pull = self._factor.solve((self.points[1:] - self.points[0]) @ self.W, transposed=True)
+            change = _with_first(self._factor.solve(pull) / self._objective.tau, 0.0)
+            move = pull @ self._factor.basis
             fraction = self._advance(change, 1.0)
-            self._move_to(self.y - fraction * (Q @ pull))
+            self._move_to(self.y - fraction * move)
             if fraction == 1.0:
                 return
 
@@ -99,21 +93,18 @@ class Hull:
     def _move_to(self, y: Array) -> None:
         self.y, self.W = y, self._objective.direction(y)
 
-    def _extend(self, direction: Array, column: Array) -> None:
-        R = np.zeros((len(column), len(column)), order="F")
-        R[:-1, :-1], R[:, -1] = self._R, column
-        self._Q, self._R = np.concatenate([self._Q, direction[:, None]], axis=1), R
-
     def _drop(self, index: int) -> None:
-        kept = np.arange(len(self.points)) != index
+        if index:
+            kept = np.delete(np.arange(len(self.points)), index)
+            self._factor.delete(index - 1)
+        else:
+            # The differences need a new origin, and the heaviest point will last the longest.
+            kept = 1 + np.argsort(-self.weights[1:])
+            self._factor = UpdatedQR(len(self.y))
+            for point in self.points[kept[1:]]:
+                image = self._objective.A.apply(point - self.points[kept[0]])
+                self._factor.append(*self._factor.split(image))
         self.points, self.weights = self.points[kept], self.weights[kept]
-        count = max(len(self.points) - 1, 0)
-        Q, R = self._Q, self._R
-        if count:
-            if index == 0:  # The second point becomes the origin of the differences.
-                R[0, 1:] -= R[0, 0]
-            Q, R = linalg.qr_delete(Q, R, max(index - 1, 0), which="col", check_finite=False)
-        self._Q, self._R = Q[:, :count], R[:count, :count]
 
 
 def _with_first(others: Array, total: float) -> Array:

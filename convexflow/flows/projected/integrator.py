@@ -1,0 +1,59 @@
+"""The choice of the step: passes are refined until two agree to `tol`."""
+
+import math
+
+import numpy as np
+
+from convexflow.errors import warn_inaccurate
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.progress import progress_bar
+from convexflow.flows.projected.run import Run
+from convexflow.flows.projected.scheme import Scheme
+from convexflow.inputs import largest, norm
+from convexflow.operators import blocks
+
+# Each pass allows a step this many times less error. That takes at most 4 times the steps, and
+# leaves at most a quarter of the error, so a third of the distance between passes bounds the last.
+_REFINEMENT = 16.0
+# No pass follows one that took this many steps for each event: it would take minutes.
+_MANY_STEPS = 10_000
+# ... or one whose steps err by less than this, which the tolerance of a face hides.
+_FINEST = 1e-10
+
+
+def applies(problem: Problem) -> bool:
+    return problem.set is not None
+
+
+def integrate(problem: Problem) -> Path:
+    start, loss, least = Scheme(problem).start(), problem.loss, None
+    if problem.horizon is None:
+        least = norm(loss._residual(problem.h.domain.minimize(loss).ravel()))
+    local, coarse = min(max(problem.tol, 1e-4), 1e-3), None
+    with progress_bar(problem, "projected") as advance:
+        while True:
+            run = Run(problem, start, least, local)
+            path = run.finish(advance)
+            if problem.step or not run.scale:
+                return path
+            # Half, not a third: the orders hold only in the limit.
+            error = math.inf if coarse is None else _distance(path, coarse) / (2 * run.scale)
+            if error <= problem.tol and local <= problem.tol:
+                return path
+            if coarse and (run.steps > _MANY_STEPS * len(path.times) or local < _FINEST):
+                warn_inaccurate(
+                    f"The projected scheme reached an error of about {max(error, local):.1e}, not "
+                    f"tol = {problem.tol:g}, in {run.steps} steps: it is of first order. Pass "
+                    "step= to set the work, or give the set a project method for second order."
+                )
+                return path
+            local, coarse = local / _REFINEMENT, path
+
+
+def _distance(path: Path, other: Path) -> float:
+    """Return the largest difference of the two duals, which is at a node of one of them."""
+    s = np.concatenate([path._trajectory.nodes(), other._trajectory.nodes()])
+    s = s[s <= min(path.horizon, other.horizon)]
+    parts = blocks(len(s), len(path._problem.w0))
+    return max(largest(path.dual(s[part]) - other.dual(s[part])) for part in parts)

@@ -1,0 +1,158 @@
+"""One pass of the scheme from time 0, with a fixed step or with a bound on each step's error."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from convexflow.errors import AssumptionError, ConvergenceError
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.projected.scheme import Node, Scheme
+from convexflow.flows.trajectory import Event, Trajectory
+from convexflow.inputs import EPSILON, Array, largest, norm, require_size
+
+# Unless both the step and the horizon are given, a pass stops with an error after this many steps
+# with no event: minutes of work, with no end in sight.
+_PATIENCE = 200_000
+# The step grows by at most this factor.
+_GROWTH = 4.0
+# A step is searched for a jump if x moves this many times faster in it than in the step before,
+# and has one if half of the step makes less than the inverse square of this share of the move.
+_SUDDEN = 3.0
+
+
+class Polyline(Trajectory):
+    """w is linear between nodes, and x constant. Projections take w out of w0 + Span M."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        self._times = np.array([node.s for node in nodes])
+        self._w, self._x = np.array([node.w for node in nodes]), np.array([n.x for n in nodes])
+
+    def dual(self, s: Array) -> Array:
+        place = np.interp(s, self._times, np.arange(len(self._times)))
+        left, right = np.floor(place).astype(int), np.ceil(place).astype(int)
+        lengths = np.where(right > left, self._times[right] - self._times[left], 1.0)
+        share = (s - self._times[left]) / lengths
+        return np.asarray(self._w[left] + share[:, None] * (self._w[right] - self._w[left]))
+
+    def primal(self, s: Array) -> Array:
+        return self._x[np.searchsorted(self._times, s, side="right") - 1]
+
+    def nodes(self) -> Array:
+        return self._times
+
+
+class Run:
+    """A pass that ends at the horizon, at the last event wanted, or at the residual `least`.
+
+    With no fixed step, each step errs by at most `local`, relative to the largest entry of w.
+    """
+
+    def __init__(self, problem: Problem, start: Node, least: float | None, local: float) -> None:
+        self._problem, self._scheme = problem, Scheme(problem)
+        self._least, self._local = least, local
+        self._nodes, self._jumps = [start], [(start, start)]
+        self.scale, self.steps = largest(start.w), 0
+        self._at_rest = self._rests(start, moving=False)
+        # How fast the fitted values moved in the last step, and whether that step was a jump.
+        self._pace, self._jumped = 0.0, False
+        span = problem.horizon or (self.scale or 1.0) / (largest(start.velocity) or 1.0)
+        self._step = math.sqrt(local) * span
+
+    def finish(self, advance: Callable[[float], None]) -> Path:
+        try:
+            self._march(advance)
+        except ConvergenceError as error:
+            error.path = self._path()
+            raise
+        return self._path()
+
+    def _march(self, advance: Callable[[float], None]) -> None:
+        problem, waited = self._problem, 0
+        end = math.inf if problem.horizon is None else problem.horizon
+        limit = math.inf if problem.max_events is None else problem.max_events
+        while (node := self._nodes[-1]).s < end and not self._at_rest and len(self._jumps) <= limit:
+            after = self._fixed_step(node, end) if problem.step else self._chosen_step(node, end)
+            change = self._scheme.change(node, after)
+            self._note_jump(node, after, change)
+            self._keep(after)
+            self._at_rest = self._rests(after, moving=bool(change) and not self._jumped)
+            self.scale, self.steps = max(self.scale, largest(after.w)), self.steps + 1
+            advance(after.s)
+            waited = 0 if self._jumped else waited + 1
+            if waited > _PATIENCE and not (problem.step and problem.horizon):
+                raise ConvergenceError(
+                    f"The projected scheme took {_PATIENCE} steps with no event, up to s = "
+                    f"{after.s:.6g}. Give both a step and a horizon, or a larger tol."
+                )
+
+    def _fixed_step(self, node: Node, end: float) -> Node:
+        s = (self.steps + 1) * (self._problem.step or 0.0)
+        try:
+            return self._scheme.step(node, end if s >= end * (1 - 4 * EPSILON) else s)
+        except AssumptionError as error:
+            raise ConvergenceError(
+                f"At s = {s:.6g} the projected w exposes no face. Try a smaller step."
+            ) from error
+
+    def _chosen_step(self, node: Node, end: float) -> Node:
+        """Take a long step while x stays put, and a short one across a jump."""
+        cause = None
+        while node.s < (s := min(node.s + self._step, end)) < math.inf:
+            try:
+                after = self._scheme.step(node, s)
+            except AssumptionError as error:  # w is on an edge that dom ∂σ does not include.
+                self._step, cause = (s - node.s) / _GROWTH, error
+                continue
+            miss = max((s - node.s) * largest(after.velocity - node.velocity), after.clipped)
+            allowed = self._local * (self.scale or largest(after.w))
+            factor = min(0.9 * math.sqrt(allowed / miss), _GROWTH) if miss else _GROWTH
+            if miss <= allowed:
+                self._step = (s - node.s) * factor
+                return after
+            self._step = (s - node.s) * min(max(factor, 1 / _GROWTH), 0.5)
+        raise ConvergenceError(
+            f"The projected scheme can take no step from s = {node.s:.6g}."
+        ) from cause
+
+    def _note_jump(self, node: Node, after: Node, change: float) -> None:
+        """Record a jump of x. Jumps in consecutive steps cannot be told apart, and are one."""
+        pace, jumped = change / (after.s - node.s), False
+        if pace > _SUDDEN * self._pace or (change and self._jumped):
+            middle = self._scheme.step(node, (node.s + after.s) / 2)
+            halves = self._scheme.change(node, middle), self._scheme.change(middle, after)
+            jumped = min(halves) * _SUDDEN**2 < change
+        if jumped:
+            self._jumps.append((self._jumps.pop()[0] if self._jumped else node, after))
+        self._pace, self._jumped = pace, jumped
+
+    def _keep(self, node: Node) -> None:
+        """Append a node, in place of the last one if w runs straight through that."""
+        nodes = self._nodes
+        if len(nodes) > 1 and np.array_equal(nodes[-2].x, nodes[-1].x):
+            last, rounding = nodes[-1], 4 * EPSILON * self.scale
+            if last is not self._jumps[-1][1] and max(last.clipped, node.clipped) <= rounding:
+                line = nodes[-2].w + (node.s - nodes[-2].s) * last.velocity
+                if largest(line - node.w) <= 64 * rounding:
+                    nodes.pop()
+        require_size((4 * len(nodes), len(node.w)), "The path", "Take fewer, longer steps.")
+        nodes.append(node)
+
+    def _rests(self, node: Node, *, moving: bool) -> bool:
+        """Return whether the loss is at its minimum: to `tol` if x still creeps, else to noise."""
+        if self._least is None:
+            return False
+        first, now = norm(self._nodes[0].residual), norm(node.residual)
+        if now <= self._least + 1e-12 * max(first, norm(self._problem.loss.b)):
+            return True
+        excess = (now - self._least) / (first - self._least) * (now + self._least)
+        return moving and excess <= self._problem.tol**2 * (first + self._least)
+
+    def _path(self) -> Path:
+        problem = self._problem
+        events = [Event(b.s, (), (), problem.loss._value(b.residual)) for a, b in self._jumps]
+        return Path(
+            problem, Polyline(self._nodes), events, method="projected",
+            horizon=self._nodes[-1].s, at_rest=self._at_rest,
+        )  # fmt: skip

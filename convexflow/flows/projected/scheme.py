@@ -1,0 +1,106 @@
+"""One step: w moves against the gradient and is projected, and x minimises on the new face."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.errors import AssumptionError
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, largest, norm
+from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull import Objective
+from convexflow.sets.base import POINT_TOL
+
+# Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
+_NOISE = 1e-9
+# A step overshot if the best point between the two values of x is this far from the new one.
+_OVERSHOT = 1e-3
+# The error of the step that replaces it, as a share of the change in velocity that it removes.
+_LANDING = 1e-4
+
+
+@dataclass(frozen=True)
+class Node:
+    """The flat w and x at the time s, with the residual b − Ax and the velocity −∇ℓ(x).
+
+    `clipped` is how far the projection moved w.
+    """
+
+    s: float
+    w: Array
+    x: Array
+    residual: Array
+    velocity: Array
+    clipped: float = 0.0
+
+
+class Scheme:
+    """The two routines of a flow. For h = σ_K they project on K and minimise on a normal cone."""
+
+    def __init__(self, problem: Problem) -> None:
+        C = problem.set
+        assert C is not None
+        self._problem, self._set, self._loss = problem, C, problem.loss
+        self._planes = CuttingPlanes(lambda w: self._argmin(self._project(w)))
+
+    def start(self) -> Node:
+        problem, w0 = self._problem, self._problem.w0
+        if self._set.is_empty or largest((w := self._project(w0)) - w0) > POINT_TOL * largest(w0):
+            raise problem.start_error()
+        try:
+            return self._node(0.0, w, self._argmin(w))
+        except AssumptionError as error:
+            raise problem.start_error() from error
+
+    def step(self, node: Node, s: float) -> Node:
+        """Step to the time s."""
+        free = node.w + (s - node.s) * node.velocity
+        w = self._project(free)
+        after = self._node(s, w, self._argmin(w), largest(w - free))
+        return self._land(node, after) if self._overshot(node, after) else after
+
+    def change(self, node: Node, after: Node) -> float:
+        """Return how far the fitted values moved, or 0 if that is noise."""
+        size = max(largest(self._loss.b), largest(node.residual))
+        distance = norm(after.residual - node.residual)
+        return distance if distance > _NOISE * size else 0.0
+
+    def _overshot(self, node: Node, after: Node) -> bool:
+        """Return whether w crossed a tie that the flow stays on.
+
+        The flow's new face holds the old x too, so no point between the two has a lower loss.
+        """
+        distance = self.change(node, after)
+        if self._problem.is_inverse or not distance:
+            return False
+        direction = (after.residual - node.residual) / distance
+        return float(after.residual @ direction) > _OVERSHOT * distance
+
+    def _land(self, node: Node, crossed: Node) -> Node:
+        """Take the step again, with the gradient at its end, which puts w on the tie.
+
+        No projection does so where the tie is inside dom ∂σ, as on the simplex. Without this, x
+        would hop between the vertices of the face and never be the minimiser on it.
+        """
+        tau, loss = crossed.s - node.s, self._loss
+        self._planes.remember(node.x, crossed.x)
+        accuracy = _LANDING * tau * self.change(node, crossed)
+        objective = Objective(loss._map, loss.b, node.w, tau)
+        answer = self._planes.solve(objective, tau * node.residual, accuracy)
+        w = self._project(objective.direction(answer.y))
+        nodes = [self._node(crossed.s, w, x) for x in (self._argmin(w), answer.x)]
+        return min(nodes, key=lambda candidate: norm(candidate.residual))
+
+    def _node(self, s: float, w: Array, x: Array, clipped: float = 0.0) -> Node:
+        residual = self._loss._residual(x)
+        return Node(s, w, x, residual, self._loss._map.adjoint(residual), clipped)
+
+    def _project(self, w: Array) -> Array:
+        project = self._set.project if self._problem.is_inverse else self._set.project_dual
+        return project(w.reshape(self._set.shape)).ravel()
+
+    def _argmin(self, w: Array) -> Array:
+        C, point = self._set, np.reshape(w, self._set.shape)
+        if self._problem.is_inverse:
+            return C.normal_cone(point).minimize(self._loss).ravel()
+        return C.argmin_on_face(self._loss, point).ravel()
