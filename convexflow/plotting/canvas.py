@@ -1,0 +1,59 @@
+"""What all pictures share: colours, new figures, and legends in plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from convexflow.errors import InputError
+
+# No grey: that is for the curves that have no colour of their own.
+PALETTE = (
+    "#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b",
+    "#e377c2", "#17becf", "#bcbd22", "#1b2a6b", "#00695c", "#a0145a",
+)  # fmt: skip
+INK = "#222222"
+GREY = "#9a9a9a"
+# The dashes of the first path on some axes, of the second, and so on.
+DASHES = ("-", "--", ":", "-.")
+
+
+def new_figure(width: float, height: float) -> Any:
+    """Return a pyplot figure, which Jupyter displays and ``plt.show()`` shows."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def require_axes(ax: Any) -> None:
+    """Refuse anything but one Matplotlib axes."""
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
+
+
+def escaped(label: str) -> str:
+    """Return an artist's label that a later ``ax.legend()`` does not read as mathematics."""
+    return label.replace("$", r"\$")
+
+
+def plain_legend(ax: Any, entries: Sequence[tuple[Any, str]], *, beside: bool = False) -> None:
+    """Draw a legend of (artist, label) pairs that shows each label exactly as it is.
+
+    With `beside` it stands to the right of the axes, if the figure's layout makes room for that.
+    """
+    if not entries:
+        return
+    place: dict[str, Any] = {"loc": "best", "ncols": 1 + len(entries) // 7}
+    if beside and ax.figure.get_layout_engine() is not None:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        place |= {"frameon": False}
+    # Matplotlib drops a label with a leading underscore, so the text goes in afterwards.
+    legend = ax.legend(
+        [artist for artist, _ in entries],
+        ["label"] * len(entries),
+        fontsize="small",
+        labelspacing=0.25,
+        **place,
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, parse_math=False, usetex=False)

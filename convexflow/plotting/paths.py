@@ -1,0 +1,354 @@
+"""The picture of a path: its primal, its dual and its excess loss against time."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from convexflow.errors import InputError
+from convexflow.flows.path import Path
+from convexflow.inputs import Array, Indices, as_number, describe
+from convexflow.plotting.canvas import (
+    DASHES,
+    GREY,
+    INK,
+    PALETTE,
+    escaped,
+    new_figure,
+    plain_legend,
+    require_axes,
+)
+from convexflow.plotting.series import MATRIX_VIEWS, Series
+from convexflow.plotting.timeline import (
+    Window,
+    choose_window,
+    primal_times,
+    read_dual,
+    read_primal,
+    sample_times,
+)
+
+PANELS = ("primal", "dual", "loss")
+
+# Past this many grey curves, the rest are one band: the picture would be no different.
+_MAX_GREY = 60
+# Curves are ranked by their size at this many times.
+_PROBES = 40
+# A curve this small, relative to the largest, lies on the axis and needs no colour.
+_FLAT = 1e-6
+# An excess loss this far below the largest is rounding: its residual is 1e-12 of the largest.
+_ZERO_LOSS = 1e-24
+# The loss axis follows a decay down to this part of its top, where the plateaus are still legible.
+_DECAY_DEPTH = 1e-6
+
+
+class Curve(Line2D):
+    """A line that tells a later path on the same axes what it shows."""
+
+    # The number of the coordinate or eigenvalue, and its name; or None, for the loss.
+    index: int | None = None
+    name: str = ""
+    # Which of the paths on these axes it belongs to, and what that path is called.
+    layer: int = 0
+    caption: str = ""
+
+
+def plot_path(
+    path: Path,
+    ax: Any = None,
+    *,
+    panels: str | Sequence[str] | None = None,
+    horizon: float | None = None,
+    xscale: str | None = None,
+    coordinates: Sequence[Hashable] | None = None,
+    matrices: str = "auto",
+    label: str | None = None,
+    legend: bool = True,
+    **style: Any,
+) -> Any:
+    """Draw the primal x, the dual w and the excess loss of a path against time.
+
+    A coordinate has one colour in every panel. Past twelve, the largest have colours and the rest
+    are grey. The loss is on a logarithmic scale, where a triangle marks its fall to zero. To lay
+    one path over another, pass the axes of the first: colours are kept, and the dashes differ.
+
+    Parameters
+    ----------
+    path : Path
+    ax : Axes or sequence of Axes, optional
+        One for each panel. By default a new figure is made.
+    panels : str or sequence of str, optional
+        Any of ``"primal"``, ``"dual"`` and ``"loss"``. The default is all three, the primal for
+        one axes, and the primal and the dual for two.
+    horizon : float, optional
+        The last time shown. By default every event is shown, and the plateau after the last.
+    xscale : {"linear", "log"}, optional
+        The scale of time. By default it is logarithmic when the events are widely spread.
+    coordinates : sequence, optional
+        The curves that get a colour, by index or by column name.
+    matrices : {"auto", "entries", "eigenvalues", "singular values"}
+        How to show a matrix. By default: its entries on a polyhedral set, its eigenvalues if it is
+        symmetric, and otherwise its singular values.
+    label : str, optional
+        The name of this path in the legend, as plain text.
+    legend : bool
+        Whether to draw legends.
+    **style
+        Properties of the lines, such as `color`, `linestyle` and `linewidth`.
+
+    Returns
+    -------
+    ndarray of Axes, or Axes
+        The axes of the panels; for one panel, its axes.
+
+    Examples
+    --------
+    >>> import numpy as np, convexflow as cf
+    >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [2, 1])
+    >>> axes = cf.limiting_flow(cf.Orthant(2), loss, [-1, -1]).plot()
+    >>> smooth = cf.mirror_flow(cf.Entropy(2) / 20, loss, [-1, -1], horizon=1.2)
+    >>> [ax.get_yscale() for ax in smooth.plot(axes, label="μ = 20")]
+    ['linear', 'linear', 'log']
+    """
+    if not isinstance(path, Path):
+        raise InputError(f"path must be a Path, not {type(path).__name__}.")
+    _require_choice(xscale, "xscale", (None, "linear", "log"))
+    _require_choice(matrices, "matrices", MATRIX_VIEWS)
+    horizon = None if horizon is None else as_number(horizon, "horizon", positive=True)
+    style = _checked(style)
+    given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    names = _panel_names(panels, given, ax is None)
+    earlier = [line for panel in given for line in _curves(panel)]
+    window = _window(path, given[0] if earlier else None, horizon, xscale)
+    times = sample_times(path, window)
+    reads = primal_times(path, times)
+    probes = np.unique(reads)
+    probes = probes[np.linspace(0, len(probes) - 1, min(len(probes), _PROBES)).astype(int)]
+    points = read_primal(path, probes)
+    series = Series(path, points, matrices)
+    ranking, moving = _rank(series.values(points), series.values(read_dual(path, probes[-1:])))
+    featured = moving if coordinates is None else _lookup(coordinates, path, series.count)
+    colours = _colours(earlier, featured, series.count, coordinates is not None)
+    grey = ranking[~np.isin(ranking, list(colours))][:_MAX_GREY]
+    shown = np.concatenate([np.array(list(colours), dtype=np.intp), grey])
+
+    axes = given or _new_axes(len(names))
+    layer = 1 + max((line.layer for line in earlier), default=-1)
+    style = {
+        "linestyle": DASHES[layer % len(DASHES)],
+        "linewidth": 1.5 if not layer else 1.2,
+    } | style
+    if not path.at_rest and times[-1] == path.times[-1]:
+        # The path ends on a jump, so its last value is a single point.
+        style = {"marker": "o", "markersize": 3, "markevery": [-1], "clip_on": True} | style
+    tags = {"layer": layer, "caption": _caption(path) if label is None else str(label)}
+    for name, panel in zip(names, axes, strict=True):
+        panel.set_xscale("log" if window.log else "linear")
+        panel.set_xlim(window.start, window.end)
+        if name == "loss":
+            _draw_loss(panel, path, times, reads, style, tags)
+            continue
+        reader, when = (read_primal, reads) if name == "primal" else (read_dual, times)
+        values, band = series.read(partial(reader, path), when, shown, points.shape[1])
+        _draw_crowd(panel, times, values[:, len(colours) :], band, style)
+        for column, (index, colour) in enumerate(colours.items()):
+            look = {"color": colour} | style
+            title = "" if "color" in style else series.name(index)
+            _add_curve(panel, times, values[:, column], look, index=index, name=title, **tags)
+        panel.set_ylabel(series.title("primal x" if name == "primal" else "dual w"))
+        panel.autoscale_view(scalex=False)
+    for panel in axes:
+        if panel.xaxis.get_tick_params().get("labelbottom", panel is axes[-1]):
+            panel.set_xlabel("time s")
+    if legend:
+        _draw_legends(axes, series.count, named=layer > 0 or label is not None)
+    return ax if ax is not None else axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _require_choice(value: Any, name: str, choices: Sequence[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices if choice)
+        raise InputError(f"{name} must be one of {listed}, not {describe(value)}.")
+
+
+def _checked(style: dict[str, Any]) -> dict[str, Any]:
+    """Spell out aliases such as ``lw``, and refuse what is not a property of a line."""
+    style = normalize_kwargs(style, Line2D)
+    try:
+        Line2D([], [], **style)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{describe(style)} is not an option or a line style: {error}") from None
+    return style
+
+
+def _panel_names(panels: str | Sequence[str] | None, given: list[Any], new: bool) -> Sequence[str]:
+    for panel in given:
+        require_axes(panel)
+    if panels is None:
+        panels = PANELS if new else PANELS[: len(given)]
+    names = list(panels) if isinstance(panels, list | tuple) else [panels]
+    for name in names:
+        _require_choice(name, "Each of panels", PANELS)
+    if not names or not (new or len(given) == len(names)):
+        raise InputError(
+            f"ax must hold one axes for each of the panels {list(names or PANELS)}, "
+            f"but it holds {len(given)}."
+        )
+    return [str(name) for name in names]
+
+
+def _new_axes(count: int) -> list[Any]:
+    figure = new_figure(7.5, 4 if count == 1 else 2.3 * count)
+    return list(figure.subplots(count, sharex=True, squeeze=False).ravel())
+
+
+def _curves(ax: Any) -> list[Curve]:
+    return [line for line in ax.lines if isinstance(line, Curve)]
+
+
+def _window(path: Path, used: Any, horizon: float | None, xscale: str | None) -> Window:
+    """Return the path's own window, or that of the axes in use, widened to show its events."""
+    log = None if xscale is None else xscale == "log"
+    if used is None:
+        return choose_window(path, horizon, log)
+    own = choose_window(path, horizon, used.get_xscale() == "log" if log is None else log)
+    start, end = used.get_xlim()
+    if own.log != (used.get_xscale() == "log") or (own.log and path.times[1:2] < start):
+        start = own.start
+    if horizon is not None or path.times[-1] >= end or start >= end:
+        end = own.end
+    return Window(max(start, 0.0), end, own.log)
+
+
+def _rank(primal: Array, dual: Array) -> tuple[Indices, Indices]:
+    """Return all curves, the most telling first, and those of them that are not flat."""
+    sizes = np.abs(primal).max(axis=0)
+    sizes[sizes <= _FLAT * sizes.max()] = 0.0
+    # Curves that stay at zero follow in an order that spreads them over the range of the dual.
+    order = np.argsort(dual[-1])
+    spread = np.empty(len(order))
+    spread[order] = np.arange(len(order)) * (np.sqrt(5) - 1) / 2 % 1
+    ranking = np.lexsort((spread, -np.ptp(primal, axis=0) * (sizes > 0), -sizes))
+    return ranking, ranking[: np.count_nonzero(sizes)]
+
+
+def _lookup(coordinates: Sequence[Hashable], path: Path, count: int) -> Indices:
+    """Return the numbers of the curves that the user names."""
+    labels = path._problem.loss.labels or ()
+    found = []
+    for name in coordinates if np.ndim(np.array(coordinates, dtype=object)) else [coordinates]:
+        if len(labels) == count and name in labels:
+            found.append(labels.index(name))
+        elif isinstance(name, int | np.integer) and -count <= name < count:
+            found.append(int(name) % count)
+        else:
+            raise InputError(
+                f"coordinates has {describe(name)}, which is neither a column name nor the index "
+                f"of one of the {count} curves."
+            )
+    return np.array(found, dtype=np.intp)
+
+
+def _colours(earlier: list[Curve], featured: Indices, count: int, chosen: bool) -> dict[int, Any]:
+    """Give colours to curves. Those that have one on these axes keep it."""
+    if count <= len(PALETTE):
+        return {int(index): PALETTE[index] for index in (featured if chosen else range(count))}
+    taken = {
+        line.index: line.get_color()
+        for line in earlier
+        if line.name and line.index is not None and line.index < count
+    }
+    new = [int(index) for index in featured if index not in taken]
+    free = [colour for colour in PALETTE if colour not in taken.values()]
+    if chosen:
+        free += PALETTE * (len(new) // len(PALETTE) + 1)
+    colours = taken | dict(zip(sorted(new[: len(free)]), free, strict=False))
+    # A path that never moves still needs a line, for the next path to find.
+    return {int(index): colours[index] for index in featured} if chosen else colours or {0: free[0]}
+
+
+def _caption(path: Path) -> str:
+    if path._problem.set is not None:
+        return "limit"
+    return "smooth flow" if path.mu is None else f"μ = {path.mu:.4g}"
+
+
+def _add_curve(ax: Any, times: Array, values: Array, style: dict[str, Any], **tags: Any) -> None:
+    curve = Curve(times, values, **style)
+    vars(curve).update(tags)
+    ax.add_line(curve)
+    if curve.name or curve.index is None:
+        curve.set_label(escaped(curve.name or curve.caption))
+
+
+def _draw_crowd(ax: Any, times: Array, values: Array, band: Array, style: dict[str, Any]) -> None:
+    """Draw the curves that have no colour, behind the others."""
+    colour = style.get("color", GREY)
+    if np.isfinite(band).all():
+        ax.fill_between(times, *band.T, color=colour, alpha=0.2, linewidth=0, zorder=1)
+    if values.size:
+        lines = [np.column_stack([times, column]) for column in values.T]
+        look = {"colors": colour, "linestyles": style["linestyle"], "linewidths": 0.6}
+        ax.add_collection(LineCollection(lines, alpha=0.6, zorder=1.5, **look))
+
+
+def _draw_loss(
+    ax: Any, path: Path, times: Array, reads: Array, style: dict[str, Any], tags: dict[str, Any]
+) -> None:
+    distinct, places = np.unique(reads, return_inverse=True)
+    excess = path.excess_loss(distinct)[places]
+    excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
+    limits = [1e-3, 1.0]
+    if excess.any():
+        least = excess[excess > 0].min()
+        if not path.exact:
+            # An event's plateau counts; the decay after the last one is followed only so far.
+            plateaus = excess[(times < path.times[-1]) & (excess > 0)]
+            least = max(least, min(plateaus.min(initial=np.inf), _DECAY_DEPTH * excess.max()))
+        limits = [least / 5, 2 * excess.max()]
+    if _curves(ax):
+        bottom, top = ax.get_ylim()
+        deeper = excess.any() and len(path.times) > 1
+        limits = [min(bottom, limits[0]) if deeper else bottom, max(top, 2 * excess.max())]
+    ax.set_ylim(limits)
+    ax.set_yscale("log", nonpositive="clip")
+    ax.set_ylabel("excess loss")
+    look = {"color": (INK, *PALETTE[3::-1])[tags["layer"] % 5]} | style
+    _add_curve(ax, times, excess, look, **tags)
+    if excess[-1] == 0 and (path.exact or not excess.any() or times[-1] >= path.times[-1] > 0):
+        _mark_zero(ax, times, excess, look["color"], tags["layer"])
+
+
+def _mark_zero(ax: Any, times: Array, excess: Array, colour: Any, layer: int) -> None:
+    """Mark, on the lower edge, the time from which the excess loss is zero."""
+    start = times[np.flatnonzero(excess).max(initial=-1) + 1]
+    edge = ax.get_xaxis_transform()
+    ax.scatter([start], [0.03], marker="v", s=30, color=colour, transform=edge, zorder=3)
+    if not layer:
+        ax.annotate(
+            "0", (start, 0.03), (6, 0), edge, "offset points", fontsize="small", va="center"
+        )
+
+
+def _draw_legends(axes: list[Any], count: int, named: bool) -> None:
+    """Name the colours beside the first panel, and the paths beside the last."""
+    first = next((ax for ax in axes if any(line.name for line in _curves(ax))), None)
+    colours = {line.index: line for line in (_curves(first) if first else []) if line.name}
+    entries = [
+        (Line2D([], [], color=colours[index].get_color()), colours[index].name)
+        for index in sorted(colours, key=lambda index: index or 0)
+    ]
+    if entries and count > len(entries):
+        entries.append((Line2D([], [], color=GREY, linewidth=1), f"{count - len(entries)} more"))
+    paths = []
+    for line in {line.layer: line for line in _curves(axes[-1]) if named}.values():
+        colour = INK if line.name else line.get_color()
+        paths.append((Line2D([], [], color=colour, linestyle=line.get_linestyle()), line.caption))
+    if first is axes[-1]:
+        entries, paths = entries + paths, []
+    plain_legend(first, entries, beside=True)
+    plain_legend(axes[-1], paths, beside=True)

@@ -1,0 +1,317 @@
+"""The picture of a set in two or three dimensions, with a face and with paths."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import is_color_like, to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from numpy.typing import ArrayLike
+
+from convexflow.errors import InputError
+from convexflow.flows.display import short_name
+from convexflow.flows.path import Path
+from convexflow.inputs import Array, as_array, as_number, as_tolerance, describe, norm
+from convexflow.plotting.canvas import (
+    INK,
+    PALETTE,
+    escaped,
+    new_figure,
+    plain_legend,
+    require_axes,
+)
+from convexflow.plotting.outline import (
+    MAX_ASPECT,
+    Frame,
+    choose_frame,
+    extent,
+    landmarks,
+    outline,
+)
+from convexflow.plotting.polytope import Polytope, on_wall
+from convexflow.plotting.timeline import (
+    choose_window,
+    primal_times,
+    read_dual,
+    read_primal,
+    sample_times,
+)
+from convexflow.sets.base import ClosedConvexSet
+
+# The gap between a set and its picture, relative to the window. In the plane it is below a pixel;
+# a curved solid takes about 5 / tol calls of its oracle.
+_PLANE_TOL = 5e-4
+_SOLID_TOL = 4e-3
+# Two triangles of a curved solid meet in an edge of it if their normals differ by more: 35°.
+_CREASE = 0.6
+# On a polyhedron, any angle above the error of the normals is an edge.
+_FLAT_ANGLE = 1e-3
+
+_FACE_COLOUR = PALETTE[3]
+_SET_COLOURS = (PALETTE[0], PALETTE[2], PALETTE[4], PALETTE[7], PALETTE[8], PALETTE[5])
+_PATH_COLOURS = (INK, PALETTE[1], PALETTE[6], PALETTE[10], PALETTE[11])
+_LIGHT = np.array([0.2, -0.6, 0.77])
+
+
+class Key(Line2D):
+    """An empty line that stands for a set or a path on its axes, for later calls to find."""
+
+    of_set: bool = True
+    caption: str | None = None
+
+
+def plot_set(
+    C: ClosedConvexSet,
+    ax: Any = None,
+    direction: ArrayLike | None = None,
+    *,
+    path: Path | Sequence[Path] | dict[str, Path] | None = None,
+    limits: ArrayLike | None = None,
+    color: Any = None,
+    label: str | None = None,
+    tol: float | None = None,
+) -> Any:
+    """Draw a set whose points have two or three entries, from its oracles alone.
+
+    An unbounded set is clipped to the window, and has no outline where it is cut.
+
+    Parameters
+    ----------
+    C : ClosedConvexSet
+    ax : Axes, optional
+        Where to draw; with ``projection="3d"`` for three dimensions. By default, on a new figure.
+    direction : array_like, optional
+        A direction w. It is drawn as an arrow, and the face ∂σ_C(w) is highlighted.
+    path : Path, sequence of Path, or dict from label to Path, optional
+        Flows to draw over the set, from a ring to a star, with their jumps as dotted lines. What is
+        drawn is x; for an inverse scale space flow it is w, which stays in K.
+    limits : array_like, optional
+        The window: a pair (low, high), or one for each coordinate. By default it holds the corners
+        of the set, the paths, and what is on the axes already.
+    color : color, optional
+    label : str, optional
+        The name of the set in the legend, as plain text.
+    tol : float, optional
+        The largest gap between the set and its picture, relative to the window.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> path = cf.limiting_flow(cf.L1Ball(2), cf.LeastSquares([[1, 0], [0, 1]], [1, 1]), [-1, 0])
+    >>> cf.L1Ball(2).plot(direction=[1, 1], path=path).get_xlabel()
+    'x[0]'
+    """
+    _check(C, ax, color)
+    default = _SOLID_TOL if C.size == 3 and not C.polyhedral else _PLANE_TOL
+    tol = default if tol is None else as_tolerance(as_number(tol, "tol", positive=True), default)
+    w = None if direction is None else as_array(direction, "direction", C.shape)
+    paths = _paths(path, C)
+    tracks = [_track(flow) for _, flow in paths]
+    empty = C.is_empty
+    bounds = np.zeros((2, C.size)) if empty else extent(C)
+    if limits is None:
+        points = [landmarks(C, bounds), *(points for points, _ in tracks)]
+        frame = _widened(choose_frame(np.vstack(points), bounds), ax)
+    else:
+        frame = _as_frame(limits, C.size)
+    bounded = bool(np.isfinite(bounds).all())
+    body = Polytope(np.empty((0, C.size))) if empty else outline(C, frame, bounded, tol)
+
+    if ax is None:
+        ax = new_figure(4.8, 4.5).add_subplot(projection="3d" if C.size == 3 else None)
+    if C.size == 3:
+        # Sorted by depth, a path or a face could vanish behind the set that it lies on.
+        ax.computed_zorder = False
+    if color is None:
+        color = _SET_COLOURS[sum(key.of_set for key in _keys(ax)) % len(_SET_COLOURS)]
+    _draw_body(ax, body, frame, color, C.polyhedral, highlight=False)
+    _add_key(ax, color, label, of_set=True)
+    notes = ["the set is empty" if empty else "the set is outside"] if body.dimension < 0 else []
+    if w is not None and not empty:
+        notes += _draw_face(ax, C, w, frame, body, bounded, tol)
+    for (caption, _), (points, jumps) in zip(paths, tracks, strict=True):
+        _draw_track(ax, points, jumps, caption)
+    _dress(ax, frame, [flow for _, flow in paths], notes)
+    return ax
+
+
+def _check(C: Any, ax: Any, color: Any) -> None:
+    if not isinstance(C, ClosedConvexSet):
+        raise InputError(f"C must be a ClosedConvexSet, not {type(C).__name__}.")
+    if C.size not in (2, 3):
+        raise InputError(
+            f"Only a set in two or three dimensions can be drawn, but {C!r} has shape {C.shape}. "
+            "Draw an image of it: L @ C, for a matrix L with two or three rows."
+        )
+    if color is not None and not is_color_like(color):
+        raise InputError(f"color must be a Matplotlib colour, not {describe(color)}.")
+    if ax is not None:
+        require_axes(ax)
+        if (ax.name == "3d") != (C.size == 3):
+            raise InputError(
+                f"{C!r} has {C.size} dimensions, so ax must be made "
+                f"{'with' if C.size == 3 else 'without'} projection='3d'."
+            )
+
+
+def _paths(path: Any, C: ClosedConvexSet) -> list[tuple[str | None, Path]]:
+    """Return the paths, each with its label."""
+    if isinstance(path, dict):
+        paths: list[tuple[str | None, Any]] = [(str(name), flow) for name, flow in path.items()]
+    else:
+        listed = [] if path is None else path if isinstance(path, list | tuple) else [path]
+        paths = [(None, flow) for flow in listed]
+    for _, flow in paths:
+        if not isinstance(flow, Path):
+            raise InputError(f"path must be a Path or hold some, not {type(flow).__name__}.")
+        if flow._problem.h.size != C.size:
+            raise InputError(f"path has shape {flow._problem.shape}, but {C!r} has {C.shape}.")
+    return paths
+
+
+def _track(path: Path) -> tuple[Array, Array]:
+    """Return the points of a path in order, and the index of the point after each event."""
+    times = sample_times(path, choose_window(path, path.horizon or None, log=False))
+    events = np.flatnonzero(times[1:] == times[:-1]) + 1
+    if path._problem.is_inverse:
+        return read_dual(path, times), events
+    return read_primal(path, primal_times(path, times)), events
+
+
+def _as_frame(limits: ArrayLike, size: int) -> Frame:
+    pairs = as_array(limits, "limits")
+    if pairs.shape not in ((2,), (size, 2)) or (pairs[..., 0] >= pairs[..., 1]).any():
+        raise InputError(
+            f"limits must be a pair (low, high) with low < high, or {size} such pairs, "
+            f"not {describe(pairs)}."
+        )
+    return Frame(*np.broadcast_to(pairs, (size, 2)).T)
+
+
+def _widened(frame: Frame, ax: Any) -> Frame:
+    """Return the smallest frame that also holds what the axes show."""
+    if ax is None or not ax.has_data():
+        return frame
+    shown = np.sort([getattr(ax, f"get_{name}lim")() for name in "xyz"[: len(frame.lower)]])
+    return Frame(np.minimum(frame.lower, shown[:, 0]), np.maximum(frame.upper, shown[:, 1]))
+
+
+def _keys(ax: Any) -> list[Key]:
+    return [artist for artist in ax.get_children() if isinstance(artist, Key)]
+
+
+def _add_key(ax: Any, colour: Any, caption: str | None, of_set: bool) -> None:
+    key = Key([], [], color=colour, label=None if caption is None else escaped(str(caption)))
+    key.of_set, key.caption = of_set, caption
+    ax.add_artist(key)
+
+
+def _draw_body(
+    ax: Any, body: Polytope, frame: Frame, colour: Any, polyhedral: bool, highlight: bool
+) -> None:
+    """Draw a point, a segment, a polygon or a solid."""
+    points, solid = frame.outward(body.vertices), ax.name == "3d"
+    order, opacity = (3, 0.5) if highlight else (1, 0.25)
+    if body.dimension <= 1:
+        look = {"marker": "o", "markersize": 8} if body.dimension == 0 else {"linewidth": 2.5}
+        look |= {"linewidth": 4} if highlight else {}
+        ax.plot(*points.T, color=colour, zorder=order + 1, solid_capstyle="round", **look)
+        return
+    if body.dimension == 2:
+        patches, colours, edges = [points], [(*to_rgb(colour), opacity)], body.edges()
+    else:
+        normals, patches = body.normals, list(points[body.facets])
+        shades = (0.72 + 0.28 * normals @ _LIGHT)[:, None]
+        colours = np.column_stack([shades * to_rgb(colour), np.full(len(shades), 0.8 * opacity)])
+        colours[on_wall(body.vertices[body.facets]), 3] /= 2
+        edges = _creases(body, _FLAT_ANGLE if polyhedral else _CREASE)
+    fill, lines = (
+        (Poly3DCollection, Line3DCollection) if solid else (PolyCollection, LineCollection)
+    )
+    # Smoothed edges would show as seams between translucent triangles.
+    ax.add_collection(
+        fill(patches, facecolors=colours, linewidths=0, antialiaseds=False, zorder=order)
+    )
+    edges = edges[~on_wall(body.vertices[edges])]
+    if len(edges):
+        look = {"linewidths": 1.0 if solid else 1.5, "capstyle": "round", "zorder": order + 0.5}
+        ax.add_collection(lines(list(points[edges]), colors=colour, **look))
+
+
+def _creases(body: Polytope, angle: float) -> Any:
+    """Return the edges of a solid at which its two triangles make more than this angle."""
+    edges = body.edges()
+    order = np.lexsort(edges.T)
+    turns = body.normals[order[::2] // 3] - body.normals[order[1::2] // 3]
+    return edges[order[::2]][np.linalg.norm(turns, axis=1) > angle]
+
+
+def _draw_face(
+    ax: Any, C: ClosedConvexSet, w: Array, frame: Frame, body: Polytope, bounded: bool, tol: float
+) -> list[str]:
+    """Highlight the face of a direction, and return a note if there is none to see."""
+    face = C.subdifferential(w)
+    if face.is_empty:
+        shown, notes = body, ["the direction exposes no face"]
+    else:
+        shown = outline(face, frame, bounded, tol)
+        notes = ["the face is outside"] if shown.dimension < 0 else []
+        _draw_body(ax, shown, frame, _FACE_COLOUR, C.polyhedral, highlight=True)
+    if w.any() and shown.dimension >= 0:
+        base = frame.outward(shown.vertices.mean(axis=0))
+        unit = w.ravel() / norm(w)
+        arrow = unit * (0.18 / norm(unit / frame.half))
+        if ax.name == "3d":
+            ax.quiver(*base, *(2 * arrow), color=_FACE_COLOUR, zorder=5)
+        else:
+            look = {"arrowstyle": "-|>", "color": _FACE_COLOUR, "shrinkA": 0, "shrinkB": 0}
+            ax.annotate("", base + arrow, base, arrowprops=look, annotation_clip=False, zorder=5)
+    return notes
+
+
+def _draw_track(ax: Any, points: Array, events: Array, caption: str | None) -> None:
+    colour = _PATH_COLOURS[sum(not key.of_set for key in _keys(ax)) % len(_PATH_COLOURS)]
+    look = {"color": colour, "zorder": 6}
+    ax.plot(*np.insert(points, events, np.nan, axis=0).T, linewidth=1.6, **look)
+    if len(events):
+        jumps = np.stack([points[events - 1], points[events], np.nan * points[events]], axis=1)
+        ax.plot(*np.vstack(jumps).T, ":", linewidth=1.4, marker="o", markersize=4.5, **look)
+    ax.plot(*points[:1].T, "o", markersize=8, markerfacecolor="white", **look)
+    ax.plot(*points[-1:].T, "*", markersize=12, **look)
+    _add_key(ax, colour, caption, of_set=False)
+
+
+def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
+    """Set the limits, the aspect, the labels and the legend."""
+    labels = paths[0]._problem.loss.labels if paths else None
+    letter = "w" if paths and paths[0]._problem.is_inverse else "x"
+    for index, (name, low, high) in enumerate(zip("xyz", frame.lower, frame.upper, strict=False)):
+        ax.set(**{f"{name}lim": (low, high)})
+        axis = getattr(ax, f"{name}axis")
+        if labels is not None or not axis.get_label_text():
+            title = f"{letter}[{index}]" if labels is None else short_name(labels[index])
+            axis.set_label_text(title, parse_math=False, usetex=False)
+    to_scale = frame.half.max() <= MAX_ASPECT * frame.half.min()
+    if ax.name == "3d":
+        ax.set_box_aspect(frame.half / frame.half.max() if to_scale else None, zoom=0.88)
+        ax.locator_params(nbins=4)
+    else:
+        ax.set_aspect("equal" if to_scale else "auto")
+    if notes:
+        write = ax.text2D if ax.name == "3d" else ax.text
+        write(0.5, 0.03, "; ".join(notes), transform=ax.transAxes, ha="center", style="italic")
+    entries = [
+        (Patch(facecolor=(key.get_color(), 0.25), edgecolor=key.get_color()), str(key.caption))
+        if key.of_set
+        else (key, str(key.caption))
+        for key in _keys(ax)
+        if key.caption is not None
+    ]
+    plain_legend(ax, entries)

@@ -1,0 +1,103 @@
+"""The times at which a path is drawn, and its values there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.flows.path import Path
+from convexflow.inputs import Array
+
+# About the width of a picture in pixels: of two times closer than this allows, one is enough.
+_RESOLUTION = 1200
+# Evenly spread times, for the stretches that an integrator crosses in one step.
+_GRID = 150
+# With this many entries read, a large path is drawn at a lower resolution.
+_MAX_READ = 2 * 10**7
+# On a linear axis, a first event this much earlier than the last time is lost against the frame.
+_SPREAD = 50
+# A flow without events is under way when it has made this part of its fall in loss.
+_ONSET = 0.02
+# The room for the first and the last plateau, as a part of the axis.
+_MARGIN = 0.12
+# A time that is short of an event only by rounding is read as that event. This is well clear.
+_JUST_BEFORE = 1e-9
+
+
+@dataclass(frozen=True)
+class Window:
+    """The range and the scale of the time axis."""
+
+    start: float
+    end: float
+    log: bool
+
+    def spread(self, count: int) -> Array:
+        """Return times that are evenly spaced on the axis."""
+        return (np.geomspace if self.log else np.linspace)(self.start, self.end, count)
+
+
+def choose_window(path: Path, horizon: float | None, log: bool | None) -> Window:
+    """Return the window that shows every event and the plateaus before and after them."""
+    last, first = float(path.times[-1]), _onset(path)
+    end = (path.horizon or 1.0) if horizon is None else horizon
+    first = min(first or end, end)
+    if log is None:
+        log = end > _SPREAD * first
+    if horizon is None and path.at_rest and last > 0:
+        end = max(end, last * (max(last / first, 10) ** _MARGIN if log else 1 + _MARGIN))
+    return Window(first / max(end / first, 100) ** _MARGIN if log else 0.0, end, log)
+
+
+def _onset(path: Path) -> float:
+    """Return the time at which something first happens, or 0 if nothing does."""
+    if len(path.times) > 1:
+        return float(path.times[1])
+    if path.exact or path.horizon == 0:
+        return 0.0
+    times = np.append(0.0, path.horizon * np.geomspace(1e-12, 1, 49))
+    fall = path._misfit(0.0) - path._misfit(times)
+    return float(times[np.argmax(fall > _ONSET * fall[-1])])
+
+
+def sample_times(path: Path, window: Window) -> Array:
+    """Return the sorted times to draw. The time of a jump comes twice: before it, and after."""
+    end = window.end if path.at_rest else min(window.end, path.horizon)
+    resolution = int(np.clip(_MAX_READ // path._problem.h.size, _GRID, _RESOLUTION))
+
+    def thinned(times: Array, count: int) -> Array:
+        times = np.sort(times[(times > window.start) & (times <= end)])
+        if len(times) <= count:
+            return times
+        cells = np.searchsorted(window.spread(count), times)
+        return times[np.append(np.diff(cells) > 0, True)]
+
+    jumps = thinned(path.times, _RESOLUTION)
+    # Between the events of an exact path w is straight, unless the axis bends it.
+    steps = [] if path.exact else [thinned(path._trajectory.nodes(), resolution)]
+    grid = [] if path.exact and not window.log else [thinned(window.spread(_GRID), _GRID)]
+    times = np.unique(np.concatenate([[min(window.start, end), end], jumps, *steps, *grid]))
+    return np.sort(np.concatenate([times, jumps]))
+
+
+def primal_times(path: Path, times: Array) -> Array:
+    """Return the times at which to read x, or the loss, for the picture at `times`."""
+    before = np.append(times[1:] == times[:-1], False)
+    reads = np.minimum(np.where(before, times * (1 - _JUST_BEFORE), times), path.horizon)
+    if not path.exact:
+        return reads
+    # x is constant between events, so that most of these coincide.
+    return path.times[np.searchsorted(path.times, reads, side="right") - 1]
+
+
+def read_dual(path: Path, times: Array) -> Array:
+    """Return w in flat rows. Past the horizon of a path at rest, it moves on at −∇ℓ(x)."""
+    rows = path.dual(np.minimum(times, path.horizon)).reshape(len(times), -1)
+    if times.max() <= path.horizon:
+        return rows
+    gradient = path._problem.loss.gradient(path.primal(path.horizon)).ravel()
+    return np.asarray(rows - np.outer(np.maximum(times - path.horizon, 0), gradient))
+
+
+def read_primal(path: Path, times: Array) -> Array:
+    """Return x in flat rows."""
+    return path.primal(times).reshape(len(times), -1)
