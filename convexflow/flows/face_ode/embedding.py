@@ -1,0 +1,148 @@
+"""Each flow of this method as one on symmetric matrices X ⪰ 0, with or without a fixed trace.
+
+A rectangular matrix is the corner of a symmetric one: ‖Y‖_* is the least ½ tr X over the X ⪰ 0
+with corner Y. So the nuclear ball is an image of a spectraplex, and the flow of the nuclear norm
+is a flow on the cone whose start is lowered by a multiple of the identity.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, largest, norm
+from convexflow.operators import BLOCK_ENTRIES, blocks
+
+
+def applies(problem: Problem) -> bool:
+    """Return whether the flow is one of those that `Embedding` can restate."""
+    form = None if problem.set is None else problem.set._spectral_form()
+    if form is None:
+        return False
+    if problem.is_inverse:
+        return bool(form.singular and form.total is None and 0 < form.upper < math.inf)
+    if form.total is None:
+        return bool(not form.singular and form.upper == math.inf)
+    return bool(0 < form.total <= form.upper)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The map x = (D X D)[rows, columns] from symmetric matrices, where D = diag(balance)."""
+
+    order: int
+    rows: slice
+    columns: slice
+    balance: Array | None = None
+
+    @property
+    def is_corner(self) -> bool:
+        return self.rows != self.columns
+
+    def point(self, X: Array) -> Array:
+        """Return the flat x of a symmetric X."""
+        return self._balanced(X)[self.rows, self.columns].ravel()
+
+    def lift(self, w: Array) -> Array:
+        """Apply the adjoint of `point` to a matrix, or to each of a stack of them."""
+        if self.is_corner:
+            w, corner = np.zeros((*w.shape[:-2], self.order, self.order)), w
+            w[..., self.rows, self.columns] = corner
+        return self._balanced((w + w.swapaxes(-1, -2)) / 2)
+
+    def _balanced(self, X: Array) -> Array:
+        return X if self.balance is None else X * np.outer(self.balance, self.balance)
+
+
+class Embedding:
+    """The flow W = w0 + Σ zᵢAᵢ, z' = b − (⟨Aᵢ, X⟩)ᵢ on symmetric matrices.
+
+    `trace` is that of X, or None on the cone. `column` is the largest norm of a column of A, and
+    so the most that an entry of W moves for a unit move of z.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.set is not None
+        form: Any = problem.set._spectral_form()
+        self._map, self._shape, self.b = problem.loss._map, problem.shape, problem.loss.b
+        (m, n), w0 = self._shape, problem.w0.reshape(self._shape)
+        norms = self._map.column_norms.reshape(self._shape)
+        if form.singular:
+            self.layout = Layout(m + n, slice(0, m), slice(m, m + n))
+        else:
+            balance = _balance(w0, norms) if form.total is None else None
+            self.layout = Layout(m, slice(0, m), slice(0, m), balance)
+        self.order = self.layout.order
+        self.trace: float | None = form.total and form.total * (1 + form.singular)
+        self.w0 = self.layout.lift(w0)
+        if problem.is_inverse:
+            self.w0 -= form.upper / 2 * np.eye(self.order)
+        norms = self.layout.lift(norms)
+        self.column, self.typical_column = largest(norms), norm(norms) / self.order
+        self._stack = self._symmetric_stack()
+        self.is_dense = self._stack is not None or self._map.is_dense
+
+    def _symmetric_stack(self) -> Array | None:
+        """Return the Aᵢ as one array, if that is small or is the array that the loss holds."""
+        n = len(self.b)
+        if n * self.order**2 > BLOCK_ENTRIES and not self._map.is_dense:
+            return None
+        stack = self._map.dense().reshape(n, *self._shape)
+        is_plain = not self.layout.is_corner and self.layout.balance is None
+        if is_plain and stack.flags.c_contiguous and all((A == A.T).all() for A in stack):
+            return stack
+        return self.layout.lift(stack) if n * self.order**2 <= BLOCK_ENTRIES else None
+
+    def apply(self, X: Array) -> Array:
+        """Return (⟨Aᵢ, X⟩)ᵢ for a symmetric X."""
+        if self._stack is None:
+            return self._map.apply(self.layout.point(X))
+        return self._stack.reshape(len(self.b), -1) @ X.ravel()
+
+    def adjoint(self, z: Array) -> Array:
+        """Return Σ zᵢAᵢ."""
+        if self._stack is None:
+            return self.layout.lift(self._map.adjoint(z).reshape(self._shape))
+        return (z @ self._stack.reshape(len(z), -1)).reshape(self.order, self.order)
+
+    def turned(self, U: Array, V: Array) -> Array:
+        """Return UᵀAᵢV for each i, as flat rows. A must be dense."""
+        n, order, layout = len(self.b), self.order, self.layout
+        result = np.empty((n, U.shape[1] * V.shape[1]))
+        if self._stack is None and layout.balance is not None:
+            U, V = layout.balance[:, None] * U, layout.balance[:, None] * V
+        for block in blocks(n, 2 * order**2):
+            if self._stack is None:
+                A = np.ascontiguousarray(self._map.rows(block)).reshape(-1, *self._shape)
+                half = np.zeros((len(A), U.shape[1], order))
+                half[..., layout.columns] = (U[layout.rows].T / 2) @ A
+                half[..., layout.rows] += (U[layout.columns].T / 2) @ A.swapaxes(1, 2)
+            else:
+                half = U.T @ self._stack[block]
+            np.matmul(half.reshape(-1, order), V, out=result[block].reshape(-1, V.shape[1]))
+        return result
+
+    def entry_scale(self, W: Array, level: float) -> float:
+        """Return the largest entry of the user's w, less any multiple of I that has no effect."""
+        if self.layout.is_corner:
+            return float(np.abs(W[self.layout.rows, self.layout.columns]).max())
+        return float(np.abs(W - level * np.eye(self.order) if level else W).max())
+
+
+def _balance(w0: Array, norms: Array) -> Array | None:
+    """Return the congruence that gives w0 a unit diagonal, if it evens out the columns of A too.
+
+    It maps the cone onto itself, so it takes out the units of each row and column.
+    """
+    diagonal = -w0.diagonal()
+    if diagonal.min() <= 0:
+        return None
+    balance: Array = np.sqrt(diagonal.max() / diagonal)
+    norms = norms + norms.T
+    before, after = norms.max(axis=0), (norms * np.outer(balance, balance)).max(axis=0)
+    used = before > 0
+    if not used.any() or np.ptp(np.log2(after[used])) + 1 >= np.ptp(np.log2(before[used])):
+        return None
+    return balance

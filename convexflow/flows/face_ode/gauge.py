@@ -1,0 +1,91 @@
+"""The sizes that a run has met, and the tolerances that follow from them."""
+
+import math
+
+import numpy as np
+
+from convexflow.flows.face_ode.embedding import Embedding
+from convexflow.flows.face_ode.newton import ROUNDING
+from convexflow.flows.face_ode.state import Node, eigh
+from convexflow.inputs import Array, norm
+
+# The shares of tol that go to the error of one step, and to what is left of a constraint. Steps
+# are many, but the flow contracts and their error is taken in a norm above the largest entry.
+_STEP_SHARE = 0.25
+_SLACK_SHARE = 0.02
+
+
+class Gauge:
+    """Turns the relative `tol` into absolute tolerances, from the largest values so far."""
+
+    def __init__(self, data: Embedding, tol: float) -> None:
+        self._data, self._tol = data, tol
+        self.target = norm(data.b)
+        # The largest entry of W, the spread of its eigenvalues, and the largest ‖AX‖².
+        self.entry = self.spread = self._fitted = 0.0
+        self._first_misfit = math.inf
+        self._level = 0.0
+
+    def observe(self, node: Node) -> None:
+        pair = node.split
+        self.entry = max(self.entry, self._data.entry_scale(node.W, pair.level))
+        self.spread = max(self.spread, float(pair.gaps[-1]) if len(pair.gaps) else 0.0)
+        self._level = max(self._level, abs(pair.level))
+        fitted = self._data.b - node.residual
+        self._fitted = max(self._fitted, float(fitted @ fitted))
+        if self._first_misfit == math.inf:
+            self._first_misfit = float(node.residual @ node.residual)
+
+    @property
+    def rounding(self) -> float:
+        """The rounding error of an eigenvalue of W."""
+        return ROUNDING * self._data.order * (self.spread + self._level)
+
+    @property
+    def slack(self) -> float:
+        """How far an eigenvalue of W may be from where it belongs."""
+        return _SLACK_SHARE * self._tol * self.entry + self.rounding
+
+    def weight_slack(self, largest_weight: float, time: float) -> float:
+        """Return how negative an eigenvalue of X may be: too little to have moved W in `time`."""
+        harmless = self.slack / (_SLACK_SHARE * time * self._data.column**2)
+        floor = ROUNDING * self._data.order * largest_weight
+        return min(harmless, self._tol * largest_weight) + floor
+
+    def step_error(self, step: float) -> float:
+        """Return the error in z that one step may make."""
+        wanted = _STEP_SHARE * self._tol * self.entry + self.rounding
+        return wanted / self._data.column + ROUNDING * step * self.target
+
+    def unit(self, weights: Array) -> float:
+        """Return the factor that makes X as large as W."""
+        return (self.spread or 1.0) / float(weights[0]) if len(weights) else 1.0
+
+    def has_stalled(self, start: Node, end: Node) -> bool:
+        """Return whether a step lowered the loss by so little that it may be at its minimum."""
+        fall = (start.residual - end.residual) @ (start.residual + end.residual)
+        return bool(fall <= self._tol * self._fitted)
+
+    def is_at_rest(self, node: Node, *, exactly: bool = False) -> bool:
+        """Return whether the loss is at its minimum over the set, to tol or to rounding.
+
+        With G = −∇ℓ, the excess loss is at most λ_max(G)·tr X* − ⟨G, X⟩. On the cone tr X* is
+        not known, so no single direction may promise a fall either, however far it leads.
+        """
+        data = self._data
+        velocity = data.adjoint(node.residual)
+        values, vectors = eigh(velocity)
+        mass = float(node.split.weights.sum())
+        noise = ROUNDING * data.order * (self.target + math.sqrt(self._fitted))
+        reference = 0.0 if exactly else min(self._fitted, self._first_misfit)
+        excess = values[-1] * mass - np.vdot(velocity, node.X)
+        if excess > self._tol * reference + noise * data.column * mass:
+            return False
+        if data.trace is not None:
+            return True
+        allowed = self._tol * math.sqrt(reference) + noise
+        return all(
+            value <= allowed * norm(data.apply(np.outer(vector, vector)))
+            for value, vector in zip(values[::-1], vectors.T[::-1], strict=True)
+            if value > ROUNDING * data.order * max(-values[0], values[-1])
+        )

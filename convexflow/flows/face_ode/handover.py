@@ -1,0 +1,53 @@
+"""The rest of a flow by implicit steps, from where the face ODE broke down."""
+
+from dataclasses import replace
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.trajectory import Joined
+from convexflow.inputs import frozen, norm
+
+
+def hand_over(problem: Problem, first: Path | None) -> Path:
+    """Return `first` followed by the rest of the flow."""
+    from convexflow.flows import implicit
+
+    if first is None or first.horizon == 0:
+        return implicit.integrate(problem)
+    assert problem.set is not None
+    reached = first.dual(first.horizon)
+    start = (
+        problem.set.project(reached) if problem.is_inverse else problem.set.project_dual(reached)
+    )
+    events = len(first.events) - 1
+    rest = replace(
+        problem,
+        w0=frozen(start.ravel()),
+        horizon=None if problem.horizon is None else problem.horizon - first.horizon,
+        max_events=None if problem.max_events is None else problem.max_events - events,
+    )
+    try:
+        return _join(problem, first, implicit.integrate(rest), norm(start - reached))
+    except ConvergenceError as error:
+        second = error.path
+        error.path = (
+            first if second is None else _join(problem, first, second, norm(start - reached))
+        )
+        raise
+
+
+def _join(problem: Problem, first: Path, second: Path, jump: float) -> Path:
+    time = first.horizon
+    later = [replace(event, time=time + event.time) for event in second.events[1:]]
+    is_complete = second.horizon == second._problem.horizon
+    return Path(
+        problem,
+        Joined(first._trajectory, time, second._trajectory),
+        [*first.events, *later],
+        method=first.method,
+        horizon=problem.horizon if is_complete and problem.horizon else time + second.horizon,
+        # Two flows do not move apart, so the errors add.
+        error_bound=first.error_bound + jump + second.error_bound,
+        at_rest=second.at_rest,
+    )

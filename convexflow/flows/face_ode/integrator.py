@@ -1,0 +1,151 @@
+"""The run: a jump to the best point of the face, a phase at that rank, and so on."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from convexflow.flows.face_ode.bound import Bound
+from convexflow.flows.face_ode.embedding import Embedding
+from convexflow.flows.face_ode.face_fit import fit_face
+from convexflow.flows.face_ode.gauge import Gauge
+from convexflow.flows.face_ode.handover import hand_over
+from convexflow.flows.face_ode.phase import End, Phase
+from convexflow.flows.face_ode.state import Breakdown, Node, Split, eigh
+from convexflow.flows.face_ode.trajectory import FaceTrajectory, Piece
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.progress import progress_bar
+from convexflow.flows.trajectory import Event
+from convexflow.inputs import largest, norm
+from convexflow.sets.base import FACE_TOL, POINT_TOL
+
+METHOD = "face_ode"
+# Gaps within this many slacks of zero at an event have closed together.
+_TIE = 3
+# After this many phases in a row, beyond the order of X, of a few steps each, the rank chatters.
+_MAX_SHORT_PHASES = 8
+_SHORT_PHASE = 4
+
+
+def integrate(problem: Problem) -> Path:
+    """Follow the flow, and leave the rest to implicit steps if a face is too degenerate."""
+    run = Run(problem)
+    try:
+        with progress_bar(problem, METHOD) as report:
+            run.follow(report)
+    except Breakdown:
+        return hand_over(problem, run.path() if run.pieces else None)
+    return run.path()
+
+
+class Run:
+    """The phases and events of one flow so far."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._data = problem, Embedding(problem)
+        self._gauge = Gauge(self._data, problem.tol)
+        self._bound = Bound(problem.loss._map)
+        self.pieces: list[Piece] = []
+        self._events: list[Event] = []
+        self._time, self._at_rest = 0.0, False
+
+    def follow(self, report: Callable[[float], None]) -> None:
+        problem, gauge = self._problem, self._gauge
+        horizon = math.inf if problem.horizon is None else problem.horizon
+        node, short_phases = self._start(), 0
+        while True:
+            phase = Phase(self._data, gauge, self._bound, self._time, node)
+            self.pieces.append(phase.piece)
+            self._node, length = node, horizon - self._time
+            is_last = problem.max_events is not None and len(self._events) > problem.max_events
+            if is_last or length <= 0 or (length == math.inf and gauge.is_at_rest(node)):
+                break
+            try:
+                if gauge.is_at_rest(node, exactly=True):
+                    phase.rest(length)
+                    end = End.HORIZON
+                else:
+                    end = phase.run(length, report)
+            finally:
+                self._node = phase.node
+                self._time = horizon if phase.time == length else self._time + phase.time
+            if end in (End.HORIZON, End.REST):
+                break
+            short_phases = short_phases + 1 if len(phase.piece.times) < _SHORT_PHASE else 0
+            if short_phases > _MAX_SHORT_PHASES + self._data.order:
+                raise Breakdown("the rank keeps changing")
+            node = self._cross(phase.node, end)
+        report(self._time)
+        self._at_rest = gauge.is_at_rest(self._node)
+
+    def path(self) -> Path:
+        problem, data = self._problem, self._data
+        steps = sum(len(piece.times) for piece in self.pieces)
+        self._bound.add_rounding(self._node, self._time, self._gauge.target, steps)
+        return Path(
+            problem,
+            FaceTrajectory(problem, data.layout, data.trace, self.pieces),
+            self._events,
+            method=METHOD,
+            horizon=self._time,
+            error_bound=self._bound.value,
+            at_rest=self._at_rest,
+        )
+
+    def _start(self) -> Node:
+        problem, data = self._problem, self._data
+        gaps, basis = eigh(-data.w0)
+        level = 0.0 if data.trace is None else -float(gaps[0])
+        size = max(largest(gaps), largest(problem.w0) if data.layout.balance is None else 0.0)
+        if gaps[0] + level < -(POINT_TOL if problem.is_inverse else FACE_TOL) * size:
+            raise problem.start_error()
+        pair = Split(basis, np.zeros(0), gaps + level, level)
+        origin = Node(np.zeros(len(data.b)), data.w0, 0.0 * data.w0, data.b, pair, 0.0, 1.0)
+        node = self._jump(origin, np.count_nonzero(pair.gaps <= FACE_TOL * size))
+        self._record(node, 0, node.split.rank)
+        return node
+
+    def _cross(self, before: Node, end: End) -> Node:
+        """Return the node just after an event, and record the event if anything changed."""
+        pair, gauge = before.split, self._gauge
+        if end is End.WEIGHT:
+            least = gauge.weight_slack(float(pair.weights[0]), self._time)
+            order = min(np.count_nonzero(pair.weights > least), pair.rank - 1)
+        else:
+            order = pair.rank + max(np.count_nonzero(pair.gaps <= _TIE * gauge.slack), 1)
+        node = self._jump(before, order)
+        rank = node.split.rank
+        if rank != pair.rank or (order > rank and not gauge.has_stalled(before, node)):
+            # A vector that reached the face and was not taken up counts if X jumped because of it.
+            self._record(node, pair.rank, max(rank, pair.rank + (end is End.GAP)))
+        return node
+
+    def _jump(self, node: Node, order: int) -> Node:
+        """Minimise the loss on the face of the first `order` vectors of the node's basis."""
+        data, pair = self._data, node.split
+        basis, gaps = pair.basis.copy(), pair.all_gaps()
+        basis[:, :order], weights = fit_face(data, basis[:, :order], node.X)
+        gaps[:order] = 0.0
+        pair = Split(basis, weights, np.maximum(gaps[len(weights) :], 0.0), pair.level)
+        X = pair.primal()
+        node = Node(node.z, pair.dual(), X, data.b - data.apply(X), pair, 0.0, 1.0)
+        self._gauge.observe(node)
+        node.unit = self._gauge.unit(weights)
+        return node
+
+    def _record(self, node: Node, before: int, peak: int) -> None:
+        """Note that the rank went from `before` up to `peak`, and then down to that of the node."""
+        rank = node.split.rank
+        if self._data.layout.is_corner and rank and not largest(node.split.gaps) > 0:
+            # Inside the nuclear ball X has a higher rank than its corner.
+            corner = node.X[self._data.layout.rows, self._data.layout.columns]
+            rank = int(np.linalg.matrix_rank(corner, self._problem.tol * norm(corner)))
+            peak = max(rank, before)
+        if self._events and self._events[-1].time == self._time:
+            self._events.pop()
+            before = (self._events[-1].rank or 0) if self._events else 0
+            peak = max(rank, before)
+        entered, left = tuple(range(before, peak)), tuple(range(rank, peak))
+        loss = self._problem.loss._value(node.residual)
+        self._events.append(Event(self._time, entered, left, loss, rank))

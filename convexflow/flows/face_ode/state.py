@@ -1,0 +1,89 @@
+"""A point of the flow, read from one eigendecomposition."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from convexflow.inputs import Array
+
+# Up to this order the overhead of NumPy's wrapper is a large part of a decomposition. Past it,
+# NumPy's LAPACK is used: SciPy's has threads of its own, which would contend with NumPy's.
+_SMALL = 24
+
+
+class Breakdown(Exception):
+    """The face ODE cannot go on from here."""
+
+
+@dataclass(slots=True)
+class Split:
+    """The complementary pair of a given rank that is nearest to some W and X.
+
+    It is X = U diag(weights) Uᵀ and W = level·I − V diag(gaps) Vᵀ, where `basis` is [U V]. The
+    weights fall and the gaps rise. Just past an event, the last weight or the first gap is
+    negative: the rank is kept, so that the flow has a smooth continuation.
+    """
+
+    basis: Array
+    weights: Array
+    gaps: Array
+    level: float
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    @property
+    def range(self) -> Array:
+        return self.basis[:, : len(self.weights)]
+
+    def primal(self) -> Array:
+        U = self.range
+        return (U * self.weights) @ U.T
+
+    def dual(self) -> Array:
+        return (self.basis * (self.level - self.all_gaps())) @ self.basis.T
+
+    def all_gaps(self) -> Array:
+        """Return the gap of each vector of the basis, which is 0 on the range of X."""
+        return np.concatenate([np.zeros(len(self.weights)), self.gaps])
+
+
+def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Split:
+    """Share the eigenvalues of W + unit·X between X and W.
+
+    Its eigenvectors are well determined even where a gap of W or a weight of X is zero.
+    """
+    values, basis = eigh(-unit * X - W)
+    level = 0.0
+    if trace is not None:
+        level = -(float(values[:rank].sum()) + unit * trace) / rank
+        values += level
+    return Split(basis, values[:rank] / -unit, values[rank:], level)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues of a symmetric matrix, and its eigenvectors."""
+    if len(matrix) > _SMALL:
+        return np.linalg.eigh(matrix)
+    values, vectors, failed = lapack.dsyev(matrix)
+    if failed:
+        raise Breakdown("an eigendecomposition failed")
+    return values, vectors
+
+
+@dataclass(slots=True)
+class Node:
+    """A computed point: `residual` is z', and `W` and `X` are within `stray` of their `split`.
+
+    `stray` is measured in the units of X; in those of W it is `unit` times as large.
+    """
+
+    z: Array
+    W: Array
+    X: Array
+    residual: Array
+    split: Split
+    stray: float
+    unit: float
