@@ -40,9 +40,12 @@ class NewtonSystem:
         if A.shape[0] <= _MAX_DENSE:
             gram = jacobian.gram(A)
             # Without a finite Jacobian, the iteration is Picard's, and needs a short step.
-            gram = gram + gram.T if np.isfinite(gram).all() else np.zeros(gram.shape)
-            values, self._vectors = np.linalg.eigh(gram)
-            self._shifts = _GAMMA * np.maximum(values / 2, 0.0)
+            if not np.isfinite(gram).all():
+                gram = np.zeros(gram.shape)
+            # The errors of a Jacobian by differences stay in the range of H, which its left
+            # singular vectors keep and its symmetric part would tilt.
+            self._vectors, values, _ = np.linalg.svd(gram)
+            self._shifts = _GAMMA * values
 
     def solve(self, tau: float, defects: Array) -> Array:
         """Return Δ. It and G have a row for each stage."""
