@@ -1,7 +1,7 @@
 """The implicit step: what an inner solver gives the implicit integrator."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from convexflow.inputs import Array
 
@@ -12,12 +12,14 @@ class Step:
 
     `gap` bounds h(x) + h*(W) − ⟨W, x⟩. `error` is the solver's estimate of the distance from z to
     the exact step's z, which is above the accuracy asked for when the solver is at its limit.
+    `state` is what a `WarmStepper` would start a step nearby from.
     """
 
     x: Array
     z: Array
     gap: float = 0.0
     error: float = 0.0
+    state: Array | None = None
 
 
 class Stepper(Protocol):
@@ -29,4 +31,13 @@ class Stepper(Protocol):
         `accuracy` is the error wanted in the new z, in the Euclidean norm. A failed solve raises
         `ConvergenceError`, and the integrator may try again with another τ.
         """
+        ...
+
+
+@runtime_checkable
+class WarmStepper(Stepper, Protocol):
+    """A stepper that takes a guess, which the integrator extrapolates from the last steps."""
+
+    def guess(self, z: Array, state: Array) -> None:
+        """Start the next solve from this new z and this state."""
         ...

@@ -1,0 +1,110 @@
+"""The stored steps, and w and x between them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.flows.problem import Problem
+from convexflow.flows.trajectory import Trajectory
+from convexflow.inputs import EPSILON, Array, Indices, Shape, largest
+
+# A point with fewer entries is stored as it is.
+_SMALL = 256
+# Entries and singular values below this, relative to the largest, are rounding.
+_NEGLIGIBLE = 64 * EPSILON
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A flat point, held as its non-zero entries or as two factors where that is smaller."""
+
+    size: int
+    values: Array
+    indices: Indices | None = None
+    right: Array | None = None
+
+    @classmethod
+    def of(cls, x: Array, shape: Shape) -> "Packed":
+        if x.size < _SMALL:
+            return cls(x.size, x)
+        indices = np.flatnonzero(x)
+        if 3 * len(indices) < x.size:
+            return cls(x.size, x[indices], indices)
+        if len(shape) == 2:
+            left, values, right = np.linalg.svd(x.reshape(shape), full_matrices=False)
+            rank = int((values > _NEGLIGIBLE * values[0]).sum())
+            if 2 * rank * sum(shape) < x.size:
+                return cls(x.size, left[:, :rank] * values[:rank], right=right[:rank].copy())
+        return cls(x.size, x)
+
+    def dense(self) -> Array:
+        if self.right is not None:
+            return (self.values @ self.right).ravel()
+        if self.indices is None:
+            return self.values
+        x = np.zeros(self.size)
+        x[self.indices] = self.values
+        return x
+
+
+@dataclass(frozen=True)
+class Interpolant(Trajectory):
+    """On the step that ends at node k, the polynomial through the nodes `stencils[k]`.
+
+    On a step that crosses a jump, x instead switches from its first value to its last at the time
+    `switches[k]`. A polynomial leaves the set, so x is put back by one more `prox`, with the step
+    `ratio` / max|w|. With no prox, x is linear between nodes.
+    """
+
+    problem: Problem
+    times: Array
+    states: Array
+    points: list[Packed]
+    stencils: list[list[int]]
+    switches: dict[int, float]
+    prox: Callable[[Array, float], Array] | None
+    ratio: float
+
+    def dual(self, s: Array) -> Array:
+        z = np.empty((len(s), self.states.shape[1]))
+        for k, chosen in self._steps(s):
+            stencil = self.stencils[k]
+            weights = _lagrange(self.times[stencil], s[chosen])
+            z[chosen] = self.states[k - 1] + weights @ (self.states[stencil] - self.states[k - 1])
+        return self.problem.dual(z)
+
+    def primal(self, s: Array) -> Array:
+        x = np.empty((len(s), self.problem.h.size))
+        for k, chosen in self._steps(s):
+            stencil = [k, k - 1] if self.prox is None else self.stencils[k]
+            points = np.array([self.points[index].dense() for index in stencil])
+            if k in self.switches:
+                x[chosen] = points[(s[chosen] < self.switches[k]).astype(int)]
+            else:
+                weights = _lagrange(self.times[stencil], s[chosen])
+                x[chosen] = points[1] + weights @ (points - points[1])
+        if self.prox is not None:
+            for row, w in zip(x, self.dual(s), strict=True):
+                step = self.ratio / (largest(self.problem.w0) + largest(w) or 1.0)
+                row[:] = self.prox(row + step * w, step)
+        return x
+
+    def nodes(self) -> Array:
+        return self.times
+
+    def _steps(self, s: Array) -> list[tuple[int, Indices]]:
+        """Group the times by the node that ends their step."""
+        ends = np.clip(np.searchsorted(self.times, s, side="right"), 1, len(self.times) - 1)
+        order = np.argsort(ends, kind="stable")
+        nodes, firsts = np.unique(ends[order], return_index=True)
+        return list(zip(nodes.tolist(), np.split(order, firsts[1:]), strict=False))
+
+
+def _lagrange(nodes: Array, s: Array) -> Array:
+    """Return the weights, a row for each of s, of the polynomial through values at the nodes."""
+    gaps = nodes[:, None] - nodes
+    np.fill_diagonal(gaps, 1.0)
+    ratios = (s[:, None, None] - nodes) / gaps
+    ratios[:, np.arange(len(nodes)), np.arange(len(nodes))] = 1.0
+    return np.asarray(ratios.prod(axis=2))

@@ -1,0 +1,88 @@
+"""The events of an implicit flow: the jumps of x, and the changes of face with no jump."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from convexflow.flows.implicit.formula import Node
+from convexflow.flows.implicit.usage import Usage
+from convexflow.flows.problem import Problem
+from convexflow.flows.trajectory import Event
+from convexflow.inputs import Mask
+
+# A magnitude goes out of use below the zero level and comes into use this far above it, so that
+# noise cannot switch it back and forth.
+_SHARP_MARGIN, _ROUGH_MARGIN = 100.0, 10.0
+# One that takes more than this fraction of the time to cross that margin only fades: no event.
+_FADING = 1e-2
+# Changes within this many crossing steps of an event belong to it.
+_TIE_STEPS = 20
+
+
+class EventLog:
+    """The events so far. The last stays open, and takes in what changes, until x is well known."""
+
+    def __init__(self, problem: Problem, usage: Usage, first: Node) -> None:
+        self._loss, self._usage = problem.loss, usage
+        self._margin = _SHARP_MARGIN if usage.is_sharp else _ROUGH_MARGIN
+        self.events = [Event(0.0, (), (), self._loss._value(first.v))]
+        self._used: Mask = np.zeros(len(usage.telling), dtype=bool)
+        self._before = self._used
+        # When each magnitude was last clearly in its present state, and when the last event closes.
+        self._seen = np.zeros(len(self._used))
+        self.open_until = _TIE_STEPS * first.s
+        self._read: tuple[Node, Mask, Mask] | None = None
+
+    def changes_face(self, node: Node) -> bool:
+        """Return whether this node, if accepted, would make an event."""
+        if node.s <= self.open_until:
+            return False
+        used, _ = self._state(node)
+        changed = (used != self._used) & self._usage.telling
+        if not changed.any():
+            return False
+        recent = self._seen >= min(self._seen.max(), (1 - _FADING) * node.s)
+        return bool((changed & recent).any())
+
+    def step(self, start: Node, end: Node) -> None:
+        """Take in a smooth step."""
+        if start.s > self.open_until and self.changes_face(end):
+            self._open((start.s + end.s) / 2, end, 2 * (end.s - start.s))
+        self._update(end, start.s <= self.open_until)
+
+    def jump(self, time: float | None, after: Node, h: float) -> float:
+        """Take in a crossing in steps of length h, and return the time at which x switches."""
+        if time is not None and time > self.open_until:
+            self._open(time, after, _TIE_STEPS * h)
+        elif time is not None:
+            self.open_until = after.s + _TIE_STEPS * h
+            self.revise_loss(after)
+        if time is not None or after.s <= self.open_until:
+            self._update(after, True)
+        return after.s if time is None else self.events[-1].time
+
+    def revise_loss(self, node: Node) -> None:
+        self.events[-1] = replace(self.events[-1], loss=self._loss._value(node.v))
+
+    def _open(self, time: float, after: Node, window: float) -> None:
+        self.events.append(Event(time, (), (), self._loss._value(after.v)))
+        self._before, self.open_until = self._used, after.s + window
+
+    def _update(self, node: Node, is_open: bool) -> None:
+        self._used, clear = self._state(node)
+        self._seen[clear] = node.s
+        if is_open or node.s <= self.open_until:
+            self.events[-1] = replace(
+                self.events[-1],
+                entered=self._usage.gained(self._before, self._used),
+                left=self._usage.gained(self._used, self._before),
+                rank=self._usage.rank(self._used),
+            )
+
+    def _state(self, node: Node) -> tuple[Mask, Mask]:
+        """Return which magnitudes are in use at a node, and which are outside the margin."""
+        if self._read is None or self._read[0] is not node:
+            magnitudes, zero = self._usage.read(node)
+            self._read = node, magnitudes > self._margin * zero, magnitudes <= zero
+        _, on, off = self._read
+        return on | (self._used & ~off), on | off

@@ -1,0 +1,240 @@
+"""The control of the steps: their length, their order, and the crossing of jumps."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.implicit.formula import HIGHEST_ORDER, Formula, Node, spread
+from convexflow.flows.implicit.record import Record
+from convexflow.flows.implicit.start import SHORTEST_STEP, first_step
+from convexflow.flows.problem import Problem
+from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.steps import Step, Stepper, WarmStepper
+
+# Jumps are located to this times tol, relative to the time; those above this times tol, relative
+# to the residual, are looked for.
+_RESOLUTION, _LEAST_JUMP = 0.05, 3.0
+# A change of face with no jump is located to this many resolutions.
+_KINK_RESOLUTIONS = 40
+# The most by which a step may grow, for each order. Order 1 is exact between jumps of a polyhedron.
+_GROWTH = (0, 30, 4, 2, 2, 2)
+# Aim this far below the step that the error estimate allows.
+_SAFETY = 0.8
+_MOST_NODES, _MOST_FAILURES, _MOST_CROSSING_STEPS = 10**6, 8, 200
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step that is not yet accepted. `errors` are relative to the tolerance, for each order.
+
+    `surprise` is the change of b − Ax that the past did not predict, and `allowed` the most that a
+    smooth path would show. `noise` is the part of the miss in z that the solver may have caused.
+    """
+
+    node: Node
+    formula: Formula
+    misses: Array
+    errors: Array
+    surprise: float
+    allowed: float
+    noise: float
+
+
+class March:
+    """Steps of varying length and order, which restart after each jump of x."""
+
+    def __init__(self, problem: Problem, stepper: Stepper, record: Record) -> None:
+        self._problem, self._stepper, self._record = problem, stepper, record
+        self._A, self._b = problem.loss._map, problem.loss.b
+        self._guess = stepper.guess if isinstance(stepper, WarmStepper) else None
+        # The errors of some hundred steps add up, and there are more steps at a lower tol.
+        tol = min(problem.tol, 1e-3)
+        self._local_tol = max(0.01 * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON)
+        self._tol = tol
+        self._history: deque[Node] = deque(maxlen=4 * HIGHEST_ORDER)
+        self._order, self._h, self.clock = 1, 0.0, 0.0
+        # The rate at which b − Ax changed over the last step, and how much of it was a surprise.
+        self.rate, self._surprise = 0.0, 0.0
+
+    @property
+    def last(self) -> Node:
+        return self._history[-1]
+
+    @property
+    def resolution(self) -> float:
+        """The shortest step."""
+        return max(_RESOLUTION * self._tol, SHORTEST_STEP) * max(self.clock, self.last.s)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether x stood still over the last step."""
+        first, last = self._history[-2], self.last
+        noise = first.error / first.tau + last.error / last.tau
+        return norm(last.v - first.v) <= self._least_jump() * 1e-2 + 4 * noise
+
+    def is_done(self) -> bool:
+        """Return whether the horizon or the last event wanted is behind."""
+        horizon = self._problem.horizon
+        if self._record.has_all_events:
+            return True
+        # Just past the horizon, so that a jump at the horizon is seen.
+        return horizon is not None and self.last.s >= horizon + self.resolution
+
+    def start(self) -> None:
+        self.clock, tau, step = first_step(self._problem, self._stepper)
+        self._history.append(self._node(1, tau, step, tau))
+        self._record.start(self.last)
+        self._settle(tau, np.zeros_like(self._b))
+        self._record.close_jump(None, self._h)
+
+    def advance(self) -> None:
+        """Take one step, or cross one jump."""
+        if self.last.index > _MOST_NODES:
+            raise ConvergenceError(f"It took {_MOST_NODES} steps. Raise tol, or lower the horizon.")
+        shortest, h = self.resolution, self._h
+        if self._problem.horizon is not None:
+            h = min(h, self._problem.horizon + 2 * shortest - self.last.s)
+        planned, landing, last_miss = h, False, math.inf
+        while True:
+            trial = self._attempt(max(h, shortest))
+            h, order = trial.formula.h, trial.formula.order
+            if trial.surprise > trial.allowed:
+                # A step too short for the jump to show above the noise would pass it unseen.
+                shortest = max(shortest, min(h, 16 * trial.noise / trial.surprise))
+                if h <= 2 * shortest:
+                    return self._cross(h, trial.allowed)
+                miss = norm(trial.misses[order])
+                aim = _time_to_jump(trial) - shortest / 2
+                landing = aim < h / 2 or (aim < h and miss < last_miss / 4)
+                h, last_miss = aim if landing else h / 2, miss
+            elif trial.errors[order] > 1 and h > 2 * shortest:
+                self._order, factor = self._best_order(trial, order)
+                h, landing = h * min(max(factor, 0.1), _SAFETY), False
+            elif h > _KINK_RESOLUTIONS * shortest and self._record.changes_face(trial.node):
+                h, landing = h / 2, False
+            else:
+                break
+        self._accept(trial)
+        self._order, factor = self._best_order(trial, order + 1)
+        factor = min(factor, max(self._record.step_factor, factor / 3), _GROWTH[self._order])
+        self._h = shortest if landing else h * (min(factor, 1.0) if h < 0.9 * planned else factor)
+
+    def _attempt(self, h: float) -> Trial:
+        """Solve a step of length h, or a shorter one if the solver fails on it."""
+        for failures in range(_MOST_FAILURES + 1):
+            try:
+                trial = self._try(h)
+            except ConvergenceError:
+                if failures == _MOST_FAILURES:
+                    raise
+                h = h / 4 if h > 4 * self.resolution else 3 * h
+                continue
+            usual = max(10 * self.last.error * max(h / self.last.tau, 1.0), self._allowance())
+            if trial.node.error <= usual or failures >= 2 or h <= 4 * self.resolution:
+                break
+            h /= 4
+        if self._A.norm * trial.node.error > 0.1 * max(
+            self._record.scale, 1e-3 * h * self._A.norm * norm(self._b)
+        ):
+            raise ConvergenceError("The implicit step could not be solved, even to one digit.")
+        return trial
+
+    def _try(self, h: float) -> Trial:
+        last, s = self.last, self.last.s + h
+        formula = Formula(spread(self._history, h, self._order + 2), s, self._order)
+        step = self._solve(formula.base, formula.tau, formula.predict_z(), formula.predict_state())
+        node = self._node(last.index + 1, s, step, formula.tau)
+        misses, noises = formula.misses(node.z), 4 * formula.noises(node.error)
+        scale = max(self._record.scale, largest(self._problem.dual(node.z)))
+        allowance = self._local_tol * scale + self._A.norm * noises
+        sizes = np.abs(self._A.adjoint(misses.T)).max(axis=0) * formula.h / formula.lags
+        errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
+        noise = float(noises[formula.order])
+        allowed = self._least_jump() + noise / formula.tau + 2 * (self._surprise + self.rate * h)
+        surprise = norm(misses[formula.order]) / formula.tau
+        return Trial(node, formula, misses, errors, surprise, allowed, noise)
+
+    def _solve(self, base: Array, tau: float, z: Array, state: Array | None) -> Step:
+        if self._guess is not None and state is not None:
+            self._guess(z, state)
+        # An error in z is one of error / τ in b − Ax, so a short step needs more digits.
+        allowance = self._allowance()
+        accuracy = min(max(0.01 * tau * self._least_jump(), 1e-5 * allowance), 1e-2 * allowance)
+        return self._stepper.solve(base, tau, accuracy)
+
+    def _allowance(self) -> float:
+        """Return the error in z that a step may make."""
+        return self._local_tol * self._record.scale / (self._A.norm or 1.0)
+
+    def _least_jump(self) -> float:
+        return _LEAST_JUMP * self._tol * norm(self.last.v) + 100 * EPSILON * norm(self._b)
+
+    def _node(self, index: int, s: float, step: Step, tau: float) -> Node:
+        v = self._problem.loss._residual(step.x)
+        error = step.error + EPSILON * (norm(step.z) + tau * norm(self._b))
+        return Node(index, s, step.z, step.x, v, step.state, tau, error, step.gap)
+
+    def _best_order(self, trial: Trial, highest: int) -> tuple[int, float]:
+        """Return the order that allows the longest next step, and the factor on this step."""
+        order = trial.formula.order
+        orders = range(max(order - 1, 1), min(highest, HIGHEST_ORDER, len(trial.errors) - 1) + 1)
+        factors = [_SAFETY * max(trial.errors[q], 1e-12) ** (-1 / (q + 1)) for q in orders]
+        gains = [min(factor, _GROWTH[q]) for q, factor in zip(orders, factors, strict=True)]
+        best = int(np.argmax(gains))
+        return orders[best], float(factors[best])
+
+    def _accept(self, trial: Trial) -> None:
+        formula, node = trial.formula, trial.node
+        self.rate, self._surprise = norm(node.v - self.last.v) / formula.h, trial.surprise
+        stencil = [past.index for past in formula.past[: formula.order]]
+        self._record.add(self.last, node, stencil, formula.bulge(trial.misses))
+        self._history.append(node)
+
+    def _cross(self, h: float, allowed: float) -> None:
+        """Step over a jump by implicit Euler steps, which need no smoothness, and report it."""
+        before = self.last
+        self._euler(h)
+        self._settle(h, self.last.v - before.v)
+        after = self.last
+        jump, span = before.v - after.v, after.s - before.s
+        size = norm(jump)
+        if size <= allowed:
+            return self._record.close_jump(None, h)
+        # z moved at the old speed up to the jump, and at the new one from there.
+        early = float((after.z - before.z - span * after.v) @ (jump / size)) / size
+        return self._record.close_jump(before.s + min(max(early, 0.0), span), h)
+
+    def _settle(self, h: float, change: Array) -> None:
+        """Take Euler steps until b − Ax moves evenly, and forget the nodes before the last two."""
+        for count in range(_MOST_CROSSING_STEPS):
+            first = self.last
+            self._euler(h)
+            last_change, change = change, self.last.v - first.v
+            noise = 4 * (first.error + self.last.error) / h
+            size = norm(change)
+            if size <= self._least_jump() + noise or norm(change - last_change) <= 0.3 * size:
+                break
+            h *= 1.2 if count > 8 else 1.0
+        self._history = deque([first, self.last], maxlen=self._history.maxlen)
+        self._order, self._h, self.rate, self._surprise = 1, 2 * h, size / h, 0.0
+
+    def _euler(self, h: float) -> None:
+        last = self.last
+        step = self._solve(last.z, h, last.z + h * last.v, last.state)
+        self._history.append(self._node(last.index + 1, last.s + h, step, h))
+        self._record.add(last, self.last, None, 0.0)
+
+
+def _time_to_jump(trial: Trial) -> float:
+    """Estimate when, within the step, w met a new face.
+
+    The miss is the distance that the prediction went past that face, and is normal to it.
+    """
+    formula = trial.formula
+    miss = trial.misses[formula.order]
+    distance = norm(miss)
+    approach = -float((trial.node.v - miss / formula.tau) @ (miss / distance))
+    return formula.h - distance / approach if approach > 0 else math.inf

@@ -1,0 +1,184 @@
+"""What is kept of the accepted steps, and the path that it makes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from convexflow.flows.implicit.bound import Bound
+from convexflow.flows.implicit.dense import Interpolant, Packed
+from convexflow.flows.implicit.events import EventLog
+from convexflow.flows.implicit.formula import Node
+from convexflow.flows.implicit.steppers import FlatProx, ProximalStepper
+from convexflow.flows.implicit.usage import Usage
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.steps import Stepper
+
+# What one step may add to the bound at tol = 1e-6, relative to w. The bound is of first order.
+_BOUND_SHARE = 1e-2
+# Where x is read off chords, they may miss Ax by this times tol, relative to its size.
+_CHORD_ERROR = 10.0
+
+
+class Record:
+    """The nodes, the events and the bound of a flow under way.
+
+    `scale` is the largest entry of w so far. `step_factor` is the most by which the bound, and the
+    chords of x, let the next step grow.
+    """
+
+    def __init__(self, problem: Problem, valid: Problem, stepper: Stepper, method: str) -> None:
+        self._problem, self._method, self._usage = problem, method, Usage(problem, stepper)
+        self._A = problem.loss._map
+        # How far the start was moved to make it valid.
+        self._offset = norm(problem.w0 - valid.w0)
+        has_prox = isinstance(stepper, ProximalStepper) and stepper.model.lifting is None
+        self._prox = FlatProx(problem) if has_prox else None
+        self.times: list[float] = []
+        self._states: list[Array] = []
+        self._points: list[Packed] = []
+        self._stencils: list[list[int]] = []
+        self._switches: dict[int, float] = {}
+        self._crossing: list[int] = []
+        # The nodes since the last jump whose x is no better than that of the last node.
+        self._rough: list[Node] = []
+        self.scale, self.step_factor = largest(problem.w0), math.inf
+        self._noise = self._fitted = self._reach = 0.0
+        self._rate: tuple[Array, float] | None = None
+
+    @property
+    def accuracy(self) -> float:
+        """The error in w, relative to `scale`, that the inner solver's errors add up to."""
+        error = self._A.norm * self._noise
+        # A w that is zero but for rounding has no relative error.
+        return (
+            0.0 if self.scale <= 10 * error and not self._problem.w0.any() else error / self.scale
+        )
+
+    @property
+    def has_all_events(self) -> bool:
+        wanted, log = self._problem.max_events, self._log
+        if wanted is None:
+            return False
+        return len(log.events) > wanted + (self.times[-1] <= log.open_until)
+
+    def changes_face(self, node: Node) -> bool:
+        return self._log.changes_face(node)
+
+    def start(self, first: Node) -> None:
+        self._bound, self._log = Bound(first), EventLog(self._problem, self._usage, first)
+        self._store(replace(first, s=0.0, z=np.zeros_like(first.z)), [])
+        self._store(first, [0])
+        self._crossing = [1]
+
+    def add(self, start: Node, end: Node, stencil: list[int] | None, bulge: float) -> None:
+        """Keep a step: a smooth one, through the nodes of `stencil`, or a part of a crossing."""
+        self._store(end, stencil or [start.index])
+        self._bound.add(start, end, bulge)
+        if stencil is None:
+            self._crossing.append(end.index)
+            return
+        self._log.step(start, end)
+        self._sharpen(end)
+        self.step_factor = min(self._bound_factor(), self._chord_factor(start, end))
+
+    def close_jump(self, time: float | None, h: float) -> None:
+        """End a crossing, which met a jump at `time` or met none."""
+        first, after = self._crossing[0], self._last
+        switch = self._log.jump(time, after, h) if first > 1 else self._log.jump(0.0, after, h)
+        # The x of a step that holds the jump is a mixture of those before and after.
+        for k in self._crossing:
+            self._switches[k] = switch
+            self._points[k] = self._points[first - 1 if self.times[k] < switch else after.index]
+        if first == 1:
+            self._points[0] = self._points[after.index]
+        self._points[after.index - 1] = self._points[after.index]
+        self._rough = [after]
+        self._rough_from = next((k for k in self._crossing if self.times[k] >= switch), after.index)
+        self._rough_from -= first == 1
+        self._crossing, self._rate = [], None
+
+    def path(self, *, at_rest: bool = False, finished: bool = True) -> Path:
+        problem, events = self._problem, self._log.events
+        end = self.times[-1] if problem.horizon is None or not finished else problem.horizon
+        if not finished and problem.horizon is not None:
+            end = min(end, problem.horizon)
+        # An event within its own error of the horizon is at the horizon.
+        events = [
+            replace(event, time=min(event.time, end))
+            for event in events
+            if event.time <= end * (1 + 0.01 * min(problem.tol, 1e-6))
+        ]
+        if problem.max_events is not None and len(events) > problem.max_events:
+            at_rest = at_rest and len(events) == problem.max_events + 1
+            events = events[: problem.max_events + 1]
+            end = events[-1].time
+        if end > self.times[-1]:
+            self._store(replace(self._last, s=end), [len(self.times) - 1])
+        trajectory = Interpolant(
+            problem,
+            np.array(self.times),
+            np.array(self._states),
+            self._points,
+            self._stencils,
+            {k: min(time, events[-1].time) if time <= end * (1 + 1e-8) else time
+             for k, time in self._switches.items()},
+            self._prox,
+            0.1 * (self._fitted or norm(problem.loss.b) or 1.0) / (self._A.norm or 1.0),
+        )  # fmt: skip
+        rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
+        bound = self._A.norm * self._bound.largest + self._offset + rounding
+        return Path(
+            problem,
+            trajectory,
+            events,
+            method=self._method,
+            horizon=end,
+            error_bound=bound,
+            at_rest=at_rest and end >= self._log.events[-1].time,
+        )
+
+    def _store(self, node: Node, stencil: list[int]) -> None:
+        self._stencils.append([len(self.times), *stencil])
+        self.times.append(node.s)
+        self._states.append(node.z)
+        self._points.append(Packed.of(node.x, self._problem.shape))
+        self._last = node
+        self.scale = max(self.scale, largest(self._problem.dual(node.z)))
+        self._noise = math.hypot(self._noise, node.error)
+        self._fitted = max(self._fitted, norm(self._problem.loss.b - node.v))
+        self._reach = max(self._reach, norm(node.z))
+
+    def _sharpen(self, node: Node) -> None:
+        """Give the short steps after a jump the x of a longer one, which has less noise."""
+        if not self._rough:
+            return
+        first = self._rough[0]
+        if norm(node.v - first.v) > 4 * first.error / first.tau or node.tau < self._rough[-1].tau:
+            self._rough = []
+            return
+        self._rough.append(node)
+        for k in range(self._rough_from, node.index):
+            self._points[k] = self._points[node.index]
+        if self._log.open_until >= first.s:
+            self._log.revise_loss(node)
+
+    def _bound_factor(self) -> float:
+        share = _BOUND_SHARE * min(self._problem.tol / 1e-6, 1.0) ** 0.25 * self.scale
+        added = self._A.norm * self._bound.latest
+        return float((share / added) ** (2 / 3)) if added else math.inf
+
+    def _chord_factor(self, start: Node, end: Node) -> float:
+        if self._prox is not None:
+            return math.inf
+        h = end.s - start.s
+        before, self._rate = self._rate, ((end.v - start.v) / h, h)
+        if before is None:
+            return math.inf
+        miss = norm(self._rate[0] - before[0]) * h / 4 * (h / (h + before[1]))
+        allowed = _CHORD_ERROR * max(self._problem.tol, 1e-7) * self._fitted
+        # Next to a jump x may be singular, and it is not promised to be accurate.
+        allowed = allowed * max(1.0, 1e-3 * end.s / h) + 4 * end.error / end.tau
+        return math.sqrt(allowed / miss) if miss else math.inf

@@ -1,0 +1,79 @@
+"""The start of a flow: whether it is valid, and the time scale on which it moves."""
+
+import numpy as np
+
+from convexflow.errors import AssumptionError, ConvergenceError
+from convexflow.flows.problem import Problem
+from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.proximal.cones import extent
+from convexflow.numerics.steps import Step, Stepper, WarmStepper
+
+# A start this near the valid ones, relative to its size, is moved onto them: room for the error of
+# a derived projection, which is larger from a conic solver, and for a flow that hands over.
+_ROOM, _CONIC_ROOM, _ROOM_PER_TOL = 1e-9, 1e-7, 0.1
+# The first step, as a fraction of the time scale, is this times tol, or the shortest of use.
+_FIRST_STEP_PER_TOL, SHORTEST_STEP = 0.1, 1e-11
+# Each try shortens the first step a thousandfold, so this many cover any choice of units.
+_TRIES = 30
+
+
+def valid_start(problem: Problem, kind: str) -> Array:
+    """Return the valid start nearest to w0, or raise the error for a w0 that is not near one."""
+    C, w0 = problem.set, problem.w0.reshape(problem.shape)
+    if C is None:
+        return problem.w0
+    if C.is_empty:
+        raise problem.start_error()
+    room = max(
+        _ROOM if kind in ("prox", "lifting") else _CONIC_ROOM,
+        _ROOM_PER_TOL * min(problem.tol, 1e-6),
+    )
+    nearest = C.project(w0) if problem.is_inverse else C.project_dual(w0)
+    scale = largest(w0) or (extent(C) if problem.is_inverse and nearest.any() else 0.0)
+    if largest(nearest - w0) > room * scale:
+        raise problem.start_error()
+    if not (problem.is_inverse or C._is_cone or C._is_bounded or C.polyhedral):
+        # The valid starts need not be closed.
+        try:
+            C.support_point(nearest, tol=_ROOM)
+        except AssumptionError:
+            raise problem.start_error() from None
+    # A rough projection would move a valid start by its own error.
+    return nearest.ravel() if kind in ("prox", "lifting") and w0.any() else problem.w0
+
+
+def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
+    """Return the time scale of the start, a step so short that x is constant on it, and its end."""
+    A, b = problem.loss._map, problem.loss.b
+    size, origin = largest(problem.w0), np.zeros(len(b))
+    fraction = max(_FIRST_STEP_PER_TOL * min(problem.tol, 1e-4), 100 * SHORTEST_STEP)
+    reach = size or (extent(problem.set) if problem.is_inverse and problem.set else 1.0)
+    clock = reach / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
+    failure = None
+    for _ in range(_TRIES):
+        tau = fraction * clock
+        accuracy = 1e-3 * problem.tol * tau * norm(b)
+        try:
+            long = stepper.solve(origin, tau, accuracy)
+            if isinstance(stepper, WarmStepper) and long.state is not None:
+                stepper.guess(long.z / 4, long.state)
+            short = stepper.solve(origin, tau / 4, accuracy / 4)
+        except ConvergenceError as error:
+            if failure is not None:
+                raise
+            # So short a step may be below what a conic solver resolves.
+            failure, fraction = error, 100 * fraction
+            continue
+        noise = 4 * (long.error + 4 * short.error) + 100 * EPSILON * tau * norm(b)
+        bend, moved = long.z - 4 * short.z, largest(A.adjoint(long.z))
+        if size:
+            is_short = moved <= 10 * fraction * size
+        else:
+            is_short = largest(A.adjoint(bend)) <= 1e-2 * moved + A.norm * noise
+        if is_short and norm(bend) <= 100 * fraction * norm(long.z) + noise:
+            return clock, tau, long
+        clock *= 1e-3 if is_short or not size else max(fraction * size / moved, 1e-3)
+    if problem.set is None:
+        # However short the step, w jumps: to the nearest valid start.
+        raise problem.start_error()
+    raise ConvergenceError("The flow could not start: however short the first step, x varies.")

@@ -1,0 +1,96 @@
+"""The choice of a solver for the implicit step, and the one that needs only a prox."""
+
+import numpy as np
+
+from convexflow.errors import OracleError
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array
+from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model, prox_model
+from convexflow.numerics.steps import Step, Stepper
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.choice import description
+
+METHOD_NAMES = {
+    "prox": "implicit",
+    "lifting": "implicit",
+    "constraints": "implicit-conic",
+    "support_point": "implicit-support",
+}
+
+
+class ProximalStepper:
+    """Steps by the proximal Newton solver."""
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.model = model
+        self._problem = problem
+        self._solver = ProximalSolver(model)
+        self._guess: tuple[Array, Array] | None = None
+
+    def guess(self, z: Array, state: Array) -> None:
+        self._guess = z, state
+
+    def solve(self, z: Array, tau: float, accuracy: float) -> Step:
+        start = () if self._guess is None else (self._guess[1], self._guess[0] - z)
+        self._guess = None
+        found = self._solver.solve(self._problem.dual(z), tau, accuracy, *start)
+        return Step(found.x, z + found.shift, found.gap, found.error, found.state)
+
+
+def stepper_kind(problem: Problem) -> str | None:
+    """Return the key of `METHOD_NAMES` for the problem, or None if no stepper applies."""
+    C = problem.set
+    if C is None:
+        return "prox" if problem.h._gives("prox") else None
+    kind = description(C)
+    if kind == "faces":
+        # Its projection is a call of argmin_on_face, which the projected scheme uses to more effect.
+        return "prox" if problem.is_inverse else None
+    if problem.solver is not None and _has_constraints(C):
+        return "constraints"
+    if kind == "lifting":
+        # A projection that is itself a conic solve is too slow and too rough to differentiate.
+        atoms = [block.atom for block in C._lifting().blocks]
+        kinds = {description(atom) for atom in atoms if isinstance(atom, ClosedConvexSet)}
+        if "constraints" in kinds and _has_constraints(C):
+            return "constraints"
+    return {"project": "prox", "polyhedron": "lifting", "vertices": "lifting"}.get(kind, kind)
+
+
+def make_stepper(problem: Problem, kind: str) -> Stepper:
+    """Return the stepper of that kind."""
+    if kind == "constraints":
+        from convexflow.flows.steppers.conic import ConicStepper
+
+        return ConicStepper(problem)
+    if kind == "support_point":
+        from convexflow.flows.steppers.support import SupportStepper
+
+        return SupportStepper(problem)
+    A, b, h = problem.loss._map, problem.loss.b, problem.h
+    if kind == "prox":
+        return ProximalStepper(problem, prox_model(FlatProx(problem), A, b))
+    lifting = h._lifting()
+    assert lifting is not None
+    return ProximalStepper(problem, lifted_model(lifting, A, b))
+
+
+class FlatProx:
+    """The prox of the problem's potential, on flat points."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._h, self._C = problem.h, problem.h._indicator_of()
+
+    def __call__(self, y: Array, step: float) -> Array:
+        point = y.reshape(self._h.shape)
+        return np.ravel(self._h.prox(point, step) if self._C is None else self._C.project(point))
+
+
+def _has_constraints(C: ClosedConvexSet) -> bool:
+    import cvxpy as cp
+
+    try:
+        C.constraints(cp.Variable(C.shape))
+    except OracleError:
+        return False
+    return True

@@ -1,0 +1,96 @@
+"""What a point uses: the magnitudes whose zeros tell its face, as far as the set lets them."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from convexflow.flows.implicit.formula import Node
+from convexflow.flows.implicit.steppers import ProximalStepper
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, Indices, Mask, Shape, largest, norm
+from convexflow.numerics.steps import Stepper
+
+# Magnitudes below this, relative to the largest so far, are zero where a projection made them.
+_ZERO = 1e-9
+# An interior-point solver leaves larger ones, and larger still at a loose tol.
+_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL = 1e-6, 3.0
+
+
+class Usage:
+    """Reads from a node the singular values of its matrix parts, then its other magnitudes.
+
+    Those are the distances of a lifting's named variables from their bounds, or else the entries of
+    x. `telling` marks the magnitudes whose reaching zero is a change of face, even with no jump.
+    """
+
+    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+        self._problem, self._scale = problem, 0.0
+        self._matrices = _matrix_parts(problem)
+        self._is_matrix = len(problem.shape) == 2 and bool(self._matrices)
+        self._ranks = sum(min(shape) for _, shape in self._matrices)
+        model = stepper.model if isinstance(stepper, ProximalStepper) else None
+        self.is_sharp, self._lifting = model is not None, model.lifting if model else None
+        self._gain = model.sigma if model else problem.loss._map.norm or 1.0
+        if self._lifting is None:
+            outside = np.ones(problem.h.size, dtype=bool)
+            for span, _ in self._matrices:
+                outside[span] = False
+            self._chosen = self._names = np.flatnonzero(outside)
+        else:
+            self._chosen = np.flatnonzero(self._lifting.names >= 0)
+            self._names = self._lifting.names[self._chosen]
+        curved = problem.set is not None and not problem.set.polyhedral
+        self.telling: Mask = np.full(self._ranks + len(self._names), curved and self.is_sharp)
+        self.telling[: self._ranks] = curved
+
+    def read(self, node: Node) -> tuple[Array, float]:
+        """Return the magnitudes, and the level below which they are zero."""
+        parts = [_singular_values(node.x[span].reshape(shape)) for span, shape in self._matrices]
+        if self._lifting is None or node.state is None:
+            point, rest = node.x, np.abs(node.x[self._chosen])
+        else:
+            point = node.state[: self._lifting.variables]
+            rest = np.minimum(point - self._lifting.lower, self._lifting.upper - point)
+            rest = np.where(np.isinf(rest), np.abs(point), rest)[self._chosen]
+            # The variables of a lifting are scaled, so x is brought to their size.
+            parts = [part * (largest(point) / (largest(node.x) or 1.0)) for part in parts]
+        self._scale = max(self._scale, largest(point))
+        rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
+        noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.b)) / self._gain
+        level = max((_ZERO if self.is_sharp else rough) * self._scale, noise)
+        return np.concatenate([*parts, rest]), level
+
+    def rank(self, used: Mask) -> int | None:
+        return int(used[: self._ranks].sum()) if self._matrices else None
+
+    def gained(self, before: Mask, after: Mask) -> tuple[Hashable, ...]:
+        """Name what is in use after and was not before."""
+        if self._is_matrix:
+            return tuple(np.flatnonzero((after & ~before)[: self._ranks]).tolist())
+        names: Indices = np.unique(self._names[(after & ~before)[self._ranks :]])
+        labels = self._problem.loss.labels
+        if labels is None or not (self._lifting is None or self._lifting.coordinates):
+            return tuple(names.tolist())
+        return tuple(labels[name] for name in names)
+
+
+def _singular_values(matrix: Array) -> Array:
+    return np.asarray(np.linalg.svd(matrix, compute_uv=False))
+
+
+def _matrix_parts(problem: Problem) -> list[tuple[slice, Shape]]:
+    """Find the entries of x that form a matrix in a curved set: all, or factors of a product."""
+    C = problem.set
+    if C is not None and C.polyhedral:
+        return []
+    if len(problem.shape) == 2:
+        return [(slice(None), problem.shape)]
+    if C is None:
+        return []
+    lifting, parts = C._lifting(), []
+    for block in lifting.blocks:
+        if block.kind == "set" and len(block.atom.shape) == 2:
+            rows = lifting.L[:, block.span].indices
+            if len(rows) == block.atom.size and (np.diff(rows) == 1).all():
+                parts.append((slice(rows[0], rows[-1] + 1), block.atom.shape))
+    return parts

@@ -1,0 +1,270 @@
+"""The problem in the solver's own units: rows B of norm about 1, and a penalty in pieces."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dnrm2
+from scipy.sparse.linalg import LinearOperator
+
+from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.lifting import Block, Lifting
+from convexflow.numerics.proximal.cones import extent, flat_projection, project_on_cone
+from convexflow.operators import LinearMap
+
+Prox = Callable[[Array, float], Array]
+
+# B is held dense, and Newton's matrix is formed, up to this many entries (32 MiB) and rows.
+_DENSE_ENTRIES, _DENSE_ROWS = 2**22, 1500
+# A column this much shorter than the longest holds only rounding errors.
+_NULL_COLUMN = 1e-14
+# Equilibration only has to find the orders of magnitude.
+_SWEEPS = 4
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive variables, and the prox of their part of the penalty."""
+
+    span: slice
+    prox: Prox
+
+
+@dataclass
+class Model:
+    """The function h(x) = g(u) + ⟨cost, u⟩ with x = Lu + shift, and the rows Bu = target.
+
+    The first `n` rows are those of Ax = b, divided by `sigma`; the others are equalities. g is the
+    sum of the pieces and of the bounds. `precision` is the relative error of a piece's prox.
+    """
+
+    B: LinearMap
+    target: Array
+    n: int
+    sigma: float
+    column_norms: Array
+    pieces: tuple[Piece, ...]
+    lifting: Lifting | None = None
+    precision: float = field(default=EPSILON, init=False)
+
+    def slope(self, w: Array) -> Array:
+        """Return the linear term on u that the tilt w and the cost give."""
+        return w if self.lifting is None else self._transpose @ w - self.lifting.cost
+
+    def point(self, u: Array) -> Array:
+        """Return x."""
+        return u if self.lifting is None else self.lifting.L @ u + self.lifting.shift
+
+    def aimed_at(self, b: Array) -> "Model":
+        """Return the model for another b, when this one was made for b = 0."""
+        other = copy.copy(self)
+        other.target = self.target + np.pad(b / self.sigma, (0, len(self.target) - self.n))
+        return other
+
+    def equalities(self) -> "Model":
+        """Return the model whose loss is the misfit of this one's equalities."""
+        assert self.lifting is not None
+        E = LinearMap(self.lifting.E)
+        B = LinearMap(E.dense()) if _is_small(E.shape) else E
+        norms = _usable(E.column_norms)
+        return replace(
+            self, B=B, target=self.lifting.e, n=B.shape[0], sigma=1.0, column_norms=norms
+        )
+
+    def prox(self, y: Array, step: float) -> Array:
+        """Return the prox of step·g."""
+        if self.lifting is None:
+            return self.pieces[0].prox(y, step)
+        u = np.minimum(np.maximum(y, self.lifting.lower), self.lifting.upper)
+        for piece in self.pieces:
+            u[piece.span] = piece.prox(y[piece.span], step)
+        return u
+
+    def noise(self, y: Array, u: Array) -> float:
+        """Return the rounding error of u = prox(y). Bounds add none."""
+        curved = y if self.lifting is None else y * self._in_piece
+        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u))
+
+    def measure_precision(self, y: Array, u: Array, step: float) -> bool:
+        """Find the error of an iterative prox from second differences; return whether it is new."""
+        generator, size = np.random.default_rng(0), norm(y)
+        if not (self.pieces and size):
+            return False
+        bends = []
+        for length in (1e-12, 1e-10, 1e-8):
+            probe = generator.standard_normal(len(y))
+            probe *= length * size / norm(probe)
+            bend = norm(self.prox(y + probe, step) + self.prox(y - probe, step) - 2 * u)
+            bends.append(bend / size)
+        # A kink next to y bends the longest probe most, so the middle value is taken.
+        found = min(sorted(bends)[1], 1e-6)
+        if found <= 4 * self.precision:
+            return False
+        self.precision = found
+        return True
+
+    @cached_property
+    def curvature_cost(self) -> float:
+        """The work of `curvature` in calls of `prox`, which is infinite if B is not dense."""
+        if not self._is_small:
+            return np.inf
+        m, size = self.B.shape
+        calls = max((basis.shape[1] for basis, _ in self._bases), default=0)
+        return calls + m * m * (m + size) / 1e6 / (1 + m * size / 1e5)
+
+    def curvature(self, y: Array, u: Array, step: float) -> Array:
+        """Return B J Bᵀ for the Jacobian J of the prox at y, by differences within each piece."""
+        B = self.B.dense()
+        G = np.zeros((len(B), len(B)))
+        if self.lifting is not None:
+            free = B[:, (y == u) & ~self._in_piece]
+            G += free @ free.T
+        for piece, (basis, image) in zip(self.pieces, self._bases, strict=True):
+            at, value = y[piece.span], u[piece.span]
+            # The prox bends on the scale of u, and its rounding is on the scale of y.
+            size = norm(at) or norm(self.target) or 1.0
+            bend = min(size, max(norm(value), 1e-3 * norm(self.target), 1e-10 * size))
+            length = np.sqrt(self.precision * size) * np.sqrt(bend)
+            moved = np.array([piece.prox(at + length * row, step) for row in basis.T])
+            J = (moved - value) @ basis / length
+            values, vectors = np.linalg.eigh((J + J.T) / 2)
+            factor = image @ (vectors * np.sqrt(np.clip(values, 0.0, 1.0)))
+            G += factor @ factor.T
+        return G
+
+    @property
+    def _is_small(self) -> bool:
+        return _is_small(self.B.shape) or (self.B.is_dense and self.B.shape[0] <= _DENSE_ROWS)
+
+    @cached_property
+    def _bases(self) -> list[tuple[Array, Array]]:
+        """For each piece, orthonormal columns Q that span its part of the rows of B, and BQ."""
+        factors = (np.linalg.qr(self.B.dense()[:, piece.span].T) for piece in self.pieces)
+        return [(Q, R.T) for Q, R in factors]
+
+    @cached_property
+    def _in_piece(self) -> Any:
+        inside = np.zeros(self.B.shape[1], dtype=bool)
+        for piece in self.pieces:
+            inside[piece.span] = True
+        return inside
+
+    @cached_property
+    def _transpose(self) -> Any:
+        assert self.lifting is not None
+        return self.lifting.L.T
+
+
+def _is_small(shape: tuple[int, int]) -> bool:
+    return shape[0] * shape[1] <= _DENSE_ENTRIES and shape[0] <= _DENSE_ROWS
+
+
+def _usable(norms: Array) -> Array:
+    longest = largest(norms) or 1.0
+    return np.where(norms > _NULL_COLUMN * longest, norms, longest)
+
+
+def prox_model(prox: Prox, A: LinearMap, b: Array) -> Model:
+    """Return the model of a function whose prox maps flat points to flat points."""
+    sigma = A.norm or 1.0
+    B = LinearMap((A.dense() if _is_small(A.shape) else A.matrix) / sigma)
+    norms = _usable(A.column_norms / sigma)
+    return Model(B, b / sigma, len(b), sigma, norms, (Piece(slice(0, A.shape[1]), prox),))
+
+
+def lifted_model(lifting: Lifting, A: LinearMap, b: Array) -> Model:
+    """Return the model of a lifting, with its variables scaled so that B has like columns."""
+    top = _composed(A, lifting.L)
+    radii = [1.0 if block.kind == "set" else extent(block.atom) for block in lifting.blocks]
+    scales, weights = _equilibrate(top.column_norms, lifting, radii)
+    stretch = sparse.diags_array(scales)
+    E = sparse.csc_array(sparse.diags_array(weights) @ lifting.E @ stretch)
+    top = _composed(top, stretch)
+    sigma = top.norm or 1.0
+    height = LinearMap(E).norm if E.shape[0] else 0.0
+    E, e = E / (height or 1.0), weights * lifting.e / (height or 1.0)
+    scaled = replace(
+        lifting,
+        L=sparse.csc_array(lifting.L @ stretch),
+        E=E,
+        e=e,
+        lower=lifting.lower / scales,
+        upper=lifting.upper / scales,
+        cost=lifting.cost * scales,
+    )
+    pieces = tuple(
+        Piece(block.span, _block_prox(block, radius, float(scales[block.start])))
+        for block, radius in zip(lifting.blocks, radii, strict=True)
+    )
+    norms = np.hypot(top.column_norms / sigma, np.sqrt(E.power(2).sum(axis=0)))
+    target = np.concatenate([(b - A.apply(lifting.shift)) / sigma, e])
+    return Model(_stacked(top, sigma, E), target, len(b), sigma, _usable(norms), pieces, scaled)
+
+
+def _block_prox(block: Block, radius: float, scale: float) -> Prox:
+    if block.kind == "set":
+        project = flat_projection(block.atom, scale)
+        return lambda y, step: project(y)
+    project, is_cone = flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False)
+    if block.kind == "cone":
+        return lambda y, step: project_on_cone(project, y, is_cone)
+    return lambda y, step: y - project_on_cone(project, y, is_cone)
+
+
+def _equilibrate(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:
+    """Return the scales of the variables and the weights of the equalities.
+
+    The variables of a block share a scale, but for the height of a cone: it takes the atom's size.
+    """
+    groups, scales = np.arange(lifting.variables), np.ones(lifting.variables)
+    for block, radius in zip(lifting.blocks, radii, strict=True):
+        groups[block.span] = block.start
+        if block.kind != "set":
+            scales[block.span.stop - 1] = 1 / radius if block.kind == "cone" else radius
+    counts = np.maximum(np.bincount(groups, minlength=len(groups)), 1)
+    E = sparse.coo_array(lifting.E)
+    weights = np.ones(E.shape[0])
+    top = top / (largest(top * scales) or 1.0)
+    for _ in range(_SWEEPS):
+        entries = np.abs(E.data) * scales[E.col]
+        longest = np.zeros(len(weights))
+        np.maximum.at(longest, E.row, entries)
+        weights = 1 / np.where(longest > 0, longest, 1.0)
+        columns = top * scales
+        np.maximum.at(columns, E.col, entries * weights[E.row])
+        means = (np.bincount(groups, columns, len(groups)) / counts)[groups]
+        scales /= np.where(means > 0, means, 1.0)
+    return scales, weights
+
+
+def _composed(A: LinearMap, L: Any) -> LinearMap:
+    """Return A L for a sparse L."""
+    if A.is_dense or A.is_sparse:
+        return LinearMap(A.matrix @ L)
+    if _is_small(A.shape):
+        return LinearMap(A.dense() @ L)
+    return LinearMap(
+        LinearOperator(
+            (A.shape[0], L.shape[1]), lambda u: A.apply(L @ u), lambda d: L.T @ A.adjoint(d)
+        )
+    )
+
+
+def _stacked(top: LinearMap, sigma: float, E: Any) -> LinearMap:
+    n, shape = top.shape[0], (top.shape[0] + E.shape[0], top.shape[1])
+    if _is_small(shape):
+        return LinearMap(np.vstack([top.dense() / sigma, E.toarray()]))
+    if not E.shape[0]:
+        return LinearMap(top.matrix / sigma)
+    return LinearMap(
+        LinearOperator(
+            shape,
+            lambda u: np.concatenate([top.apply(u) / sigma, E @ u]),
+            lambda d: top.adjoint(d[:n]) / sigma + E.T @ d[n:],
+            dtype=float,
+        )
+    )

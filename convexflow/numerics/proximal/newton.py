@@ -1,0 +1,164 @@
+"""Newton's method on the dual of one proximal subproblem."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.linalg.blas import dnrm2
+
+from convexflow.inputs import EPSILON, Array
+from convexflow.numerics.proximal.model import Model
+
+# Secant pairs kept on top of the last factorisation.
+_MEMORY = 30
+# An iteration that leaves more of the gradient than this counts towards a new factorisation.
+_POOR = 0.05
+# Give up after so many iterations that do not halve the gradient, or far more if B is not dense.
+_PATIENCE, _PATIENCE_WITHOUT_MATRIX = 25, 400
+_LINE_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A dual point d, with y = centre + c(slope + Bᵀd), u = prox(y) and the dual gradient."""
+
+    d: Array
+    y: Array
+    u: Array
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Find the root of compliance·(d − anchor) + B prox(y(d)) − target, a convex gradient.
+
+    `c` is the proximal step in the model's units, and `step` the same in those of h.
+    """
+
+    model: Model
+    compliance: Array
+    anchor: Array
+    c: float
+    step: float
+
+    def at(self, d: Array, y: Array) -> Iterate:
+        u = self.model.prox(y, self.step)
+        gradient = self.compliance * (d - self.anchor) + (self.model.B.apply(u) - self.model.target)
+        return Iterate(d, y, u, gradient)
+
+    def noise(self, at: Iterate) -> float:
+        """Return the rounding error of the gradient."""
+        return self.model.noise(at.y, at.u) + EPSILON * float(dnrm2(self.model.target))
+
+
+class Newton:
+    """Semismooth Newton steps that reuse their matrix, with BFGS updates, while that is cheaper."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._curvature: Array | None = None
+        self._factor: Array | None = None
+        self._pairs: list[tuple[Array, Array, float]] = []
+        # The calls of the prox that were lost to a stale matrix since it was formed.
+        self._debt = math.inf
+
+    def solve(self, problem: Subproblem, at: Iterate, goal: float) -> Iterate:
+        """Return an iterate whose gradient is within `goal`, or the best that was found."""
+        model, cost = self._model, self._model.curvature_cost
+        self._factor, self._pairs = None, []
+        best, size = at, float(dnrm2(at.gradient))
+        least, record, waited = size, size, 0
+        patience = _PATIENCE + int(min(cost, _PATIENCE_WITHOUT_MATRIX))
+        while size > goal and waited <= patience:
+            noise = problem.noise(at)
+            if size <= noise or (waited >= 2 and least <= 30 * noise):
+                break
+            if waited == 6 and model.measure_precision(at.y, at.u, problem.step):
+                self._debt = math.inf
+            if self._debt >= cost and cost < math.inf:
+                self._curvature = model.curvature(at.y, at.u, problem.step)
+                self._factor, self._pairs, self._debt = None, [], 0.0
+            direction = -size * self._divide(problem, at.gradient / size)
+            new, calls = _line_search(problem, at, direction, size)
+            self._remember((new.d - at.d) / size, (new.gradient - at.gradient) / size)
+            at, before, size = new, size, float(dnrm2(new.gradient))
+            if size > max(_POOR * before, goal, 30 * noise):
+                self._debt += calls + 2
+            if size < least:
+                best, least = at, size
+            record, waited = (size, 0) if size <= record / 2 else (record, waited + 1)
+        return best
+
+    def _remember(self, step: Array, change: Array) -> None:
+        product = float(step @ change)
+        if product > EPSILON * dnrm2(step) * dnrm2(change):
+            self._pairs = [*self._pairs[1 - _MEMORY :], (step, change, 1 / product)]
+
+    def _divide(self, problem: Subproblem, vector: Array) -> Array:
+        """Apply the inverse of the Hessian as it is known: the two loops of limited-memory BFGS."""
+        weights = []
+        for step, change, inverse in reversed(self._pairs):
+            weights.append(inverse * float(step @ vector))
+            vector = vector - weights[-1] * change
+        if self._curvature is not None:
+            if self._factor is None:
+                self._factor = _cholesky(problem.c * self._curvature, problem.compliance)
+            vector = lapack.dpotrs(self._factor, vector)[0]
+        elif self._pairs:
+            _, change, inverse = self._pairs[-1]
+            vector = vector / (inverse * float(change @ change))
+        else:
+            vector = vector / (1 + problem.c)
+        for (step, change, inverse), weight in zip(self._pairs, reversed(weights), strict=True):
+            vector = vector + (weight - inverse * float(change @ vector)) * step
+        return vector
+
+
+def _cholesky(matrix: Array, compliance: Array) -> Array:
+    """Factor matrix + diag(compliance), with what more on the diagonal its rounding calls for."""
+    diagonal, room = matrix.diagonal().copy(), 4 * EPSILON
+    while True:
+        np.fill_diagonal(matrix, diagonal * (1 + room) + compliance)
+        factor, failed = lapack.dpotrf(matrix)
+        if not failed or room > 1:
+            return np.asarray(factor)
+        room *= 100
+
+
+def _line_search(
+    problem: Subproblem, start: Iterate, direction: Array, size: float
+) -> tuple[Iterate, int]:
+    """Step to near the minimum along a line, from slopes alone: values would lose half the digits.
+
+    y is moved and not recomputed, so that its rounding perturbs the tilt and not the gradient.
+    """
+    move, unit = problem.c * problem.model.B.adjoint(direction), direction / dnrm2(direction)
+    first = float(unit @ start.gradient) / size
+    blur = problem.noise(start) / size
+    low, high, t = (0.0, first), (math.inf, math.inf), 1.0
+    beyond, width = None, math.inf
+    for calls in range(1, _LINE_STEPS + 1):
+        at = problem.at(start.d + t * direction, start.y + t * move)
+        slope = float(unit @ at.gradient) / size
+        if 0.5 * first - blur <= slope <= -0.1 * first + blur:
+            return at, calls
+        if slope < 0:
+            low = (t, slope)
+        else:
+            beyond, high = high, (t, slope)
+        if high[0] == math.inf:
+            t *= min(first / (first - slope), 100.0) if slope > first else 100.0
+            continue
+        t = _root(low, high)
+        # Past a kink the slope is steep and straight: two points there give the root.
+        if slope > 0 and beyond and beyond[0] < math.inf and beyond[1] > high[1]:
+            t = guess if low[0] < (guess := _root(high, beyond)) < high[0] else t
+        elif high[0] - low[0] > width / 2:
+            t = (low[0] + high[0]) / 2
+        width = high[0] - low[0]
+    return at, _LINE_STEPS
+
+
+def _root(first: tuple[float, float], second: tuple[float, float]) -> float:
+    return first[0] - first[1] * (second[0] - first[0]) / (second[1] - first[1])

@@ -1,0 +1,112 @@
+"""The supremum of ⟨w, x⟩ over a set, by the proximal point method x ← Π(x + ρw).
+
+Each x maximises w − e exactly, where the drift e is the last move over ρ. As ρ grows, e tends to the
+projection of w on the recession cone of the set.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError, OracleError, warn_inaccurate
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.numerics.proximal.cones import Projection
+
+# A set that reaches this far is unbounded: the squares of larger numbers overflow.
+_INFINITE = 1e153
+# A projection may well fail this far out, relative to the start. What it showed so far then stands.
+_TRUSTED = 1e12
+# Below this drift, a move is too near the rounding of x + ρw to be followed any further.
+_FAINT = 1e-11
+# A drift this small that keeps changing its direction is the error of an iterative projection.
+_ERRATIC = 1e-6
+# Terms that shrink by less than this for each tenfold ρ do not have a finite sum.
+_DIVERGENT = 0.97
+_ROUNDS = 400
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The supremum, a point that attains it if there is one, and the part of w that escapes."""
+
+    value: float
+    point: Array | None
+    escape: Array
+
+
+def climb(project: Projection, w: Array, tol: float) -> Summit:
+    """Maximise a flat unit vector w. A drift that stays below `tol` counts as none."""
+    x = project(np.zeros(len(w)))
+    rho = norm(x) or _first_step(project, w, tol)
+    if rho == 0:
+        return _attained(w, x)
+    start, drift, last_move, steady = rho, None, math.inf, 0
+    faint: list[tuple[float, float]] = []
+    for _ in range(_ROUNDS):
+        try:
+            with np.errstate(all="ignore"):
+                new = project(x + rho * w)
+        except (OracleError, ConvergenceError, ArithmeticError, ValueError, RuntimeError):
+            if drift is None or not steady or rho < _TRUSTED * start:
+                raise
+            return Summit(math.inf, None, drift)
+        move, before, drift = norm(new - x), drift, (new - x) / rho
+        size = move / rho
+        change = math.inf if before is None else norm(drift - before)
+        steady = steady + 1 if change <= 0.1 * size else 0
+        erratic = before is not None and size <= _ERRATIC and float(drift @ before) < 0
+        if move <= 4 * EPSILON * (rho + norm(x)) or erratic or (steady and size <= tol):
+            return _attained(w, _polished(project, w, new, rho))
+        x = new
+        if size <= _FAINT:
+            faint.append((move, float(w @ x)))
+            if len(faint) == 3:
+                if faint[2][0] < _DIVERGENT * faint[1][0] or move < 1e-3 * norm(x):
+                    return _attained(w, _polished(project, w, x, rho))
+                return Summit(_limit([value for _, value in faint]), None, np.zeros(len(w)))
+        limit = max(_INFINITE, min(1e6 * start, 1e300))
+        if rho >= limit and steady:
+            return Summit(math.inf, None, drift)
+        if move > 0.05 * last_move:
+            rho = min(rho * (1e6 if steady > 12 else 10), limit)
+        rho, last_move = max(rho, norm(x)), move
+    raise ConvergenceError(f"The maximum of ⟨w, x⟩ was not found in {_ROUNDS} projections.")
+
+
+def _first_step(project: Projection, w: Array, tol: float) -> float:
+    """Return a step on the scale of a set that holds 0, or 0 if that point maximises w."""
+    rho = 1.0
+    # What is negligible at first may be the far side of a tiny set, so it is tried as the step.
+    for _ in range(2):
+        reach = norm(project(rho * w))
+        if reach == 0 or reach > tol * rho:
+            return reach
+        rho = reach
+    return 0.0
+
+
+def _attained(w: Array, x: Array) -> Summit:
+    return Summit(float(w @ x), x, np.zeros(len(w)))
+
+
+def _polished(project: Projection, w: Array, x: Array, rho: float) -> Array:
+    """Remove the rounding that a long step left in x."""
+    for _ in range(3 if rho > 10 * norm(x) > 0 else 0):
+        x = project(x + 10 * norm(x) * w)
+    return x
+
+
+def _limit(values: list[float]) -> float:
+    """Return the limit of values that rise geometrically, by Aitken's formula."""
+    first, second = np.diff(values)
+    if first > 0 and second >= _DIVERGENT * first:
+        return math.inf
+    if first > 0 and second > 0:
+        return float(values[2] + second * (second / (first - second)))
+    if max(abs(first), abs(second)) > 1e-9 * max(abs(values[0]), 1.0):
+        warn_inaccurate(
+            f"The supremum is not attained, and is known only to about {abs(first):.1e}: "
+            "the projection is too rough so far out."
+        )
+    return values[0]

@@ -1,0 +1,88 @@
+"""The oracles of an expression of sets, from the projections on its atoms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from convexflow.inputs import Array, largest, norm
+from convexflow.losses import Quadratic, distance_to
+from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model
+from convexflow.numerics.proximal.cones import extent
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.by_projection import ByProjection
+
+# Equalities that cannot be met to this, relative to their terms, show an empty set.
+_APART = 1e-9
+# A projection whose rounding is above this, relative to the set, is done again from nearer by.
+_BLURRED = 1e-11
+# Each such repeat gains about twelve digits, of the three hundred that floats span.
+_REPEATS = 26
+
+
+class ByLifting(ByProjection):
+    """The proximal solver works on the standard form, and gives the projection as well."""
+
+    @staticmethod
+    def model(C: ClosedConvexSet, loss: Quadratic) -> Model:
+        return lifted_model(C._lifting(), loss._map, loss.b)
+
+    def project(self, x: Array, tol: float) -> Array:
+        self._require_point()
+        point = target = x.ravel()
+        for _ in range(_REPEATS):
+            model = self._distance_model.aimed_at(target)
+            found = self._solve(model, np.zeros(x.size), tol)
+            size = max(norm(found.x), self._size)
+            if not size or found.noise <= _BLURRED * size or norm(target) <= 100 * size:
+                break
+            # All the points of the segment from x to its projection have that same projection.
+            away = point - found.x
+            target = found.x + away * (10 * size / norm(away))
+        return found.x.reshape(x.shape)
+
+    def contains(self, x: Array, tol: float) -> bool:
+        if self.C.is_empty:
+            return False
+        nearest = self.C.project(x)
+        # The sum that gives a point near 0 has the rounding of its terms.
+        return largest(nearest - x) <= tol * max(largest(x), largest(nearest), 1e-2 * self._size)
+
+    def is_empty(self) -> bool:
+        return self._is_empty
+
+    def _member(self, x: Array) -> Array:
+        return x
+
+    @cached_property
+    def _distance_model(self) -> Model:
+        return self.model(self.C, distance_to(np.zeros(self.C.size)))
+
+    @cached_property
+    def _size(self) -> float:
+        """The size of the smallest bounded term of a point, which is 0 for a cone."""
+        if self.C._is_cone:
+            return 0.0
+        lifting = self.C._lifting()
+        sizes = np.fmax(
+            *(np.where(np.isinf(b), 0.0, abs(b)) for b in (lifting.lower, lifting.upper))
+        )
+        for block in lifting.blocks:
+            if not getattr(block.atom, "_is_cone", False):
+                size = extent(block.atom)
+                sizes[block.start] = 1 / size if block.kind == "polar" else size
+        terms = np.append(abs(lifting.L).max(axis=0).toarray().ravel() * sizes, norm(lifting.shift))
+        return float(terms[terms > 0].min()) if terms.any() else 0.0
+
+    @cached_property
+    def _is_empty(self) -> bool:
+        """Whether the least misfit of the equalities, under the other constraints, is above zero."""
+        lifting = self.C._lifting()
+        if any(block.kind == "set" and block.atom.is_empty for block in lifting.blocks):
+            return True
+        if self.C._is_cone or not len(lifting.e):
+            return False
+        relaxed = self._distance_model.equalities()
+        found = ProximalSolver(relaxed).solve(np.zeros(lifting.size), 1.0, 0.0)
+        misfit, size = norm(found.shift), norm(found.state) + norm(relaxed.target)
+        # The least misfit is at least misfit² − 2·error·size, by convexity.
+        return bool(misfit > _APART * size and (misfit / size) ** 2 > 4 * found.error / size)

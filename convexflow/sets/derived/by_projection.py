@@ -1,0 +1,103 @@
+"""The oracles of a set that gives `project`."""
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError, warn_inaccurate
+from convexflow.inputs import Array, largest, norm
+from convexflow.losses import Quadratic
+from convexflow.numerics.proximal import Model, ProximalSolver, Solution, prox_model
+from convexflow.numerics.proximal.cones import flat_projection
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.ascent import Summit, climb
+from convexflow.sets.derived.base import Derivation
+from convexflow.sets.derived.limit_face import face_at
+from convexflow.sets.empty import Empty
+from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
+
+# A minimiser whose relative backward error is above the first gets a warning, and above the second
+# it is no answer. A well-posed problem ends near 1e-13.
+_ROUGH, _FAILED = 1e-8, 1e-4
+
+
+class ByProjection(Derivation):
+    """Everything by proximal iterations, each step of which is a projection."""
+
+    @staticmethod
+    def model(C: ClosedConvexSet, loss: Quadratic) -> Model:
+        """Return the solver's model of a loss over C."""
+        project = flat_projection(C)
+        return prox_model(lambda y, step: project(y), loss._map, loss.b)
+
+    def support(self, w: Array, tol: float) -> float:
+        if self.C.is_empty:
+            return -np.inf
+        if self.C._gives("support_point") and self.C._is_bounded:
+            return super().support(w, tol)
+        return self._summit(w, tol).value * norm(w) if w.any() else 0.0
+
+    def support_point(self, w: Array, tol: float) -> Array:
+        self._require_point()
+        point = self._summit(w, tol).point if w.any() else self.C.project(w)
+        if point is None:
+            raise no_face_error(self.C, w)
+        return point.reshape(w.shape)
+
+    def subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        if not w.any() or self.C.is_empty:
+            return self.C
+        point = self._summit(w, tol).point
+        if point is None:
+            return Empty(self.C.shape)
+        return face_at(self.C, w.ravel() / norm(w), point, tol, self.model)
+
+    def project_dual(self, w: Array, tol: float) -> Array:
+        self._require_point()
+        if self.C._is_bounded or not w.any():
+            return w
+        # The closure of dom ∂σ is the polar of the recession cone, so Moreau's identity applies.
+        return np.asarray(w - norm(w) * self._summit(w, tol).escape.reshape(w.shape))
+
+    def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        self._require_point()
+        model = self.model(self.C, loss)
+        w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
+        return self._member(self._solve(model, w, tol).x.reshape(self.C.shape))
+
+    def _member(self, x: Array) -> Array:
+        """Remove what rounding has put outside the set."""
+        return self.C.project(x)
+
+    def _require_point(self) -> None:
+        if self.C.is_empty:
+            raise empty_error(self.C)
+
+    def _summit(self, w: Array, tol: float) -> Summit:
+        unit, project = w.ravel() / norm(w), flat_projection(self.C)
+        tol = max(tol, getattr(self.C, "_projection_error", 0.0), 1e-14)
+        if not self.C._is_cone:
+            return climb(project, unit, tol)
+        escape = project(unit)
+        if largest(escape) > tol * largest(unit):
+            return Summit(np.inf, None, escape)
+        return Summit(0.0, np.zeros(w.size), np.zeros(w.size))
+
+    def _solve(self, model: Model, w: Array, tol: float) -> Solution:
+        found = ProximalSolver(model).solve(w, 1.0, 0.0)
+        size = norm(found.x)
+        runs_away = norm(found.move) > 1e-3 * size
+        scale = model.sigma * norm(model.target) + norm(model.slope(w)) / model.sigma
+        scale += 0.0 if runs_away else model.sigma * norm(found.state[: model.B.shape[1]])
+        if found.error <= max(_ROUGH, tol) * scale:
+            return found
+        if runs_away and w.any() and float(w @ found.move) > 0:
+            heading = found.move.reshape(self.C.shape)
+            if norm(heading - self.C.project_dual(heading)) > 0.5 * norm(heading):
+                raise unbounded_error(self.C)
+        message = (
+            f"The minimum over {self.C!r} was found to only {found.error / (scale or 1.0):.1e}. It "
+            "may not be attained, the problem may be ill conditioned, or parts may only touch."
+        )
+        if found.error > max(_FAILED, tol) * scale:
+            raise ConvergenceError(message)
+        warn_inaccurate(message)
+        return found

@@ -1,0 +1,141 @@
+"""The face of a set that is known by its projection: Π(x + ρw) tends to the face's as ρ grows."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from convexflow.errors import warn_inaccurate
+from convexflow.inputs import EPSILON, Array, describe, frozen, norm
+from convexflow.losses import Quadratic
+from convexflow.numerics.proximal import Model, ProximalSolver
+from convexflow.numerics.proximal.cones import Projection, extent, flat_projection
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.box import Singleton
+
+# Each ρ is this times the last, and so many terms in 1/ρ are removed by extrapolation.
+_RATIO, _TERMS = 4.0, 6
+# An extrapolated point is final at the first relative error, and is warned about above the second.
+_SHARP, _ROUGH = 1e-13, 1e-7
+
+
+class ModelMaker(Protocol):
+    def __call__(self, C: ClosedConvexSet, loss: Quadratic) -> Model: ...
+
+
+class LimitFace(ClosedConvexSet):
+    """The face of C that the flat unit vector `normal` exposes, and that holds `point`."""
+
+    # The relative error of `project`, below which its derived oracles cannot tell anything.
+    _projection_error = 1e-9
+
+    def __init__(self, C: ClosedConvexSet, normal: Array, point: Array, model: ModelMaker) -> None:
+        super().__init__(C.shape)
+        self._C, self._normal, self._member, self._model = C, frozen(normal), frozen(point), model
+        self._is_cone, self._is_bounded = C._is_cone, C._is_bounded
+
+    def __repr__(self) -> str:
+        return f"{self._C!r}.subdifferential({describe(self._normal.reshape(self.shape))})"
+
+    def _project(self, x: Array, tol: float) -> Array:
+        return self._reported(*self._nearest(x.ravel()))
+
+    def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
+        if tilt is not None and tilt.any():
+            return super()._minimize(loss, tilt, tol)
+        # The face's minimiser is the limit of those over C under a growing tilt along the normal.
+        solver, A = ProximalSolver(self._model(self._C, loss)), loss._map
+        force = A.norm * norm(loss._residual(self._member))
+        if force == 0:
+            return self._member.reshape(self.shape).copy()
+        start: tuple[Array, ...] = ()
+
+        def tilted(rho: float) -> Array:
+            nonlocal start
+            found = solver.solve(rho * force * self._normal, 1.0, 0.0, *start)
+            start = found.state, found.shift
+            return found.x
+
+        return self._reported(*self._limit(tilted, norm(self._member) or force / A.norm**2))
+
+    def _constraints(self, x: Any) -> list[Any]:
+        import cvxpy as cp
+
+        value = cp.sum(cp.multiply(self._normal.reshape(self.shape), x))
+        return [*self._C.constraints(x), value >= float(self._normal @ self._member)]
+
+    def _gives(self, oracle: str) -> bool:
+        return self._C._gives(oracle) if oracle == "constraints" else super()._gives(oracle)
+
+    def _nearest(self, x: Array) -> tuple[Array, float]:
+        project, size = flat_projection(self._C), max(norm(x), norm(self._member))
+        if size == 0:
+            return x, 0.0
+        return self._limit(lambda rho: project(x + rho * size * self._normal), size)
+
+    def _limit(self, term: Callable[[float], Array], size: float) -> tuple[Array, float]:
+        """Extrapolate term(ρ) to ρ = ∞ by Richardson's table; return it and its relative error."""
+        row, rho = [term(1.0)], 1.0
+        best, least = row[0], math.inf
+        while least > max(_SHARP, EPSILON * rho * _RATIO):
+            rho *= _RATIO
+            above, row = row[:_TERMS], [term(rho)]
+            for order, old in enumerate(above, start=1):
+                step = row[-1] - old
+                row.append(row[-1] + step / (_RATIO**order - 1))
+                # A term can stand still for a while at a vertex that is not on the face.
+                miss = abs(float(self._normal @ (row[-1] - self._member)))
+                error = max(norm(step), miss) / max(size, norm(row[-1]))
+                if error < least:
+                    best, least = row[-1], error
+        return best, least
+
+    def _reported(self, x: Array, error: float) -> Array:
+        if error > _ROUGH:
+            warn_inaccurate(
+                f"A point of {self!r} was found to only {error:.1e}: the set is very flat there, "
+                "or w is near a tie. Add the method subdifferential(self, w) to its class."
+            )
+        return self._C.project(x.reshape(self.shape))
+
+
+def face_at(
+    C: ClosedConvexSet, w: Array, point: Array, tol: float, model: ModelMaker
+) -> ClosedConvexSet:
+    """Return the face of a flat unit w that `point` maximises. Values within `tol` tie."""
+    size = norm(point) or extent(C)
+    probes = size * np.random.default_rng(0).standard_normal((2, len(w))) / math.sqrt(len(w))
+    normal, point = _tied(flat_projection(C), w, point, probes, tol)
+    face = LimitFace(C, normal, point, model)
+    # A face with any extent has some along a random direction, one way or the other.
+    for sign in (1, -1):
+        if norm(face._nearest(point + sign * probes[0])[0] - point) > 0.1 * _ROUGH * size:
+            return face
+    return Singleton(point.reshape(C.shape))
+
+
+def _tied(
+    project: Projection, w: Array, point: Array, probes: Array, tol: float
+) -> tuple[Array, Array]:
+    """Return a normal within `tol` of w on whose face the near ties are ties, and a point there.
+
+    Under a moderate step, the projections of scattered points stay on that face, and their mean is
+    inside it. From there short steps drift evenly, by just the part of w that breaks the ties.
+    """
+    if tol <= 16 * EPSILON:
+        return w, point
+    size = norm(probes[0])
+    scattered = [point + sign * probe for probe in probes for sign in (1, -1)]
+    x = np.mean([project(y + size / math.sqrt(tol) * w) for y in scattered], axis=0)
+    drift = np.zeros(len(w))
+    for _ in range(12):
+        new = project(x + 30 * size * w)
+        before, drift, x = drift, (new - x) / (30 * size), new
+        if norm(drift - before) <= 1e-3 * norm(drift) + 16 * EPSILON:
+            break
+    else:
+        return w, point
+    if not 16 * EPSILON < norm(drift) <= tol * math.sqrt(len(w)):
+        return w, point
+    return (w - drift) / norm(w - drift), x
