@@ -1,0 +1,23 @@
+"""The one list of laws. The most basic come first, so that a failure points at its cause."""
+
+from convexflow.testing.laws import (
+    duality,
+    flows,
+    hygiene,
+    minimizers,
+    mosco,
+    potentials,
+    projection,
+    support,
+)
+
+ALL = (
+    *hygiene.LAWS,
+    *projection.LAWS,
+    *support.LAWS,
+    *duality.LAWS,
+    *minimizers.LAWS,
+    *potentials.LAWS,
+    *mosco.LAWS,
+    *flows.LAWS,
+)

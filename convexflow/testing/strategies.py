@@ -1,0 +1,110 @@
+"""Hypothesis strategies for the inputs that the laws are tried on.
+
+A random direction almost never exposes more than a point, and a random loss has full rank. These
+strategies draw zero, ties, boundary directions and rank-deficient losses on purpose.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from random import Random
+from typing import TypeVar
+
+from convexflow.inputs import Array, Shape, as_count, as_shape
+from convexflow.losses import LeastSquares
+from convexflow.potentials.base import Potential
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.testing import samples
+from convexflow.testing.expressions import build, expression
+from convexflow.testing.survey import Survey, plain, survey
+
+try:
+    from hypothesis import strategies as st
+except ImportError as error:
+    raise ImportError(
+        "convexflow.testing.strategies needs Hypothesis, which comes with the extra `testing`: "
+        "pip install 'convexflow[testing]'"
+    ) from error
+
+__all__ = ["directions", "losses", "points", "sets"]
+
+_Drawn = TypeVar("_Drawn")
+_Space = ClosedConvexSet | Potential | Shape | int
+
+
+def points(space: _Space) -> st.SearchStrategy[Array]:
+    """Draw points in, near and far from a set, on its boundary, and with tied entries.
+
+    `space` is a set, a potential (for its shape) or a shape, here and in the other strategies.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> from hypothesis import given
+    >>> C = cf.Simplex(3)
+    >>> @given(cf.testing.strategies.points(C))
+    ... def test_projection_is_a_member(x):
+    ...     assert C.project(x) in C
+    """
+    return _strategy(samples.point, space)
+
+
+def directions(space: _Space) -> st.SearchStrategy[Array]:
+    """Draw directions: zero, tied entries or eigenvalues, normals of the set, and generic ones.
+
+    Some are outside the domain of an unbounded set's support function.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> C = cf.PSDCone(3)
+    >>> starts = cf.testing.strategies.directions(C).map(C.project_dual)
+    """
+    return _strategy(samples.direction, space)
+
+
+def losses(space: _Space) -> st.SearchStrategy[LeastSquares]:
+    """Draw losses of up to 8 rows: noiseless or not, with equal or zero rows or columns.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> on_matrices = cf.testing.strategies.losses((2, 2))
+    """
+    return _strategy(samples.loss, space)
+
+
+def sets(
+    size: int | None = None, *, depth: int = 2, polyhedral: bool = False
+) -> st.SearchStrategy[ClosedConvexSet]:
+    """Draw non-empty sets of vectors, built from the catalogue with the set algebra.
+
+    Parameters
+    ----------
+    size : int, optional
+        The number of entries of a point. By default it is drawn from 1 to 4.
+    depth : int
+        The most operations that are nested.
+    polyhedral : bool
+        Draw only polyhedral sets, whose flows are exact.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> polygons = cf.testing.strategies.sets(2, polyhedral=True)
+    """
+    sizes = st.integers(1, 4) if size is None else st.just(as_count(size, "size"))
+    depths = st.integers(0, as_count(depth, "depth", minimum=0))
+    return st.builds(expression, _randoms(), sizes, depths, st.just(polyhedral)).map(build)
+
+
+def _randoms() -> st.SearchStrategy[Random]:
+    return st.randoms(use_true_random=False)
+
+
+def _strategy(draw: Callable[..., _Drawn], space: _Space) -> st.SearchStrategy[_Drawn]:
+    found: Survey
+    if isinstance(space, ClosedConvexSet):
+        found = survey(space)
+    else:
+        found = plain(space.shape if isinstance(space, Potential) else as_shape(space, "space"))
+    return _randoms().map(partial(draw, survey=found))
