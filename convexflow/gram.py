@@ -33,7 +33,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
         return _factor_diagonal(as_linear_map(M, "M")[0].matrix.diagonal(), q)
     require_size((size, size), "Factoring M", "Give its factor: LeastSquares(A, b).")
     matrix = as_linear_map(M.reshape(size, size) if M.ndim > 2 else M, "M")[0].dense()
-    matrix, skew = _symmetric_part(matrix, max(_DEFECT, _ROUNDINGS * precision))
+    _require_symmetric(matrix, max(_DEFECT, _ROUNDINGS * precision))
 
     # With a unit diagonal the units of each coordinate do not matter. That scaling blows up a row
     # that holds only rounding errors, so one common scale is the second try.
@@ -43,7 +43,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
     # Data of a lower precision counts as exact where it can, as its float64 copy would.
     tries = [
         (scales, rounding)
-        for rounding in dict.fromkeys((max(EPSILON, skew), max(precision, skew)))
+        for rounding in dict.fromkeys((EPSILON, precision))
         for scales in (own_scales, np.full(size, common_scale))
     ]
     for scales, rounding in tries[:-1]:
@@ -52,8 +52,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
     return _factor(matrix, q, *tries[-1])
 
 
-def _symmetric_part(matrix: Array, defect: float) -> tuple[Array, float]:
-    """Return it, and the relative size of the rest, which shows how far M has been rounded."""
+def _require_symmetric(matrix: Array, defect: float) -> None:
     skew = np.abs(matrix - matrix.T)
     if skew.max() > defect * largest(matrix):
         i, j = np.unravel_index(skew.argmax(), skew.shape)
@@ -61,14 +60,16 @@ def _symmetric_part(matrix: Array, defect: float) -> tuple[Array, float]:
             f"M is not symmetric, so not PSD: M[{i}, {j}] = {matrix[i, j]:.12g} but "
             f"M[{j}, {i}] = {matrix[j, i]:.12g}. Its symmetric part is (M + M.T) / 2."
         )
-    return (matrix + matrix.T) / 2, float(skew.max()) / (largest(matrix) or 1.0)
 
 
 def _factor(matrix: Array, q: Array, scales: Array, precision: float) -> tuple[LinearMap, Array]:
     """Factor by pivoted Cholesky, which keeps equal columns equal and zero columns zero."""
     size = len(matrix)
     unit, linear = matrix / scales / scales[:, None], q.ravel() / scales
-    noise = _ROUNDINGS * max(size * EPSILON, precision)
+    # What M lacks in symmetry shows how far it has been rounded.
+    skew = min(_ROUNDINGS * largest(unit - unit.T), _DEFECT)
+    noise = max(_ROUNDINGS * max(size * EPSILON, precision), skew)
+    unit = (unit + unit.T) / 2
     # A pivot no larger than the error in M is noise too, and would spoil the rows after it.
     for cut in (noise, max(_DEFECT, noise)):
         triangle, order, rank, _ = linalg.lapack.dpstrf(unit, tol=cut)

@@ -12,6 +12,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
 from convexflow.losses import Quadratic, as_loss
+from convexflow.numerics.conic.solvers import as_solver
 from convexflow.potentials.base import Potential
 from convexflow.potentials.nonsmooth import Indicator, Support
 from convexflow.sets.base import ClosedConvexSet
@@ -79,7 +80,7 @@ def mirror_flow(
         max_events=None if max_events is None else as_count(max_events, "max_events", minimum=0),
         progress=bool(progress),
         step=None if step is None else as_number(step, "step", positive=True),
-        solver=solver,
+        solver=None if solver is None else as_solver(solver),
     )
     return run(problem, method)
 
