@@ -13,10 +13,12 @@ class Rest:
     Nothing local would do, since on a plateau the flow looks as if it had stopped.
     """
 
-    def __init__(self, problem: Problem, first: Array) -> None:
-        """Find the minimum. `first` is the residual at the start."""
+    def __init__(self, problem: Problem, first: Array, last: Array | None = None) -> None:
+        """Take the residuals at the start and at the minimum, which is found if not given."""
         loss, self._tol = problem.loss, problem.tol
-        self._last = loss._residual(domain_of(problem.h).minimize(loss).ravel())
+        if last is None:
+            last = loss._residual(domain_of(problem.h).minimize(loss).ravel())
+        self._last = last
         self._rounding = 8 * EPSILON * norm(loss.b)
         self._least = norm(self._last)
         # The way to go for Ax. A start far outside the data must not loosen the test.

@@ -109,7 +109,8 @@ class Stepper:
         duals = dual(state.z + moves @ slopes)
         residuals = self._residuals(duals)
         sizes = largest(state.r), largest(self._b - state.r)
-        near = np.abs(slopes - residuals).max(axis=1) <= _BEYOND * max(sizes) + state.noise
+        beyond = _BEYOND * max(*sizes, 1e3 * state.noise)
+        near = np.abs(slopes - residuals).max(axis=1) <= beyond
         if not near.all():
             count = int(near.argmin())
             return None, min(float(NODES[count - 1] if count else NODES[0] / 2), 0.8)
@@ -129,7 +130,7 @@ class Stepper:
             residuals = self._residuals(duals)
             defects = slopes - residuals
             previous, miss, iterations = miss, largest(defects), iterations + 1
-            if not miss < (previous if iterations > 2 else _BEYOND * max(sizes)):
+            if not miss < (previous if iterations > 2 else beyond):
                 break
         if iterations > 2 or miss > goal:
             self._system = None
