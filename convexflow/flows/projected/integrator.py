@@ -10,15 +10,17 @@ from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.projected.run import Run
 from convexflow.flows.projected.scheme import Scheme
-from convexflow.inputs import largest, norm
+from convexflow.flows.rest import Rest
+from convexflow.inputs import largest
 from convexflow.operators import blocks
 
 # Each pass allows a step this many times less error. That takes at most 4 times the steps, and
 # leaves at most a quarter of the error, so a third of the distance between passes bounds the last.
 _REFINEMENT = 16.0
-# No pass follows one that took this many steps for each event: it would take minutes.
-_MANY_STEPS = 10_000
-# ... or one whose steps err by less than this, which the tolerance of a face hides.
+# Where x moves, the steps grow like 1 / error. If tol would take more than the first number of them,
+# the passes end at the second. Neither counts the steps that locate a jump, of which there are few.
+_OUT_OF_REACH, _ENOUGH, _PER_JUMP = 50_000, 3000, 200
+# They also end when a step errs by less than this, which the tolerance of a face hides.
 _FINEST = 1e-10
 
 
@@ -27,13 +29,12 @@ def applies(problem: Problem) -> bool:
 
 
 def integrate(problem: Problem) -> Path:
-    start, loss, least = Scheme(problem).start(), problem.loss, None
-    if problem.horizon is None:
-        least = norm(loss._residual(problem.h.domain.minimize(loss).ravel()))
+    start = Scheme(problem).start()
+    rest = Rest(problem, start.residual) if problem.horizon is None else None
     local, coarse = min(max(problem.tol, 1e-4), 1e-3), None
     with progress_bar(problem, "projected") as advance:
         while True:
-            run = Run(problem, start, least, local)
+            run = Run(problem, start, rest, local)
             path = run.finish(advance)
             if problem.step or not run.scale:
                 return path
@@ -41,7 +42,9 @@ def integrate(problem: Problem) -> Path:
             error = math.inf if coarse is None else _distance(path, coarse) / (2 * run.scale)
             if error <= problem.tol and local <= problem.tol:
                 return path
-            if coarse and (run.steps > _MANY_STEPS * len(path.times) or local < _FINEST):
+            steps = run.steps - _PER_JUMP * len(path.times)
+            is_hopeless = steps > _ENOUGH and steps * error > _OUT_OF_REACH * problem.tol
+            if coarse and (is_hopeless or local < _FINEST):
                 warn_inaccurate(
                     f"The projected scheme reached an error of about {max(error, local):.1e}, not "
                     f"tol = {problem.tol:g}, in {run.steps} steps: it is of first order. Pass "

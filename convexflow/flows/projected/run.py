@@ -1,16 +1,20 @@
 """One pass of the scheme from time 0, with a fixed step or with a bound on each step's error."""
 
+import copy
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
+from convexflow.flows.implicit.formula import Node as Reading
+from convexflow.flows.implicit.usage import Usage
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.projected.scheme import Node, Scheme
+from convexflow.flows.projected.scheme import NOISE, Node, Scheme
+from convexflow.flows.rest import Rest
 from convexflow.flows.trajectory import Event, Trajectory
-from convexflow.inputs import EPSILON, Array, largest, norm, require_size
+from convexflow.inputs import EPSILON, Array, Mask, largest, require_size
 
 # Unless both the step and the horizon are given, a pass stops with an error after this many steps
 # with no event: minutes of work, with no end in sight.
@@ -44,17 +48,17 @@ class Polyline(Trajectory):
 
 
 class Run:
-    """A pass that ends at the horizon, at the last event wanted, or at the residual `least`.
+    """A pass that ends at the horizon, at the last event wanted, or at rest.
 
     With no fixed step, each step errs by at most `local`, relative to the largest entry of w.
     """
 
-    def __init__(self, problem: Problem, start: Node, least: float | None, local: float) -> None:
+    def __init__(self, problem: Problem, start: Node, rest: Rest | None, local: float) -> None:
         self._problem, self._scheme = problem, Scheme(problem)
-        self._least, self._local = least, local
+        self._rest, self._local = copy.copy(rest), local
         self._nodes, self._jumps = [start], [(start, start)]
         self.scale, self.steps = largest(start.w), 0
-        self._at_rest = self._rests(start, moving=False)
+        self._at_rest = self._rests(start, creeping=False)
         # How fast the fitted values moved in the last step, and whether that step was a jump.
         self._pace, self._jumped = 0.0, False
         span = problem.horizon or (self.scale or 1.0) / (largest(start.velocity) or 1.0)
@@ -77,7 +81,7 @@ class Run:
             change = self._scheme.change(node, after)
             self._note_jump(node, after, change)
             self._keep(after)
-            self._at_rest = self._rests(after, moving=bool(change) and not self._jumped)
+            self._at_rest = self._rests(after, creeping=bool(change) and not self._jumped)
             self.scale, self.steps = max(self.scale, largest(after.w)), self.steps + 1
             advance(after.s)
             waited = 0 if self._jumped else waited + 1
@@ -139,20 +143,35 @@ class Run:
         require_size((4 * len(nodes), len(node.w)), "The path", "Take fewer, longer steps.")
         nodes.append(node)
 
-    def _rests(self, node: Node, *, moving: bool) -> bool:
-        """Return whether the loss is at its minimum: to `tol` if x still creeps, else to noise."""
-        if self._least is None:
+    def _rests(self, node: Node, *, creeping: bool) -> bool:
+        """Return whether the loss is at its minimum: to `tol` if x creeps, and else to noise."""
+        if self._rest is None:
             return False
-        first, now = norm(self._nodes[0].residual), norm(node.residual)
-        if now <= self._least + 1e-12 * max(first, norm(self._problem.loss.b)):
-            return True
-        excess = (now - self._least) / (first - self._least) * (now + self._least)
-        return moving and excess <= self._problem.tol**2 * (first + self._least)
+        # Where x is constant a jump is still to come, though it may be too small to show.
+        noise = NOISE * largest(self._problem.loss.b)
+        return self._rest.is_reached(node.s, node.residual, noise) or (
+            creeping and self._rest.has_least_loss(node.residual)
+        )
 
     def _path(self) -> Path:
-        problem = self._problem
-        events = [Event(b.s, (), (), problem.loss._value(b.residual)) for a, b in self._jumps]
         return Path(
-            problem, Polyline(self._nodes), events, method="projected",
+            self._problem, Polyline(self._nodes), self._events(), method="projected",
             horizon=self._nodes[-1].s, at_rest=self._at_rest,
         )  # fmt: skip
+
+    def _events(self) -> list[Event]:
+        usage, events = Usage(self._problem, None), []  # type: ignore[arg-type]
+
+        def in_use(node: Node) -> Mask:
+            sizes, zero = usage.read(
+                Reading(0, 0.0, node.w, node.x, node.residual, None, 1.0, 0.0, 0.0)
+            )
+            return sizes > zero
+
+        for before, after in self._jumps:
+            new = in_use(after)
+            old = in_use(before) & bool(events)
+            entered, left = usage.gained(old, new), usage.gained(new, old)
+            loss = self._problem.loss._value(after.residual)
+            events.append(Event(after.s, entered, left, loss, usage.rank(new)))
+        return events

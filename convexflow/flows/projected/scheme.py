@@ -12,7 +12,7 @@ from convexflow.numerics.hull import Objective
 from convexflow.sets.base import POINT_TOL
 
 # Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
-_NOISE = 1e-9
+NOISE = 1e-9
 # A step overshot if the best point between the two values of x is this far from the new one.
 _OVERSHOT = 1e-3
 # The error of the step that replaces it, as a share of the change in velocity that it removes.
@@ -63,7 +63,7 @@ class Scheme:
         """Return how far the fitted values moved, or 0 if that is noise."""
         size = max(largest(self._loss.b), largest(node.residual))
         distance = norm(after.residual - node.residual)
-        return distance if distance > _NOISE * size else 0.0
+        return distance if distance > NOISE * size else 0.0
 
     def _overshot(self, node: Node, after: Node) -> bool:
         """Return whether w crossed a tie that the flow stays on.

@@ -26,21 +26,27 @@ class SupportStepper:
         assert C is not None
         self._problem, self._set = problem, C
         self._solver = CuttingPlanes(lambda w: flat_support_point(C, w))
-        self._x, self._velocity = np.zeros(C.size), loss.b
+        self._x = np.zeros(C.size)
+        self._z: Array | None = None
         if problem.is_inverse:
             self._gain = loss._map.norm or 1.0
             matrix = loss._map.dense("A flow from support_point") / self._gain
             _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
             self._root, self._inverse_root = (_Metric(values, vectors, p) for p in (0.5, -0.5))
 
+    def guess(self, z: Array, state: Array) -> None:
+        """Start the next solve from this new z, and from the x in `state`."""
+        self._z, self._x = z, state
+
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
         if self._problem.is_inverse:
             return self._inverse_step(z, tau, accuracy)
         loss = self._problem.loss
         objective = Objective(loss._map, loss.b, self._problem.dual(z), tau)
-        answer = self._solver.solve(objective, tau * self._velocity, accuracy)
-        self._velocity = answer.y / tau
-        return Step(answer.x, z + answer.y, answer.gap, answer.error)
+        guess = objective.move(self._x) if self._z is None else self._z - z
+        answer = self._solver.solve(objective, guess, accuracy)
+        self._z, self._x = None, answer.x
+        return Step(answer.x, z + answer.y, answer.gap, answer.error, answer.x)
 
     def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:
         """Minimise σ_K(x) + τℓ(x) − ⟨w, x⟩ by the proximal point method.
@@ -64,7 +70,8 @@ class SupportStepper:
         self._x = u / unit
         error = answer.error + miss
         gap = (answer.gap + error * norm(u)) / unit
-        return Step(self._x, z + tau * problem.loss._residual(self._x), gap, error / gain)
+        move = tau * problem.loss._residual(self._x)
+        return Step(self._x, z + move, gap, error / gain, self._x)
 
 
 class _Metric:

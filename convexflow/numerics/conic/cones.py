@@ -36,6 +36,14 @@ class Cone:
         fixed = {"exp": [-1.0, 1.0, 1.0], "power": [1.0, 1.0, 0.0]}
         return np.array(fixed.get(self.kind, np.full(self.rows, float(self.kind == "orthant"))))
 
+    def to_dual(self) -> Any:
+        """Return the symmetric sparse matrix that maps the cone onto its dual (not for zero)."""
+        if self.kind == "exp":
+            return sparse.csr_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
+        if self.kind == "power":
+            return sparse.diags_array([self.power, 1 - self.power, 1.0], format="csr")
+        return sparse.eye_array(self.rows, format="csr")
+
     def face(self, v: Array, zero: float, *, dual: bool) -> tuple[Any, "Cone"]:
         """Return the face K ∩ v⊥ for v in K*, or with `dual` the face K* ∩ v⊥ for v in K.
 
@@ -68,13 +76,9 @@ class Cone:
         """Return the orthogonal rays that span a proper face of a curved cone."""
         if self.kind == "soc":
             return [] if v[0] - norm(v[1:]) > zero else [np.append(norm(v[1:]), -v[1:])]
-        # The dual of each three-dimensional cone is its image under a symmetric matrix.
-        if self.kind == "exp":
-            to_dual = np.array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
-        else:
-            to_dual = np.diag([self.power, 1 - self.power, 1.0])
         if dual:
-            return [to_dual @ ray for ray in self._rays(to_dual @ v, zero, False)]
+            to_dual = self.to_dual()
+            return [to_dual @ np.array(ray) for ray in self._rays(to_dual @ v, zero, False)]
         a, b, c = np.where(np.abs(v) <= zero, 0.0, v)
         if self.kind == "power":
             if c == 0:
