@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from convexflow.flows.face_ode.newton import ROUNDING
+from convexflow.flows.face_ode.gauge import ROUNDING
 from convexflow.flows.face_ode.state import Node
 from convexflow.inputs import EPSILON, norm
 from convexflow.operators import BLOCK_ENTRIES, LinearMap
@@ -37,14 +37,14 @@ class Bound:
             pair, weights = node.split, other.split.weights.tolist()
             mass, lowest = sum(weights), float(pair.gaps[0]) if len(pair.gaps) else 0.0
             size = abs(pair.level) + (float(pair.gaps[-1]) if len(pair.gaps) else 0.0)
-            outside = other.stray - sum(weight for weight in weights if weight < 0)
+            outside = -sum(weight for weight in weights if weight < 0)
             # W may be above its level by this much. The true X pays for that by its trace, for
             # which twice the computed trace stands in.
             excess = max(-lowest, 0.0) + node.unit * node.stray + shift
             excess += ROUNDING * len(node.W) * size
             gap += (pair.level * mass - float(np.vdot(node.W, other.X))) / 4
             gap += 1.5 * excess * abs(mass) + outside * size
-            stray += outside / 2
+            stray += (other.stray + outside) / 2
         defect = end.z - start.z - (step / 2) * (start.residual + end.residual)
         self._gap += step * max(gap, 0.0)
         self._defect += math.sqrt(defect @ defect) + step * stray * self._operator_norm

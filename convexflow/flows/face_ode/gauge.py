@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from convexflow.flows.face_ode.embedding import Embedding
-from convexflow.flows.face_ode.newton import ROUNDING
 from convexflow.flows.face_ode.state import Node, eigh
-from convexflow.inputs import Array, norm
+from convexflow.inputs import EPSILON, norm
 
 # The shares of tol that go to the error of one step, and to what is left of a constraint. Steps
 # are many, but the flow contracts and their error is taken in a norm above the largest entry.
 _STEP_SHARE = 0.25
 _SLACK_SHARE = 0.02
+# The rounding error of a rebuilt matrix, relative to its norm, for each row.
+ROUNDING = 8 * EPSILON
 
 
 class Gauge:
@@ -57,9 +58,13 @@ class Gauge:
         wanted = _STEP_SHARE * self._tol * self.entry + self.rounding
         return wanted / self._data.column + ROUNDING * step * self.target
 
-    def unit(self, weights: Array) -> float:
-        """Return the factor that makes X as large as W."""
-        return (self.spread or 1.0) / float(weights[0]) if len(weights) else 1.0
+    def unit(self, node: Node, step: float) -> float:
+        """Return how far W moves in a step for a unit change of X, but keep X no larger than W.
+
+        With this factor the errors of a prediction weigh the same in W and in X.
+        """
+        unit, weights = step * self._data.typical_column**2, node.split.weights
+        return min(unit, (self.spread or 1.0) / float(weights[0])) if len(weights) else 1.0
 
     def has_stalled(self, start: Node, end: Node) -> bool:
         """Return whether a step lowered the loss by so little that it may be at its minimum."""

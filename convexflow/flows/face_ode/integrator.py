@@ -131,7 +131,6 @@ class Run:
         X = pair.primal()
         node = Node(node.z, pair.dual(), X, data.b - data.apply(X), pair, 0.0, 1.0)
         self._gauge.observe(node)
-        node.unit = self._gauge.unit(weights)
         return node
 
     def _record(self, node: Node, before: int, peak: int) -> None:

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from convexflow.flows.face_ode.embedding import Embedding
-from convexflow.flows.face_ode.state import Breakdown, Node, Split, split
+from convexflow.flows.face_ode.gauge import ROUNDING, Gauge
+from convexflow.flows.face_ode.state import Breakdown, Node, split
 from convexflow.inputs import EPSILON, Array, Indices
 from convexflow.operators import BLOCK_ENTRIES
 
@@ -28,15 +29,13 @@ _STIFF = 1e-4
 # The correction is about as large as the tolerance, so a few digits of it are enough.
 _ITERATIVE_TOL = 1e-3
 _MAX_ITERATIONS = 5
-# The rounding error of a rebuilt matrix, relative to its norm, for each row.
-ROUNDING = 8 * EPSILON
 
 
 class Corrector:
     """Solves the steps of one phase. `origin` is W at z = 0."""
 
-    def __init__(self, data: Embedding, origin: Array, rank: int) -> None:
-        self._data, self._origin, self._rank = data, origin, rank
+    def __init__(self, data: Embedding, gauge: Gauge, origin: Array, rank: int) -> None:
+        self._data, self._gauge, self._origin, self._rank = data, gauge, origin, rank
         self._upper, self._diagonal = _triangle(rank, data.order)
         self._halves = np.ones((rank, data.order))
         self._halves.flat[self._diagonal] = 0.5
@@ -44,19 +43,20 @@ class Corrector:
         small = len(data.b) * rank * data.order <= BLOCK_ENTRIES
         self._is_direct = data.is_dense and (small or 4 * rank <= data.order)
 
-    def solve(
-        self, guess: Node, previous: Array, base: Array, tau: float, accuracy: float
-    ) -> Node | None:
-        """Return the new node with W within `accuracy`, or None if the guess was too far."""
-        data, node, unit = self._data, guess, guess.unit
+    def solve(self, guess: Node, last: Node, base: Array, tau: float) -> Node | None:
+        """Return the node after `last`, or None if the guess was too far from it."""
+        data, gauge, node, unit, previous = self._data, self._gauge, guess, guess.unit, last.X
         if not self._rank:
             z = base + tau * data.b
             W = self._origin + data.adjoint(z)
             return Node(z, W, previous, data.b, split(W, previous, 0, unit, None), 0.0, unit)
-        floor = ROUNDING * data.order * guess.split.weights[0]
-        allowed = max(accuracy / max(unit, tau * data.column**2), floor)
+        size, stiffness = float(last.split.weights[0]), tau * data.column**2
+        allowed = gauge.slack / max(unit, stiffness) + ROUNDING * data.order * size
+        pull = max(_PULL * gauge.spread / size, _PULL_FLOOR * stiffness)
         for _ in range(_MAX_ITERATIONS):
-            node, before = self._iterate(node, previous, base, tau), node.stray
+            if not node.split.weights[0] > 0:
+                break
+            node, before = self._iterate(node, previous, pull, base, tau), node.stray
             if node.stray <= allowed:
                 return node
             if not node.stray < before:
@@ -64,13 +64,10 @@ class Corrector:
             previous = node.X
         return None
 
-    def _iterate(self, node: Node, previous: Array, base: Array, tau: float) -> Node:
+    def _iterate(self, node: Node, previous: Array, pull: float, base: Array, tau: float) -> Node:
         data, pair, unit = self._data, node.split, node.unit
         U, E, weights = pair.range, pair.basis, pair.weights
-        pull = max(_PULL * unit, _PULL_FLOOR * tau * data.column**2)
         least = EPSILON * weights[0]
-        if not least > 0:
-            raise Breakdown("the primal vanished")
         curvature = np.maximum(pair.all_gaps(), 0.0) / np.maximum(weights, least)[:, None] + pull
         back = (U.T @ previous @ E) * self._halves
         back.flat[self._diagonal] -= weights / 2

@@ -44,7 +44,7 @@ class Phase:
         # An event puts W back on its face exactly. The offset is kept, and counts in the bound.
         origin = node.W - data.adjoint(node.z)
         self._shift = norm(origin - data.w0)
-        self._corrector = Corrector(data, origin, node.split.rank)
+        self._corrector = Corrector(data, gauge, origin, node.split.rank)
         self._order, self._last_step, self._last_error = 1, 0.0, 0.0
 
     def rest(self, length: float) -> None:
@@ -53,10 +53,11 @@ class Phase:
         is_fitted = norm(start.residual) <= data.order * EPSILON * self._gauge.target
         move = 0.0 * start.z if is_fitted else length * start.residual
         W = start.W + data.adjoint(move)
-        pair = split(W, start.X, start.split.rank, start.unit, data.trace)
+        unit = self._gauge.unit(start, length)
+        pair = split(W, start.X, start.split.rank, unit, data.trace)
         stray = norm(pair.primal() - start.X)
         pair = Split(start.split.basis, start.split.weights, pair.gaps, pair.level)
-        end = Node(start.z + move, W, start.X, start.residual, pair, stray, start.unit)
+        end = Node(start.z + move, W, start.X, start.residual, pair, stray, unit)
         self.piece.add(length, end, 1)
         self._reach(length, end, 0.0)
 
@@ -95,24 +96,26 @@ class Phase:
         if not self.node.split.rank and values[-1] > 0:
             return 2 * spread / float(values[-1])
         turn = spread / float(max(-values[0], values[-1]))
-        relax = self.node.unit / self._data.column**2
-        return math.sqrt(self._gauge.step_error(0.0) * min(turn, relax) / norm(self.node.residual))
+        mass = float(self.node.split.weights.max(initial=0.0))
+        span = 1 / (1 / turn + mass * self._data.typical_column**2 / spread)
+        return math.sqrt(self._gauge.step_error(0.0) * span / norm(self.node.residual))
 
     def _try(self, t: float) -> tuple[End | None, float]:
         """Try a step to t, or to an event before it. Return any end of the phase, and a new step."""
         history, order, step = self._history, self._order, t - self.time
+        self._unit = self._gauge.unit(self.node, step)
         guess = self._predict(t, order)
         aim = self._violation(guess.split, t)
         if aim is not None:
             aim, t, guess = self._locate(aim, t, guess, order)
-            if t - self.time <= _NEAR * self._last_step and self._is_sharp(guess, t - self.time):
+            if self._is_near(guess, t - self.time, self._last_step):
                 self._arrive(t, guess, 0.0)
                 return aim, step
             step = t - self.time
         size = len(guess.z)
         base, tau = history.implicit_rule(t, order, size)
         guess.stray = math.inf
-        node = self._corrector.solve(guess, self.node.X, base, tau, self._gauge.slack)
+        node = self._corrector.solve(guess, self.node, base, tau)
         if node is None:
             return None, step / 4
         value = self._packed(node)
@@ -135,12 +138,9 @@ class Phase:
         passed = self._violation(node.split, t)
         if passed is not None:
             passed, when, found = self._locate(passed, t, node, order)
-            if t - when > _NEAR * step or not self._is_sharp(found, t - when):
+            if not self._is_near(found, min(t - when, when - self.time), step):
                 self._history = history
-                if when - self.time > _NEAR * self._last_step:
-                    return None, when - self.time
-                if not self._is_sharp(found, when - self.time):
-                    return None, step / 4
+                return None, when - self.time
             self.piece.add(t, node, order)
             self._arrive(when, found, bend)
             return passed, step
@@ -177,9 +177,8 @@ class Phase:
         data, last = self._data, self.node
         value, size = self._history.value(t, degree), len(last.z)
         W, X = value[size:].reshape(2, data.order, data.order)
-        unit = self._gauge.unit(last.split.weights)
-        pair = split(W, X, last.split.rank, unit, data.trace)
-        return Node(value[:size], W, X, last.residual, pair, 0.0, unit)
+        pair = split(W, X, last.split.rank, self._unit, data.trace)
+        return Node(value[:size], W, X, last.residual, pair, 0.0, self._unit)
 
     def _margin(self, pair: Split, kind: End, t: float) -> float:
         """Return the least gap or the least weight, in units of what is negligible for it."""
@@ -228,11 +227,12 @@ class Phase:
                 break
         return found, t, node
 
-    def _is_sharp(self, guess: Node, distance: float) -> bool:
-        """Return whether a point of the polynomial is as good as a node, or next to one."""
+    def _is_near(self, guess: Node, distance: float, step: float) -> bool:
+        """Return whether a point of the polynomial, this far from a node, is as good as one."""
         guess.stray = norm(guess.X - guess.split.primal())
-        is_next = distance <= math.sqrt(EPSILON) * self.time
-        return is_next or guess.unit * guess.stray <= self._gauge.slack
+        if distance * norm(self.node.residual) <= self._gauge.step_error(step):
+            return True
+        return distance <= _NEAR * step and guess.unit * guess.stray <= self._gauge.slack
 
     def _arrive(self, t: float, guess: Node, bend: float) -> None:
         guess.z, guess.X = guess.z.copy(), guess.split.primal()
