@@ -52,7 +52,7 @@ def plain_legend(ax: Any, entries: Sequence[tuple[Any, str]], *, beside: bool = 
         [artist for artist, _ in entries],
         ["label"] * len(entries),
         fontsize="small",
-        labelspacing=0.25,
+        labelspacing=0.15,
         **place,
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):

@@ -17,11 +17,12 @@ from convexflow.plotting.canvas import (
     GREY,
     INK,
     PALETTE,
-    escaped,
     new_figure,
     plain_legend,
     require_axes,
 )
+from convexflow.plotting.curve import Curve, add_curve, curves_on
+from convexflow.plotting.loss_panel import draw_loss
 from convexflow.plotting.series import MATRIX_VIEWS, Series
 from convexflow.plotting.timeline import (
     Window,
@@ -40,21 +41,6 @@ _MAX_GREY = 60
 _PROBES = 40
 # A curve this small, relative to the largest, lies on the axis and needs no colour.
 _FLAT = 1e-6
-# An excess loss this far below the largest is rounding: its residual is 1e-12 of the largest.
-_ZERO_LOSS = 1e-24
-# The loss axis follows a decay down to this part of its top, where the plateaus are still legible.
-_DECAY_DEPTH = 1e-6
-
-
-class Curve(Line2D):
-    """A line that tells a later path on the same axes what it shows."""
-
-    # The number of the coordinate or eigenvalue, and its name; or None, for the loss.
-    index: int | None = None
-    name: str = ""
-    # Which of the paths on these axes it belongs to, and what that path is called.
-    layer: int = 0
-    caption: str = ""
 
 
 def plot_path(
@@ -122,7 +108,7 @@ def plot_path(
     style = _checked(style)
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     names = _panel_names(panels, given, ax is None)
-    earlier = [line for panel in given for line in _curves(panel)]
+    earlier = [line for panel in given for line in curves_on(panel)]
     window = _window(path, given[0] if earlier else None, horizon, xscale)
     times = sample_times(path, window)
     reads = primal_times(path, times)
@@ -144,13 +130,13 @@ def plot_path(
     } | style
     if not path.at_rest and times[-1] == path.times[-1]:
         # The path ends on a jump, so its last value is a single point.
-        style = {"marker": "o", "markersize": 3, "markevery": [-1], "clip_on": True} | style
+        style = {"marker": "o", "markersize": 3, "markevery": [-1]} | style
     tags = {"layer": layer, "caption": _caption(path) if label is None else str(label)}
     for name, panel in zip(names, axes, strict=True):
         panel.set_xscale("log" if window.log else "linear")
         panel.set_xlim(window.start, window.end)
         if name == "loss":
-            _draw_loss(panel, path, times, reads, style, tags)
+            draw_loss(panel, path, times, reads, style, tags)
             continue
         reader, when = (read_primal, reads) if name == "primal" else (read_dual, times)
         values, band = series.read(partial(reader, path), when, shown, points.shape[1])
@@ -158,11 +144,11 @@ def plot_path(
         for column, (index, colour) in enumerate(colours.items()):
             look = {"color": colour} | style
             title = "" if "color" in style else series.name(index)
-            _add_curve(panel, times, values[:, column], look, index=index, name=title, **tags)
+            add_curve(panel, times, values[:, column], look, index=index, name=title, **tags)
         panel.set_ylabel(series.title("primal x" if name == "primal" else "dual w"))
         panel.autoscale_view(scalex=False)
     for panel in axes:
-        if panel.xaxis.get_tick_params().get("labelbottom", panel is axes[-1]):
+        if panel.get_xticklabels():
             panel.set_xlabel("time s")
     if legend:
         _draw_legends(axes, series.count, named=layer > 0 or label is not None)
@@ -202,12 +188,10 @@ def _panel_names(panels: str | Sequence[str] | None, given: list[Any], new: bool
 
 
 def _new_axes(count: int) -> list[Any]:
-    figure = new_figure(7.5, 4 if count == 1 else 2.3 * count)
-    return list(figure.subplots(count, sharex=True, squeeze=False).ravel())
-
-
-def _curves(ax: Any) -> list[Curve]:
-    return [line for line in ax.lines if isinstance(line, Curve)]
+    figure = new_figure(7.5, 4 if count == 1 else 2.4 * count)
+    axes = list(figure.subplots(count, sharex=True, squeeze=False).ravel())
+    figure.align_ylabels()
+    return axes
 
 
 def _window(path: Path, used: Any, horizon: float | None, xscale: str | None) -> Window:
@@ -277,14 +261,6 @@ def _caption(path: Path) -> str:
     return "smooth flow" if path.mu is None else f"μ = {path.mu:.4g}"
 
 
-def _add_curve(ax: Any, times: Array, values: Array, style: dict[str, Any], **tags: Any) -> None:
-    curve = Curve(times, values, **style)
-    vars(curve).update(tags)
-    ax.add_line(curve)
-    if curve.name or curve.index is None:
-        curve.set_label(escaped(curve.name or curve.caption))
-
-
 def _draw_crowd(ax: Any, times: Array, values: Array, band: Array, style: dict[str, Any]) -> None:
     """Draw the curves that have no colour, behind the others."""
     colour = style.get("color", GREY)
@@ -296,48 +272,10 @@ def _draw_crowd(ax: Any, times: Array, values: Array, band: Array, style: dict[s
         ax.add_collection(LineCollection(lines, alpha=0.6, zorder=1.5, **look))
 
 
-def _draw_loss(
-    ax: Any, path: Path, times: Array, reads: Array, style: dict[str, Any], tags: dict[str, Any]
-) -> None:
-    distinct, places = np.unique(reads, return_inverse=True)
-    excess = path.excess_loss(distinct)[places]
-    excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
-    limits = [1e-3, 1.0]
-    if excess.any():
-        least = excess[excess > 0].min()
-        if not path.exact:
-            # An event's plateau counts; the decay after the last one is followed only so far.
-            plateaus = excess[(times < path.times[-1]) & (excess > 0)]
-            least = max(least, min(plateaus.min(initial=np.inf), _DECAY_DEPTH * excess.max()))
-        limits = [least / 5, 2 * excess.max()]
-    if _curves(ax):
-        bottom, top = ax.get_ylim()
-        deeper = excess.any() and len(path.times) > 1
-        limits = [min(bottom, limits[0]) if deeper else bottom, max(top, 2 * excess.max())]
-    ax.set_ylim(limits)
-    ax.set_yscale("log", nonpositive="clip")
-    ax.set_ylabel("excess loss")
-    look = {"color": (INK, *PALETTE[3::-1])[tags["layer"] % 5]} | style
-    _add_curve(ax, times, excess, look, **tags)
-    if excess[-1] == 0 and (path.exact or not excess.any() or times[-1] >= path.times[-1] > 0):
-        _mark_zero(ax, times, excess, look["color"], tags["layer"])
-
-
-def _mark_zero(ax: Any, times: Array, excess: Array, colour: Any, layer: int) -> None:
-    """Mark, on the lower edge, the time from which the excess loss is zero."""
-    start = times[np.flatnonzero(excess).max(initial=-1) + 1]
-    edge = ax.get_xaxis_transform()
-    ax.scatter([start], [0.03], marker="v", s=30, color=colour, transform=edge, zorder=3)
-    if not layer:
-        ax.annotate(
-            "0", (start, 0.03), (6, 0), edge, "offset points", fontsize="small", va="center"
-        )
-
-
 def _draw_legends(axes: list[Any], count: int, named: bool) -> None:
     """Name the colours beside the first panel, and the paths beside the last."""
-    first = next((ax for ax in axes if any(line.name for line in _curves(ax))), None)
-    colours = {line.index: line for line in (_curves(first) if first else []) if line.name}
+    first = next((ax for ax in axes if any(line.name for line in curves_on(ax))), None)
+    colours = {line.index: line for line in (curves_on(first) if first else []) if line.name}
     entries = [
         (Line2D([], [], color=colours[index].get_color()), colours[index].name)
         for index in sorted(colours, key=lambda index: index or 0)
@@ -345,7 +283,7 @@ def _draw_legends(axes: list[Any], count: int, named: bool) -> None:
     if entries and count > len(entries):
         entries.append((Line2D([], [], color=GREY, linewidth=1), f"{count - len(entries)} more"))
     paths = []
-    for line in {line.layer: line for line in _curves(axes[-1]) if named}.values():
+    for line in {line.layer: line for line in curves_on(axes[-1]) if named}.values():
         colour = INK if line.name else line.get_color()
         paths.append((Line2D([], [], color=colour, linestyle=line.get_linestyle()), line.caption))
     if first is axes[-1]:

@@ -53,7 +53,7 @@ _FLAT_ANGLE = 1e-3
 _FACE_COLOUR = PALETTE[3]
 _SET_COLOURS = (PALETTE[0], PALETTE[2], PALETTE[4], PALETTE[7], PALETTE[8], PALETTE[5])
 _PATH_COLOURS = (INK, PALETTE[1], PALETTE[6], PALETTE[10], PALETTE[11])
-_LIGHT = np.array([0.2, -0.6, 0.77])
+_LIGHT = np.array([0.2, -0.78, 0.59])
 
 
 class Key(Line2D):
@@ -76,7 +76,7 @@ def plot_set(
 ) -> Any:
     """Draw a set whose points have two or three entries, from its oracles alone.
 
-    An unbounded set is clipped to the window, and has no outline where it is cut.
+    An unbounded set is clipped to the window, and has no outline, or a hairline, where it is cut.
 
     Parameters
     ----------
@@ -124,8 +124,7 @@ def plot_set(
     bounded = bool(np.isfinite(bounds).all())
     body = Polytope(np.empty((0, C.size))) if empty else outline(C, frame, bounded, tol)
 
-    if ax is None:
-        ax = new_figure(4.8, 4.5).add_subplot(projection="3d" if C.size == 3 else None)
+    ax = _new_axes(body) if ax is None else ax
     if C.size == 3:
         # Sorted by depth, a path or a face could vanish behind the set that it lies on.
         ax.computed_zorder = False
@@ -203,6 +202,17 @@ def _widened(frame: Frame, ax: Any) -> Frame:
     return Frame(np.minimum(frame.lower, shown[:, 0]), np.maximum(frame.upper, shown[:, 1]))
 
 
+def _new_axes(body: Polytope) -> Any:
+    if body.vertices.shape[1] == 2:
+        return new_figure(4.8, 4.5).add_subplot()
+    ax = new_figure(5.6, 4.6).add_subplot(projection="3d")
+    if body.dimension == 2 and abs(body.normals[-1, 2]) < 0.9:
+        # From the usual angle a flat set may be seen edge on, as the simplex nearly is.
+        x, y, z = body.normals[-1]
+        ax.view_init(25, np.degrees(np.arctan2(y, x)) + (180 if z < 0 else 0) - 20)
+    return ax
+
+
 def _keys(ax: Any) -> list[Key]:
     return [artist for artist in ax.get_children() if isinstance(artist, Key)]
 
@@ -228,21 +238,21 @@ def _draw_body(
         patches, colours, edges = [points], [(*to_rgb(colour), opacity)], body.edges()
     else:
         normals, patches = body.normals, list(points[body.facets])
-        shades = (0.72 + 0.28 * normals @ _LIGHT)[:, None]
+        # The far side shows through, so it takes the shade of the near side that is parallel to it.
+        shades = (0.35 + 0.65 * np.abs(normals @ _LIGHT))[:, None]
         colours = np.column_stack([shades * to_rgb(colour), np.full(len(shades), 0.8 * opacity)])
         colours[on_wall(body.vertices[body.facets]), 3] /= 2
         edges = _creases(body, _FLAT_ANGLE if polyhedral else _CREASE)
     fill, lines = (
         (Poly3DCollection, Line3DCollection) if solid else (PolyCollection, LineCollection)
     )
-    # Smoothed edges would show as seams between translucent triangles.
-    ax.add_collection(
-        fill(patches, facecolors=colours, linewidths=0, antialiaseds=False, zorder=order)
-    )
-    edges = edges[~on_wall(body.vertices[edges])]
-    if len(edges):
-        look = {"linewidths": 1.0 if solid else 1.5, "capstyle": "round", "zorder": order + 0.5}
-        ax.add_collection(lines(list(points[edges]), colors=colour, **look))
+    ax.add_collection(fill(patches, facecolors=colours, linewidths=0, zorder=order))
+    cut = on_wall(body.vertices[edges])
+    # In the plane the frame of the axes is the cut. In space a hairline shows it.
+    for chosen, width in [(~cut, 1.2), (cut, 0.3)] if solid else [(~cut, 1.5)]:
+        if chosen.any():
+            look = {"linewidths": width, "capstyle": "round", "zorder": order + 0.5}
+            ax.add_collection(lines(list(points[edges[chosen]]), colors=colour, **look))
 
 
 def _creases(body: Polytope, angle: float) -> Any:
@@ -282,7 +292,7 @@ def _draw_track(ax: Any, points: Array, events: Array, caption: str | None) -> N
     ax.plot(*np.insert(points, events, np.nan, axis=0).T, linewidth=1.6, **look)
     if len(events):
         jumps = np.stack([points[events - 1], points[events], np.nan * points[events]], axis=1)
-        ax.plot(*np.vstack(jumps).T, ":", linewidth=1.4, marker="o", markersize=4.5, **look)
+        ax.plot(*np.vstack(jumps).T, ":", linewidth=2.2, marker="o", markersize=5, **look)
     ax.plot(*points[:1].T, "o", markersize=8, markerfacecolor="white", **look)
     ax.plot(*points[-1:].T, "*", markersize=12, **look)
     _add_key(ax, colour, caption, of_set=False)
@@ -301,7 +311,7 @@ def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
     to_scale = frame.half.max() <= MAX_ASPECT * frame.half.min()
     if ax.name == "3d":
         ax.set_box_aspect(frame.half / frame.half.max() if to_scale else None, zoom=0.88)
-        ax.locator_params(nbins=4)
+        ax.locator_params(nbins=4, prune="both")
     else:
         ax.set_aspect("equal" if to_scale else "auto")
     if notes:
