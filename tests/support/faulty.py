@@ -128,7 +128,7 @@ class LeavesTheDual(Quadrant):
         return w
 
 
-@breaks("project_dual_fixes_domain")
+@breaks("project_dual_fixes_domain", "flow_stays_in_span")
 class FlattensTheDual(Quadrant):
     def project_dual(self, w):
         return w.clip(max=0) * [1, 1, 0]
@@ -254,6 +254,17 @@ class ProjectsOntoAnotherSet(cf.Simplex):
         return cf.Simplex(self.size, radius=2).project(x)
 
 
+@breaks("flow_restarts")
+class Grows(Cube):
+    """The standard form that it declares is that of a larger cube each time."""
+
+    uses = 0
+
+    def _lifting(self):
+        self.uses += 1
+        return cf.Box(np.full(self.shape, -self.uses), np.full(self.shape, self.uses))._lifting()
+
+
 @breaks("mirror_map_is_gradient", "flow_loss_never_rises", "flows_do_not_separate")
 class Concave(cf.Potential):
     def mirror_map(self, w):
@@ -353,7 +364,7 @@ class ShrinksInPlace(Absolute):
         return x
 
 
-@breaks("flow_restarts", "calls_are_independent")
+@breaks("calls_are_independent")
 class Drifts(cf.Potential):
     """Its mirror map depends on how often it has been called."""
 

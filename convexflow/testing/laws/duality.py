@@ -65,7 +65,7 @@ class _Constrained(ClosedConvexSet):
 
 
 @LAWS.law("constraints", "project")
-def constraints_agree(subject: SetSubject, x: Array) -> None:
+def constraints_agree(subject: SetSubject, x: Array, w: Array) -> None:
     """The set that `constraints` describes has the same projection."""
     import cvxpy
 
@@ -81,11 +81,14 @@ def constraints_agree(subject: SetSubject, x: Array) -> None:
         if subject.description in ("polyhedron", "lifting") or C._depth:
             raise Inapplicable("a part of the set has no constraints") from None
         raise
-    solved, p = _Constrained(C).project(x), C.project(x)
-    # The solver's point is only as good as the root of its value, so compare the distances.
-    subject.require_member("A point that meets the constraints is not in the set.", solved, x)
-    holds = norm(x - solved) <= norm(x - p) + subject.slack(x, p)
-    require(holds, "The constraints leave out the projection of x.", projection=p, solved=solved)
+    # A missing constraint shows only from its far side.
+    far = 4 * subject.survey.radius * w
+    for start in (x, x + far, x - far):
+        solved, p = _Constrained(C).project(start), C.project(start)
+        subject.require_member("A point meets the constraints but is not in C.", solved, start)
+        # The solver's point is only as good as the root of its value, so compare the distances.
+        holds = norm(start - solved) <= norm(start - p) + subject.slack(start, p)
+        require(holds, "The constraints leave out a member.", member=p, nearest_allowed=solved)
 
 
 @LAWS.law("subdifferential", "support")

@@ -79,7 +79,9 @@ def flow_stays_in_span(subject: Subject, loss: Quadratic, w: Array) -> None:
     run = _run(subject, loss, w0)
     moves = (run.duals - w0).reshape(len(run.times), -1)
     stray = largest(moves - _coordinates(loss, moves) @ loss.A)
-    require(stray <= subject.tol * run.size, "w left w0 + Span M.", w0=w0, distance=stray)
+    # The projected scheme keeps w in the domain instead, and in the span only to its accuracy.
+    accuracy = run.accuracy if run.path.method == "projected" else subject.tol
+    require(stray <= accuracy * run.size, "w left w0 + Span M.", w0=w0, distance=stray)
 
 
 @LAWS.law(runs_flows=True)

@@ -86,7 +86,7 @@ def project_dual_lands_in_domain(subject: SetSubject, w: Array, x: Array) -> Non
     C = subject.target
     nearest = subject.target.project_dual(w)
     assume(norm(nearest) > subject.tol * norm(w))
-    if subject.independent("project_dual", "support") and subject.survey.normals:
+    if subject.source("support") in ("support", "support_point"):
         value = subject.support(subject.inward(nearest, 1 / 64))
         require(value < np.inf, "The support is infinite around project_dual(w).", result=nearest)
         return
