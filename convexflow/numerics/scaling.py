@@ -11,6 +11,11 @@ from convexflow.inputs import Array
 # The scales need only be right to a factor of two, so the solve for their logarithms stops early.
 _LOG_TOLERANCE = 1e-5
 _MAX_ITERATIONS = 200
+# A value is an outlier at this many times the lower quartile of those that are not rounding errors.
+_OUTLIER = 100.0
+_NEGLIGIBLE = 1e-13
+# A row that does come into play costs as many digits as it was damped by.
+_MOST_DAMPING = 1e7
 
 
 def power_of_two(values: Any) -> Array:
@@ -43,6 +48,19 @@ def row_weights(matrix: Any, anchors: Array) -> Array:
     right = -spread(np.log2(np.abs(matrix.data[stored])), np.log2(np.where(anchored, anchors, 1.0)))
     logs = cg(normal, right, rtol=0.0, atol=_LOG_TOLERANCE, maxiter=_MAX_ITERATIONS)[0]
     return np.asarray(np.exp2(np.round(logs)))
+
+
+def damp_outliers(weights: Array, values: Array) -> Array:
+    """Lower the weight of each row whose weighted value is far above the usual one.
+
+    Such a row is mostly a huge bound that is never met, and would set the scale of all rounding.
+    """
+    sizes = weights * np.abs(values)
+    solid = np.sort(sizes[sizes > _NEGLIGIBLE * sizes.max(initial=0.0)])
+    if not len(solid):
+        return weights
+    excess = np.clip(sizes / (_OUTLIER * solid[(len(solid) - 1) // 4]), 1.0, _MOST_DAMPING)
+    return np.asarray(weights / power_of_two(excess) * 2)
 
 
 def scale_rows(matrix: Any, weights: Array) -> Any:

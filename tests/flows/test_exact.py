@@ -164,7 +164,8 @@ def test_units_of_single_columns_do_not_matter(gram):
 def test_a_badly_conditioned_fit_is_finished():
     A = np.vander(np.linspace(0, 1, 40), 12)
     b = np.random.default_rng(0).standard_normal(40)
-    path = l1_flow(A, b)
+    with pytest.warns(cf.AccuracyWarning, match="badly conditioned"):
+        path = l1_flow(A, b)
     np.testing.assert_allclose(path.primal(path.horizon), np.linalg.lstsq(A, b)[0], rtol=1e-5)
 
 
@@ -172,6 +173,28 @@ def test_huge_bounds_leave_no_rounding_error_behind():
     box = cf.Box(np.full(3, -1e12), np.full(3, 1e12))
     path = cf.limiting_flow(box, cf.LeastSquares(np.eye(3), [0.1, 0.2, 0.3]), [1, -2, 3])
     np.testing.assert_allclose(path.primal(path.horizon), [0.1, 0.2, 0.3], rtol=1e-14)
+
+
+@pytest.mark.parametrize("huge", [1e6, 1e12])
+def test_huge_inequalities_that_are_never_met_cost_no_accuracy(huge):
+    rng = np.random.default_rng(0)
+    rows, values = rng.standard_normal((14, 4)), rng.random(14)
+    loss, w0 = cf.LeastSquares(rng.standard_normal((5, 4)), rng.standard_normal(5)), rows[0]
+    C = cf.Polyhedron(np.vstack([np.eye(4), -np.eye(4), rows]), np.append(np.full(8, huge), values))
+    assert_same_flow(*(cf.limiting_flow(D, loss, w0) for D in (C, cf.Polyhedron(rows, values))))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("weak", [0, 1e-14])
+def test_a_factor_that_the_loss_hardly_sees_stays_in_its_set(scale, weak):
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((4, 8)), rng.standard_normal(4) / 4
+    A[:, 4:] *= weak
+    w0, loss = rng.standard_normal(8), cf.LeastSquares(scale * A, scale * b)
+    path = cf.limiting_flow(cf.Simplex(4) * cf.Simplex(4), loss, w0, horizon=1e3 / scale**2)
+    alone = cf.limiting_flow(cf.Simplex(4), cf.LeastSquares(A[:, :4], b), w0[:4], horizon=1e3)
+    np.testing.assert_allclose(path.times * scale**2, alone.times, rtol=1e-9)
+    np.testing.assert_allclose(path.primal(path.times)[:, 4 + w0[4:].argmax()], 1)
 
 
 def test_a_jump_between_bounds_enters_and_leaves():
@@ -287,7 +310,12 @@ def test_total_variation_is_the_l1_flow_of_the_jumps():
 @pytest.mark.parametrize(
     ("flow", "C", "w0", "message"),
     [
-        (cf.limiting_flow, cf.Orthant(2), [-1, 0.2], r"no face of Orthant\(2\): w0\[1\] = 0.2 is pos"),
+        (
+            cf.limiting_flow,
+            cf.Orthant(2),
+            [-1, 0.2],
+            r"no face of Orthant\(2\): w0\[1\] = 0.2 is pos",
+        ),
         (cf.limiting_flow, cf.Orthant(2), [-1e6, 1e-6], "exposes no face"),
         (cf.inverse_scale_space, cf.L1Ball(2).polar(), [0, -3], r"w0\[1\] = -3 is below -1"),
         (cf.inverse_scale_space, cf.Simplex(2), None, "w0 is not in K"),

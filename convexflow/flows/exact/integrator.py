@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from convexflow.errors import ConvergenceError
+from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.flows.exact.events import list_events
 from convexflow.flows.exact.piecewise import PiecewiseLinear
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.inputs import EPSILON, norm
+from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.active_set.presolve import Reduced
 from convexflow.numerics.active_set.solver import Solver
 from convexflow.numerics.active_set.start import Infeasible, Unbounded
@@ -48,7 +48,24 @@ def integrate(problem: Problem) -> Path:
             raise
         path = _path(problem, solver.form, walk)
         advance(path.horizon)
+    _warn_of_rounding(problem, walk, path)
     return path
+
+
+def _warn_of_rounding(problem: Problem, walk: Walk, path: Path) -> None:
+    """Warn if late events have let the rounding error of the residual add up to more than tol."""
+    moving = [segment for segment in walk.segments if segment.end <= path.times[-1]]
+    drift = EPSILON * sum((segment.end - segment.time) * segment.scale for segment in moving)
+    error = drift * largest(problem.loss._map.column_norms)
+    size = largest(problem.w0)
+    if error > problem.tol * size:
+        size = max(size, largest(path.dual(path.times[-1])))
+    if error > problem.tol * size:
+        warn_inaccurate(
+            f"The data is badly conditioned: by the last event, at s = {path.times[-1]:.3g}, "
+            f"rounding may have moved w by {error / size:.1e} of its size, above tol = "
+            f"{problem.tol:g}. Earlier events are more accurate; set a horizon or max_events."
+        )
 
 
 def _is_beyond(problem: Problem, segment: Segment) -> bool:

@@ -15,6 +15,8 @@ from convexflow.numerics.qr import UpdatedQR
 _FRESH_TARGET = 256
 # Each refinement of the multipliers gains the digits that their condition number leaves.
 _MAX_REFINEMENTS = 4
+# Equalities whose terms are below this share of the fit's would lose as many digits in it.
+_FAINT = 1e-3
 
 
 class Face:
@@ -27,6 +29,7 @@ class Face:
 
     def __init__(self, system: System, pool: Pool, parked: Array, active: Indices) -> None:
         self._system, self._pool, self._m = system, pool, system.equalities
+        self._least_extent = np.inf if system.extents is None else system.extents.min()
         self.parked = parked
         self.changes: list[tuple[int, float, float]] = []
         rows = len(system.target)
@@ -109,12 +112,25 @@ class Face:
             return self.values, []
         _, values, lower, upper = self._table[:, : self.qr.count]
         room = np.minimum(values - lower, upper - values)
-        near = room <= SOLVED * self.scale
+        near = room <= self._slack(SOLVED)
         noise = self._system.rounding * self.scale
         for position in np.flatnonzero(near & (room > noise)):
             near[position] = room[position] <= noise * dnrm2(self.qr.inverse_row(position))
         bounds = np.where(values - lower <= upper - values, lower, upper)
         return np.where(near, bounds, values), near.nonzero()[0].tolist()
+
+    def _slack(self, tol: float) -> Array:
+        """Return how far from a bound each value may be and count as on it.
+
+        A variable whose whole range is lost in the rounding of the fit must still keep its bounds.
+        """
+        _, _, lower, upper = self._table[:, : self.qr.count]
+        ranges, extents = upper - lower, self._system.extents
+        if extents is not None:
+            ids = self._pool.ids[self.slots]
+            listed = (ids >= 0) & (ids < len(extents))
+            ranges[listed] = np.minimum(ranges[listed], extents[ids[listed]])
+        return np.minimum(tol * self.scale, FEASIBLE * np.where(ranges > 0, ranges, np.inf))
 
     def _append(self, slot: int, split: tuple[Array, Array, float]) -> None:
         pool, k = self._pool, self.qr.count
@@ -180,6 +196,10 @@ class Face:
         # The least distance from a value to a bound, once `_blocking` has measured it.
         self._room = 0.0
         self.scale: float = self._base + (dnrm2(goal) if len(goal) else 0.0)
+        if self._least_extent < _FAINT * self.scale:
+            # The fit resolves an equality only down to its own rounding, but E u does better.
+            miss = self._target[: self._m] - goal @ self._pool.columns[self.slots, : self._m]
+            goal += self.qr.solve(Q[:, : self._m] @ dpotrs(self._triangle, miss)[0])
         return goal
 
     def _meet_equalities(self, Q: Array) -> Array:
@@ -213,7 +233,7 @@ class Face:
         self._room = -excess[excess.argmax()] if len(excess) else np.inf
         if self._room > 0:
             return None
-        outside = (excess > self._system.rounding * self.scale).nonzero()[0]
+        outside = (excess > self._slack(self._system.rounding)).nonzero()[0]
         while len(outside):
             bounds = np.where(goal < lower, lower, upper)[outside]
             moves = goal[outside] - values[outside]

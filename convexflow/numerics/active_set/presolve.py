@@ -14,11 +14,13 @@ from scipy.sparse.linalg import splu
 from convexflow.inputs import Array, Indices, Mask, require_size
 from convexflow.numerics.active_set.tolerances import DOUBTFUL, ROUNDING, SOLVED
 from convexflow.numerics.lifting import Block, Lifting, conic
-from convexflow.numerics.scaling import power_of_two, row_weights, scale_rows
+from convexflow.numerics.scaling import damp_outliers, power_of_two, row_weights, scale_rows
 from convexflow.operators import LinearMap
 
 # A matrix with at most this share of its entries stored is worth treating as sparse.
 _SPARSE = 0.1
+# The least share of the largest candidate that a pivot may be.
+_PIVOT = 0.1
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,11 @@ def _eliminate_singletons(form: Reduced, free: Mask) -> Reduced:
     """Eliminate variables that appear in one equality. It keeps the matrices sparse."""
     E = form.E
     columns = np.flatnonzero(free & (np.diff(E.indptr) == 1))
+    # A pivot that is small beside another free variable's entry in its row would lose digits.
+    tallest, stored = np.zeros(E.shape[0]), np.repeat(free, np.diff(E.indptr))
+    np.maximum.at(tallest, E.indices[stored], np.abs(E.data[stored]))
+    entries = E.indptr[columns]
+    columns = columns[np.abs(E.data[entries]) >= _PIVOT * tallest[E.indices[entries]]]
     rows, first = np.unique(E.indices[E.indptr[columns]], return_index=True)
     if not len(rows):
         return form
@@ -99,6 +106,7 @@ def _eliminate_by_solve(form: Reduced, free: Mask) -> Reduced:
     rows = np.unique(form.E[:, columns].indices)
     require_size((len(rows), form.E.shape[1]), "Eliminating the free variables of this set")
     weights = row_weights(form.E[:, columns][rows], np.zeros(len(columns)))
+    weights = damp_outliers(weights, form.e[rows])
     E = scale_rows(form.E[rows], weights)
     block = E[:, columns].toarray()
     units = power_of_two(np.abs(block).max(axis=0))

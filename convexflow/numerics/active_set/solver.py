@@ -10,14 +10,14 @@ from scipy import sparse
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Quadratic
+from convexflow.numerics.active_set.equalities import Groups, weighted_equalities
 from convexflow.numerics.active_set.presolve import presolve
 from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.start import Start, Unbounded, find_start
-from convexflow.numerics.active_set.system import Costs, System, Vertices, composed_sizes
-from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
+from convexflow.numerics.active_set.system import Costs, Vertices, composed_sizes
+from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED, STACKED
 from convexflow.numerics.active_set.walk import Segment, Walk
 from convexflow.numerics.lifting import Block, Lifting, bounded, product
-from convexflow.numerics.scaling import row_weights, scale_rows
 from convexflow.operators import LinearMap
 
 _T = TypeVar("_T")
@@ -38,6 +38,7 @@ class Solver:
 
     def __init__(self, lifting: Lifting) -> None:
         self.form = presolve(lifting)
+        self._groups = Groups.of(self.form)
         # The walk of the last flow, which holds what was computed if it failed.
         self.walk: Walk | None = None
         self._cuts: set[tuple[int, bytes]] = set()
@@ -89,14 +90,19 @@ class Solver:
         form, A = self.form, loss._map
         self.walk = None
         sizes = composed_sizes(A, form.L)
-        equalities = self._equalities(sizes)
-        start = self._start(equalities, w0, tol)
+        start, vertices = self._start(w0, tol)
         fixed = A.apply(form.shift) if form.shift.any() else np.zeros(len(loss.b))
+        size = norm(loss.b) + norm(A.column_norms * form.shift)
+        groups = self._groups
+        equalities, extents = weighted_equalities(form, groups, sizes, start.u, size, vertices)
         system = replace(
             equalities,
             target=np.concatenate([equalities.target, loss.b - fixed]),
-            target_size=equalities.target_size + norm(loss.b) + norm(A.column_norms * form.shift),
-            rounding=4 * ROUNDING if len(form.e) or form.solved else ROUNDING,
+            target_size=equalities.target_size + size,
+            rounding=STACKED if len(form.e) or form.solved else ROUNDING,
+            extents=np.where(extents > 0, extents, np.inf)[groups.variables]
+            if len(form.e)
+            else None,
             hard=True,
             image=(A, form.L),
             image_sizes=sizes,
@@ -114,20 +120,11 @@ class Solver:
         return walk
 
     def _optimum(self, w: Array, tol: float) -> Start:
-        start = self._start(self._equalities(self.form.L.column_norms), w, tol)
+        start = self._start(w, tol)[0]
         self._cut(start.u)
         return start
 
-    def _equalities(self, anchors: Array) -> System:
-        """Return the system of the equalities alone, with rows weighted to match the anchors."""
-        form = self.form
-        weights = row_weights(form.E, anchors)
-        target = form.e * weights
-        vertices = Vertices(tuple(b for b in form.blocks if b.kind == "cone"), len(form.kept))
-        top = LinearMap(scale_rows(form.E, weights))
-        return System(top, target, norm(target), form.lower, form.upper, vertices, 4 * ROUNDING)
-
-    def _start(self, equalities: System, w: Array, tol: float | None) -> Start:
+    def _start(self, w: Array, tol: float | None) -> tuple[Start, Vertices]:
         form = self.form
         values, size, leeway = -form.cost, form.cost_size, np.zeros(len(form.cost))
         if w.any():
@@ -137,10 +134,17 @@ class Solver:
             # A flow takes each entry of w0 at its word, since its units may be its own. Only a
             # wrong sign is forgiven relative to the largest entry.
             size = size + (spread.adjoint(np.abs(w)) if tol is None else whole)
-            leeway = 4 * ROUNDING * whole
+            leeway = STACKED * whole
         least = SOLVED if form.solved else 16 * EPSILON
+        costs, groups = Costs(values, size, max(least, tol or 0.0)), self._groups
+        vertices = Vertices(tuple(b for b in form.blocks if b.kind == "cone"), len(form.kept))
+        # An entry of w that is only rounding error must not pull the weights down.
+        anchors = np.where(size > leeway, size, 0.0)
+        nearest = np.clip(0.0, form.lower, form.upper)
+        equalities = weighted_equalities(form, groups, anchors, nearest, 0.0, vertices)[0]
         try:
-            return find_start(equalities, Costs(values, size, max(least, tol or 0.0)), leeway)
+            coupled = groups.having(anchors > 0)[groups.variables]
+            return find_start(equalities, costs, leeway, coupled), vertices
         except Unbounded as error:
             self._cut(error.ray)
             raise
@@ -186,6 +190,7 @@ class Solver:
             wider, L=wider.L[: source.size], shift=source.shift, coordinates=source.coordinates
         )
         self.form = presolve(wider)
+        self._groups = Groups.of(self.form)
         raise _Cut
 
 

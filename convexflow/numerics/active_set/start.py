@@ -40,17 +40,30 @@ class Start:
     artificial: Indices | None = None
 
 
-def find_start(equalities: System, costs: Costs, leeway: Array) -> Start:
-    """Maximise ⟨costs, u⟩. A cost may have the wrong sign by its `leeway`."""
+def find_start(equalities: System, costs: Costs, leeway: Array, coupled: Mask) -> Start:
+    """Maximise ⟨costs, u⟩.
+
+    A cost may have the wrong sign by its `leeway`. The variables that are `coupled` to a cost
+    through the equalities share the rounding error of the multipliers.
+    """
     wrong = _wrong_signs(equalities, costs, leeway)
     if not len(equalities.target):
         if wrong.any():
             raise Unbounded(np.sign(costs.values) * wrong)
         parked = _parked(equalities, costs)
         return Start(parked, costs, parked)
+
+    def moved(costs: Costs, multipliers: Array, size: float) -> Costs:
+        values = costs.values + equalities.top.adjoint(multipliers)
+        return Costs(values, costs.size + size * equalities.sizes * coupled, costs.tol)
+
     costs = replace(costs, tol=max(costs.tol, SOLVED))
     if wrong.any():
-        costs = _signed_costs(equalities, costs)
+        try:
+            costs = moved(costs, *_signing_multipliers(equalities, costs))
+        except Unbounded:
+            costs = replace(costs, size=np.maximum(costs.size, leeway / costs.tol))
+            costs = moved(costs, *_signing_multipliers(equalities, costs))
     walk = Walk(equalities, costs, _parked(equalities, costs))
     last = walk.run()
     if walk.face.misfit > FEASIBLE * last.scale:
@@ -60,7 +73,7 @@ def find_start(equalities: System, costs: Costs, leeway: Array) -> Start:
     if len(basis) < basis.shape[1]:
         complement = np.eye(basis.shape[1]) - basis.T @ basis
         uncovered = linalg.qr(complement, mode="r", pivoting=True)[1][: basis.shape[1] - len(basis)]
-    costs = _moved(equalities, costs, last.state, last.travel)
+    costs = moved(costs, last.state, last.travel)
     return Start(walk.point(last), costs, walk.face.parked, last.ids, uncovered.astype(np.intp))
 
 
@@ -77,15 +90,11 @@ def _parked(system: System, costs: Costs) -> Array:
     return np.where(decided, bound, np.clip(0.0, system.lower, system.upper))
 
 
-def _moved(system: System, costs: Costs, multipliers: Array, size: float) -> Costs:
-    values = costs.values + system.top.adjoint(multipliers)
-    return Costs(values, costs.size + size * system.sizes, costs.tol)
+def _signing_multipliers(system: System, costs: Costs) -> tuple[Array, float]:
+    """Return multipliers that give the costs their right signs, and the scale of their error.
 
-
-def _signed_costs(system: System, costs: Costs) -> Costs:
-    """Find the multipliers by Farkas's lemma: look for a ray with Eu = 0 and ⟨costs, u⟩ = 1.
-
-    If there is none, the residual (λ, τ) of the best try has Eᵀλ + τ·costs of the right signs.
+    By Farkas's lemma: look for a ray with Eu = 0 and ⟨costs, u⟩ = 1. If there is none, the
+    residual (λ, τ) of the best try has Eᵀλ + τ·costs of the right signs.
     """
     lower = np.where(np.isinf(system.lower), -np.inf, 0.0)
     upper = np.where(np.isinf(system.upper), np.inf, 0.0)
@@ -110,4 +119,4 @@ def _signed_costs(system: System, costs: Costs) -> Costs:
     if not last.velocity[-1] > walk.face.misfit**2 / 2:
         raise Unbounded(walk.point(last))
     multipliers = last.velocity[:-1] * (unit / last.velocity[-1])
-    return _moved(system, costs, multipliers, norm(multipliers) + unit)
+    return multipliers, norm(multipliers) + unit

@@ -66,6 +66,8 @@ class System:
     image_sizes: Array | float = 0.0
     # Whether only SᵀS is known to rounding, and not S itself.
     from_gram: bool = False
+    # For each variable, the size of the terms in the equalities that it is tied to.
+    extents: Array | None = None
 
     @property
     def equalities(self) -> int:

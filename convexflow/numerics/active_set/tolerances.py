@@ -4,6 +4,8 @@ from convexflow.inputs import EPSILON
 
 # The error of a sum, relative to the size of its terms. A velocity below it is zero.
 ROUNDING = 64 * EPSILON
+# The same for columns that are stacked on equalities, or that presolve has computed.
+STACKED = 4 * ROUNDING
 # The same after a linear solve, whose condition number takes a share.
 SOLVED = 1e-12
 # Two events this close, relative to their time, are one.

@@ -14,7 +14,13 @@ from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.pricing import next_vertex
 from convexflow.numerics.active_set.screening import NO_ROOM, Screen
 from convexflow.numerics.active_set.system import Costs, System
-from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
+from convexflow.numerics.active_set.tolerances import (
+    DOUBTFUL,
+    FEASIBLE,
+    ROUNDING,
+    SAME_TIME,
+    SOLVED,
+)
 
 # After this many pivots in a row that gain nothing, ties go by index, which cannot cycle.
 _PATIENCE = 50
@@ -205,8 +211,12 @@ class Walk:
         if self.segments:
             previous = self.segments[-1]
             jump = dnrm2((face.velocity - previous.velocity)[m:])
-            # With no equalities, whatever `is_real` lets in makes an event.
-            events = previous.events + (jump > self.system.rounding * face.scale / (1 if m else 4))
+            # With no equalities, whatever `is_real` lets in makes an event. With them, a pivot may
+            # leave the point where it was, and move the residual only by the error of the solve.
+            noise = self.system.rounding * face.scale / 4
+            if m:
+                noise = max(4 * noise, min(FEASIBLE * face.scale, DOUBTFUL**0.5 * face.misfit))
+            events = previous.events + (jump > noise)
         if len(slots):
             # Complementarity fails by each active cost, known to its rounding, times its value.
             travel = self._travel + (duration * face.speed if duration < math.inf else 0.0)

@@ -10,10 +10,14 @@ from convexflow.inputs import Array, Shape, describe, largest
 from convexflow.losses import Quadratic, distance_to
 from convexflow.numerics.active_set.solver import Solver
 from convexflow.numerics.active_set.start import Infeasible, Unbounded
+from convexflow.numerics.active_set.tolerances import ROUNDING
 from convexflow.numerics.active_set.walk import Walk
 from convexflow.numerics.lifting import Lifting, conjugate, domain
+from convexflow.sets.algebra.base import is_bounded
+from convexflow.sets.algebra.conic_form import lifted_constraints
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
+from convexflow.sets.empty import Empty
 from convexflow.sets.failures import empty_error, no_face_error
 
 
@@ -22,9 +26,10 @@ class Lifted(ClosedConvexSet):
 
     polyhedral = True
 
-    def __init__(self, lifting: Lifting, shape: Shape, text: str, *, cone: bool = False) -> None:
+    def __init__(self, lifting: Lifting, shape: Shape, text: str, *, cone: bool, bounded: bool = False) -> None:
         super().__init__(shape)
-        self._form, self._text, self._is_cone = lifting, text, cone
+        self._form, self._text = lifting, text
+        self._is_cone, self._is_bounded = cone, bounded
 
     def __repr__(self) -> str:
         return self._text
@@ -33,24 +38,12 @@ class Lifted(ClosedConvexSet):
         return self._form
 
     def _gives(self, oracle: str) -> bool:
-        return not self._form.blocks if oracle == "constraints" else super()._gives(oracle)
+        if oracle == "constraints":
+            return all(block.atom._gives(oracle) for block in self._form.blocks)
+        return super()._gives(oracle)
 
     def _constraints(self, x: Any) -> list[Any]:
-        if self._form.blocks:
-            return super()._constraints(x)
-        import cvxpy as cp
-
-        form = self._form
-        u = cp.Variable(form.variables)
-        below, above = (np.flatnonzero(np.isfinite(bound)) for bound in (form.lower, form.upper))
-        constraints = [cp.vec(x, order="C") == form.L @ u + form.shift]
-        if len(form.e):
-            constraints.append(form.E @ u == form.e)
-        if len(below):
-            constraints.append(u[below] >= form.lower[below])
-        if len(above):
-            constraints.append(u[above] <= form.upper[above])
-        return constraints
+        return lifted_constraints(self._form, x)
 
 
 class ByPolyhedron(Derivation):
@@ -99,26 +92,26 @@ class ByPolyhedron(Derivation):
         if self.C.is_empty or not w.any():
             return self.C
         text = f"{self.C!r}.subdifferential({describe(w)})"
-        return self._face(self._solver, w, tol, text, self.C._is_cone)
+        return self._face(self._solver, w, tol, text, cone=self.C._is_cone, bounded=is_bounded(self.C))
 
     def normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if not self.C.contains(x, tol=tol):
-            return self._nothing()
+            return Empty(self.C.shape)
         if self.C._lifting().blocks:
             return super().normal_cone(x, tol)
         text = f"{self.C!r}.normal_cone({describe(x)})"
-        return self._face(self._dual_solver, self.C.project(x), tol, text, True)
+        return self._face(self._dual_solver, self.C.project(x), tol, text, cone=True)
 
-    def _face(self, solver: Solver, w: Array, tol: float, text: str, cone: bool) -> ClosedConvexSet:
+    def _face(self, solver: Solver, w: Array, tol: float, text: str, **traits: bool) -> ClosedConvexSet:
         try:
-            return Lifted(solver.face(w.ravel(), tol), w.shape, text, cone=cone)
+            return Lifted(solver.face(w.ravel(), tol), w.shape, text, **traits)
         except Unbounded:
-            return self._nothing()
+            return Empty(self.C.shape)
 
-    def _nothing(self) -> ClosedConvexSet:
-        from convexflow.sets import Empty
-
-        return Empty(self.C.shape)
+    def project(self, x: Array, tol: float) -> Array:
+        # An entry that is zero up to rounding is zero: as a direction, its sign decides a face.
+        point = super().project(x, tol)
+        return np.where(np.abs(point) > ROUNDING * largest(point), point, 0.0)
 
     def project_dual(self, w: Array, tol: float) -> Array:
         self._require_a_point()
