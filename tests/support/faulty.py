@@ -128,10 +128,20 @@ class LeavesTheDual(Quadrant):
         return w
 
 
-@breaks("project_dual_fixes_domain", "flow_stays_in_span")
+@breaks("project_dual_fixes_domain")
 class FlattensTheDual(Quadrant):
     def project_dual(self, w):
         return w.clip(max=0) * [1, 1, 0]
+
+
+@breaks("flow_stays_in_span")
+class ShiftsTheDual(cf.ClosedConvexSet):
+    """Whenever an entry of w reaches 0, it pulls the others down."""
+
+    argmin_on_face = Quadrant.argmin_on_face
+
+    def project_dual(self, w):
+        return w.clip(max=0) - 100 * w.clip(min=0).sum() * (w < 0)
 
 
 @breaks("support_point_maximizes")
@@ -255,14 +265,14 @@ class ProjectsOntoAnotherSet(cf.Simplex):
 
 
 @breaks("flow_restarts")
-class Grows(Cube):
-    """The standard form that it declares is that of a larger cube each time."""
+class Shrinks(Cube):
+    """The standard form that it declares is that of a smaller cube each time."""
 
     uses = 0
 
     def _lifting(self):
         self.uses += 1
-        return cf.Box(np.full(self.shape, -self.uses), np.full(self.shape, self.uses))._lifting()
+        return cf.L1Ball(self.size, radius=self.uses).polar()._lifting()
 
 
 @breaks("mirror_map_is_gradient", "flow_loss_never_rises", "flows_do_not_separate")

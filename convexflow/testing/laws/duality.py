@@ -159,6 +159,8 @@ def bipolar(subject: SetSubject, w: Array, x: Array) -> None:
         holds = value <= 1 + subject.slack() * norm(inside) + subject.tol
         require(holds, "A point of the polar has σ > 1.", point=inside, support=value)
     _, normal = subject.normal(x)
+    if not normal.any():
+        return
     normal = normal / max(subject.support(normal), CANCELLATION / unit)
     nearest = polar.project(normal)
     holds = largest(nearest - normal) <= subject.tol / CANCELLATION * largest(normal)

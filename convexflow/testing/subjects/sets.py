@@ -21,6 +21,9 @@ _READ_OFF = {"support": "support_point", "contains": "project"}
 # The method behind each description that is not named after it.
 _METHODS = {"vertices": "support_point", "faces": "argmin_on_face"}
 
+# The oracles that solve a problem or build a set, even where they are the set's own.
+_SOLVERS = ("argmin_on_face", "minimize", "subdifferential", "normal_cone", "polar", "constraints")
+
 
 class SetSubject(Subject):
     noun, symbol = "set", "C"
@@ -134,8 +137,9 @@ class SetSubject(Subject):
         return {name: arguments[name]() for name in own}
 
     def is_direct(self, oracles: Iterable[str]) -> bool:
-        is_formula = any(map(self.target._gives, ("project", "support_point", "project_dual")))
-        return is_formula and super().is_direct(oracles) and "constraints" not in oracles
+        gives = self.target._gives
+        used = set(oracles) or set(filter(gives, ("project", "support_point", *_SOLVERS)))
+        return bool(used) and used.isdisjoint(_SOLVERS) and super().is_direct(used)
 
     def limit(self) -> tuple[Potential, Subject]:
         if self.source("project") != "project":
