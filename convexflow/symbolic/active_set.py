@@ -13,9 +13,11 @@ the interval on which they are valid. So it never recurs with the same x, and th
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
+from convexflow.inputs import Indices
 from convexflow.symbolic.arrays import RationalArray, join, zeros
 from convexflow.symbolic.program import Program
 from convexflow.symbolic.simplex import Tableau
@@ -29,7 +31,8 @@ class Phase:
     x: RationalArray
     w: RationalArray
     velocity: RationalArray
-    in_use: frozenset[int]
+    entered: tuple[int, ...]
+    left: tuple[int, ...]
 
 
 class FaceSolver:
@@ -114,11 +117,27 @@ class FaceSolver:
             return None
         return Fraction(first[0] * rates.bottom, first[1] * self.gains.bottom)
 
-    def in_use(self) -> frozenset[int]:
-        """Return the names of the variables that have bounds and are at neither."""
+    def changes(self, before: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Return the names that came into use since u was `before`, and those that went out.
+
+        A variable is in use strictly between its bounds. One that jumps across does both.
+        """
         point = self.point
-        inside = [j for j in self.working if point.lower[j] < point.u[j] < point.upper[j]]
-        return frozenset(int(name) for name in self.names[inside] if name >= 0)
+        moved = np.flatnonzero((before != point.u) & (self.names >= 0))
+        was, now = (
+            (point.lower[moved] < u[moved]) & (u[moved] < point.upper[moved])
+            for u in (before, point.u)
+        )
+        return self._named(moved[~was]), self._named(moved[~now])
+
+    def in_use(self) -> tuple[int, ...]:
+        """Return the names of the variables that are strictly between their bounds."""
+        point = self.point
+        inside = (point.lower < point.u) & (point.u < point.upper) & (self.names >= 0)
+        return self._named(np.flatnonzero(inside))
+
+    def _named(self, variables: Indices) -> tuple[int, ...]:
+        return tuple(np.unique(self.names[variables]).tolist())
 
 
 def phases(
@@ -128,9 +147,12 @@ def phases(
     solver = FaceSolver(program, M, q, w0)
     time, w, velocity = Fraction(0), w0, None
     while True:
+        before = solver.point.u.copy()
         rates = solver.minimise()
-        if velocity is None or (solver.velocity - velocity).top.any():
-            yield Phase(time, solver.x, w, solver.velocity, solver.in_use())
+        if velocity is None:
+            yield Phase(time, solver.x, w, solver.velocity, solver.in_use(), ())
+        elif (solver.velocity - velocity).top.any():
+            yield Phase(time, solver.x, w, solver.velocity, *solver.changes(before))
         velocity, wait = solver.velocity, solver.next_tie(rates)
         if wait is None:
             return

@@ -50,16 +50,10 @@ class RationalPath:
         self, phases: Sequence[Phase], q: RationalArray, c: Fraction, shape: Shape
     ) -> None:
         self._phases, self._q, self._c, self._shape = tuple(phases), q, c, shape
-        before: list[frozenset[int]] = [frozenset(), *(phase.in_use for phase in phases)]
         self.times = _Values(_rational(phase.time) for phase in phases)
         self.events = tuple(
-            Event(
-                time=_rational(phase.time),
-                entered=tuple(sorted(phase.in_use - used)),
-                left=tuple(sorted(used - phase.in_use)),
-                loss=_rational(self._loss(phase)),
-            )
-            for phase, used in zip(phases, before, strict=False)
+            Event(_rational(phase.time), phase.entered, phase.left, _rational(self._loss(phase)))
+            for phase in phases
         )
 
     def dual(self, s: Any) -> Any:

@@ -1,0 +1,192 @@
+"""Diagonal linear networks, and their limits at a small initialisation."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow.errors import AssumptionError, ConvergenceError, InputError
+from convexflow.flows.api import mirror_flow
+from convexflow.flows.path import Path
+from convexflow.inputs import Array, as_array, as_number, as_real
+from convexflow.losses import LeastSquares, Quadratic
+from convexflow.networks.layers import Network, Tied, TwoLayer
+from convexflow.sets import Simplex
+from convexflow.sets.base import POINT_TOL
+
+
+class NetworkPath(Path):
+    """The flow of a diagonal network, or its limit, with the weights of its layers.
+
+    Attributes
+    ----------
+    lambdas : ndarray or None
+        The weights λ of the norm Σ λᵢ|xᵢ| in the limit of a two-layer network; None if tied.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> path = cf.networks.diagonal_network_limit(cf.LeastSquares([[1]], [-4]), [1e-50], [0])
+    >>> path.u(1), path.v(1)
+    (array([2.]), array([-2.]))
+    """
+
+    def __init__(self, path: Path, network: Network, is_limit: bool) -> None:
+        vars(self).update(vars(path), mu=network.mu)
+        self.lambdas = network.lambdas
+        self._network, self._is_limit = network, is_limit
+
+    def u(self, s: ArrayLike) -> Array:
+        """Return the inner weights at a time, or at each of an array of times."""
+        return self._weights(s)[0]
+
+    def v(self, s: ArrayLike) -> Array:
+        """Return the outer weights, like `u`. In a tied network they are `u`."""
+        return self._weights(s)[1]
+
+    def _weights(self, s: ArrayLike) -> tuple[Array, Array]:
+        if self._is_limit:
+            return self._network.limit_weights(self.primal(s))
+        return self._network.weights(self.dual(s))
+
+
+def diagonal_network(
+    loss: Quadratic,
+    u0: ArrayLike,
+    v0: ArrayLike | None = None,
+    *,
+    horizon: float | None,
+    mu: float | None = None,
+    tol: float = 1e-6,
+    progress: bool = False,
+) -> NetworkPath:
+    """Solve the gradient flow of ℓ(u∘u), or of ℓ(u∘v) if `v0` is given, in the time s = t / μ.
+
+    The path's `primal` is x = u∘u or u∘v. Its `dual` obeys w' = −∇ℓ(x) from the same start as that
+    of `diagonal_network_limit`, so the two can be subtracted.
+
+    Parameters
+    ----------
+    loss : Quadratic or LeastSquares
+    u0, v0 : array_like or float
+        The weights at the start; a number stands for equal entries. A tied network needs
+        u0ᵢ ≠ 0, and one of two layers needs u0ᵢ ≠ ±v0ᵢ.
+    horizon : float or None
+        The last time s. With None the flow runs until the loss is at its minimum, to `tol`.
+    mu : float, optional
+        By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    NetworkPath
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [4, 1])
+    >>> cf.networks.diagonal_network(loss, [1e-50, -1e-50], horizon=1).u([0.5, 1]).round(4) + 0
+    array([[ 2.,  0.],
+           [ 2., -1.]])
+    """
+    network = _network(loss, u0, v0, mu)
+    return _solve(network, loss, is_limit=False, horizon=horizon, tol=tol, progress=progress)
+
+
+def diagonal_network_limit(
+    loss: Quadratic,
+    u0: ArrayLike,
+    v0: ArrayLike | None = None,
+    *,
+    horizon: float | None = None,
+    mu: float | None = None,
+    max_events: int | None = None,
+    tol: float = 1e-6,
+    progress: bool = False,
+) -> NetworkPath:
+    """Solve, exactly, the flow to which `diagonal_network` tends as its weights shrink.
+
+    For a tied network it is the limiting flow on the orthant from w0 = log|u0| / 2μ. For two
+    layers, with w± = log|(u0 ± v0) / 2| / μ, it is the inverse scale space flow of Σ λᵢ|xᵢ| with
+    λ = −(w₊ + w₋) / 2, from w0 = (w₊ − w₋) / 2. The arguments are those of `diagonal_network`, and
+    `max_events` stops it after that many breakpoints.
+
+    Raises
+    ------
+    AssumptionError
+        If the theorems of Berthier and Pillaud-Vivien do not apply: some |u0| or |u0 ± v0| / 2 is
+        above 1, or those equal to 1 cannot all be made smaller by a move of w within Span M.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [2, -1])
+    >>> path = cf.networks.diagonal_network_limit(loss, 2e-100, 0)
+    >>> path.lambdas, path.times
+    (array([0.5, 0.5]), array([0.  , 0.25, 0.5 ]))
+    """
+    network = _network(loss, u0, v0, mu)
+    _require_small(network)
+    _require_escape(network, loss)
+    options = {"horizon": horizon, "max_events": max_events, "tol": tol, "progress": progress}
+    return _solve(network, loss, is_limit=True, **options)
+
+
+def _network(loss: Quadratic, u0: ArrayLike, v0: ArrayLike | None, mu: float | None) -> Network:
+    if not isinstance(loss, Quadratic):
+        raise InputError(f"loss must be a Quadratic or a LeastSquares, not {type(loss).__name__}.")
+    size = loss._map.shape[1]
+
+    def layer(value: ArrayLike, name: str) -> Array:
+        weights = as_real(value, name)
+        if weights.ndim == 0:
+            return np.full(size, as_number(weights, name))
+        return as_array(weights, name, None if weights.shape == loss.shape else (size,)).ravel()
+
+    mu = None if mu is None else as_number(mu, "mu", positive=True)
+    if v0 is None:
+        return Tied(layer(u0, "u0"), mu)
+    return TwoLayer(layer(u0, "u0"), layer(v0, "v0"), mu)
+
+
+def _solve(network: Network, loss: Quadratic, *, is_limit: bool, **options: Any) -> NetworkPath:
+    h, w0 = network.limit() if is_limit else (network.potential(), network.w0)
+    try:
+        return NetworkPath(mirror_flow(h, loss, w0, **options), network, is_limit)
+    except ConvergenceError as error:
+        if error.path is not None:
+            error.path = NetworkPath(error.path, network, is_limit)
+        raise
+
+
+def _require_small(network: Network) -> None:
+    for row, index in np.argwhere(network.logs > 0)[:1]:
+        raise AssumptionError(
+            f"The limit needs a small initialisation, but {network.sizes[row]} is "
+            f"{np.exp(network.logs[row, index]):.6g} at index {index}, above 1. Only "
+            "diagonal_network takes such weights."
+        )
+
+
+def _require_escape(network: Network, loss: Quadratic) -> None:
+    """Check that some a ∈ Span M moves the start off the boundary.
+
+    By Gordan's theorem it does unless a convex combination of the signed columns there is zero.
+    """
+    indices, signs = network.boundary()
+    if not len(indices):
+        return
+    columns = loss._map.columns(indices) * signs
+    lengths = loss._map.column_norms[indices]
+    mix = LeastSquares(columns / np.where(lengths > 0, lengths, 1.0), np.zeros(len(columns)))
+    shares = Simplex(len(indices)).minimize(mix)
+    if np.sqrt(2 * mix(shares)) <= POINT_TOL:
+        stuck = sorted(set(indices[shares > POINT_TOL].tolist()))
+        raise AssumptionError(
+            f"The limit is not guaranteed: {' or '.join(network.sizes)} is 1 at the indices "
+            f"{stuck}, and no a in Span M moves w0 strictly inside at all of them. Make those "
+            "weights smaller than 1."
+        )

@@ -1,0 +1,188 @@
+"""The gradient flow U' = −2μ∇ℓ(UUᵀ)U, in variables that keep every singular value accurate.
+
+Rounding U itself lifts its small singular values to 1e-16 of its largest. So, as for Lyapunov
+exponents, U = Q·diag(e^ρ)·T·V, with Q's columns orthonormal, T unit upper triangular and V fixed.
+With H = −2μ∇ℓ, and any upper triangular R,
+
+    Q' = HQ − QR,    ρ' = diag R,    T' = e^(−ρ) (R − diag R) e^ρ T
+
+is the same flow, and R + Rᵀ = 2QᵀHQ keeps Q orthonormal. An error in Q turns U without changing
+its singular values, and errors in ρ and T change them by relative amounts. This holds while T is
+well conditioned and ρ is about in descending order; when not, U is factored afresh.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.trajectory import Trajectory
+from convexflow.inputs import EPSILON, Array, norm
+from convexflow.losses import Quadratic
+from convexflow.networks.graded import graded_svd
+from convexflow.operators import blocks
+
+# U is factored afresh when an entry of T, or a ratio e^(ρ_j − ρ_i) with i < j, passes this.
+_IMBALANCE = 30.0
+# Only a trial step that will be rejected takes an exponent this far above its true range.
+_OVERSHOOT = 40.0
+# The imaginary step of a complex-step derivative, which has no cancellation however small it is.
+_IMAGINARY = 1e-30
+
+
+@dataclass(frozen=True)
+class Factors:
+    """U = Q·diag(e^ρ)·T·V. Leading axes are a batch."""
+
+    Q: Array
+    rho: Array
+    T: Array
+    V: Array
+
+    def decomposed(self) -> "Factors":
+        """Return the singular value decomposition of the same U, so with T = I."""
+        left, rho, right = graded_svd(self.rho, self.T)
+        return Factors(self.Q @ left, rho, np.eye(rho.shape[-1]), right @ self.V)
+
+    def root(self) -> Array:
+        """Return U without its last factor V, which does not change UUᵀ."""
+        return np.asarray(self.Q * np.exp(self.rho)[..., None, :] @ self.T)
+
+
+class Layout:
+    """The packing of Q, ρ and T into the solver's state. Leading axes are a batch."""
+
+    def __init__(self, d: int, rank: int) -> None:
+        self.d, self.rank = d, rank
+        self.above = np.triu_indices(rank, 1)
+
+    def pack(self, Q: Array, rho: Array, T: Array) -> Array:
+        return np.concatenate([Q.reshape(*rho.shape[:-1], -1), rho, T[..., *self.above]], axis=-1)
+
+    def unpack(self, state: Array) -> tuple[Array, Array, Array]:
+        batch, end = state.shape[:-1], self.d * self.rank
+        T = np.zeros((*batch, self.rank, self.rank), dtype=state.dtype) + np.eye(self.rank)
+        T[..., *self.above] = state[..., end + self.rank :]
+        Q = state[..., :end].reshape(*batch, self.d, self.rank)
+        return Q, state[..., end : end + self.rank], T
+
+    def is_balanced(self, state: Array) -> bool:
+        _, rho, T = self.unpack(state)
+        disorder = (rho - np.minimum.accumulate(rho)).max()
+        return bool(np.abs(T).max() <= _IMBALANCE and disorder <= np.log(_IMBALANCE))
+
+
+class Field:
+    """The right side of the equations for Q, ρ and T, and its Jacobian."""
+
+    def __init__(self, loss: Quadratic, mu: float, start: Factors) -> None:
+        self.loss, self.mu, self.layout = loss, mu, Layout(*start.Q.shape)
+        root = start.root()
+        residual = norm(loss._residual((root @ root.T).ravel()))
+        # The loss falls, so this bounds 2‖H‖ for ever: the fastest that QᵀQ − I could grow.
+        self.rate = 4 * mu * loss._map.norm * residual
+        natural = np.log(max(norm(loss.b), residual)) - np.log(loss._map.norm) if self.rate else 0
+        self.ceiling = max(start.rho.max(), natural / 2) + _OVERSHOOT
+        self.identity = np.eye(self.layout.rank)
+        self.strict = np.triu(np.ones_like(self.identity), 1)
+        self.halves = self.strict + self.identity / 2
+
+    def __call__(self, s: float, state: Array) -> Array:
+        Q, rho, T = self.layout.unpack(state)
+        root = Q * _capped_exp(rho, self.ceiling)[..., None, :] @ T
+        HQ = self._pull(root @ root.mT) @ Q
+        # The last term pulls Q back to orthonormal, and leaves U as it is.
+        R = self.halves * (2 * Q.mT @ HQ + self.rate * (Q.mT @ Q - self.identity))
+        ratios = _capped_exp(rho[..., None, :] - rho[..., None], _OVERSHOOT)
+        return self.layout.pack(HQ - Q @ R, R.diagonal(0, -2, -1), R * self.strict * ratios @ T)
+
+    def jacobian(self, s: float, state: Array) -> Array:
+        """Differentiate by complex steps, which is exact to rounding."""
+        size = len(state)
+        columns = np.empty((size, size))
+        for block in blocks(size, 8 * max(self.loss._map.shape)):
+            steps = np.eye(block.stop - block.start, size, block.start) * (1j * _IMAGINARY)
+            columns[block] = self(s, state + steps).imag / _IMAGINARY
+        return columns.T
+
+    def _pull(self, X: Array) -> Array:
+        """Return H, for one X or, to first order, for a batch of complex steps from one X."""
+        A = self.loss._map
+        if X.ndim == 2:
+            pull = A.adjoint(self.loss._residual(X.ravel())).reshape(X.shape)
+            return np.asarray(self.mu * (pull + pull.T))
+        change = A.adjoint(A.apply(X.imag.reshape(len(X), -1).T)).T.reshape(X.shape)
+        return np.asarray(self._pull(X[0].real) - 1j * self.mu * (change + change.mT))
+
+
+def _capped_exp(exponent: Array, cap: float) -> Array:
+    return np.asarray(np.exp(np.where(exponent.real < cap, exponent, cap)))
+
+
+class FactorTrajectory(Trajectory):
+    """The solver's steps, each with its interpolant and the V in force."""
+
+    def __init__(self, start: Factors, mu: float) -> None:
+        self.start, self.mu, self.layout = start, mu, Layout(*start.Q.shape)
+        self.ends = [0.0]
+        self.steps: list[tuple[Any, Array]] = []
+
+    def nodes(self) -> Array:
+        return np.array(self.ends)
+
+    def factors(self, s: Array) -> Factors:
+        """Return the factors at each of a vector of times."""
+        start = self.start
+        states = np.tile(self.layout.pack(start.Q, start.rho, start.T), (len(s), 1))
+        V = np.tile(start.V, (len(s), 1, 1))
+        indices = np.searchsorted(self.ends, s)
+        for index in np.unique(indices[indices > 0]):
+            chosen = indices == index
+            interpolant, V[chosen] = self.steps[index - 1]
+            states[chosen] = interpolant(s[chosen]).T
+        return Factors(*self.layout.unpack(states), V)
+
+    def primal(self, s: Array) -> Array:
+        root = self.factors(s).root()
+        return np.asarray(root @ root.mT).reshape(len(s), -1)
+
+    def dual(self, s: Array) -> Array:
+        svd = self.factors(s).decomposed()
+        return np.asarray(svd.Q * svd.rho[:, None] @ svd.Q.mT).reshape(len(s), -1) / (2 * self.mu)
+
+    def weights(self, s: Array) -> Array:
+        factors = self.factors(s)
+        return np.asarray(factors.root() @ factors.V)
+
+
+def extend(
+    trajectory: FactorTrajectory,
+    loss: Quadratic,
+    horizon: float,
+    accuracy: float,
+    advance: Callable[[float], None],
+) -> None:
+    """Integrate a new trajectory to the horizon, with a local error of `accuracy` in the state."""
+    from scipy.integrate import LSODA
+
+    factors, layout, s = trajectory.start, trajectory.layout, 0.0
+    field = Field(loss, trajectory.mu, factors)
+    while s < horizon:
+        state = layout.pack(factors.Q, factors.rho, factors.T)
+        solver = LSODA(
+            field, s, state, horizon, rtol=200 * EPSILON, atol=accuracy, jac=field.jacobian
+        )
+        while s < horizon and layout.is_balanced(solver.y):
+            message = solver.step()
+            if solver.status == "failed" or not (solver.t > s and np.isfinite(solver.y).all()):
+                raise ConvergenceError(
+                    f"The factorisation could not be integrated past s = {s:.6g}: "
+                    f"{message or 'the step is below the resolution of time.'}"
+                )
+            s = solver.t
+            trajectory.ends.append(s)
+            trajectory.steps.append((solver.dense_output(), factors.V))
+            advance(s)
+        factors = Factors(*layout.unpack(solver.y), factors.V).decomposed()

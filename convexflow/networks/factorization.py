@@ -1,0 +1,199 @@
+"""Matrix factorisation: gradient flow on U for X = UUᵀ."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexflow.errors import AssumptionError, ConvergenceError, InputError, warn_inaccurate
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.flows.progress import progress_bar
+from convexflow.flows.trajectory import Event
+from convexflow.inputs import (
+    EPSILON,
+    Array,
+    as_array,
+    as_number,
+    as_tolerance,
+    frozen,
+    largest,
+    norm,
+    require_size,
+)
+from convexflow.losses import Quadratic, as_loss
+from convexflow.networks.factor_ode import Factors, FactorTrajectory, extend
+from convexflow.networks.graded import graded_svd
+from convexflow.potentials import VonNeumann
+from convexflow.sets import ClosedConvexSet, Singleton
+
+# The first run takes steps this much more accurate than `tol`, as their errors add up, and each
+# further run is `_REFINEMENT` times more accurate again, down to what rounding allows.
+_FIRST_ACCURACY = 0.03
+_REFINEMENT = 16
+_BEST_ACCURACY = 1e-14
+# Two runs are compared at this many of the solver's steps, which crowd where U moves.
+_CHECKS = 40
+
+
+class FactorizationPath(Path):
+    """The gradient flow of ℓ(UUᵀ). `matrix_factorization` makes it.
+
+    `primal` is X = UUᵀ. `dual` is log(X) / 4μ, which shows the eigenvalues of X that are too small
+    for `primal`, on the scale of the dual of a rescaled `VonNeumann` flow. For a U with fewer
+    columns than rows it is the logarithm on the span of U, and zero on the rest.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> loss = cf.LeastSquares([[1]], [4])
+    >>> cf.networks.matrix_factorization(loss, [[-1e-50]], horizon=1).U(1).round(6)
+    array([[-2.]])
+    """
+
+    _trajectory: FactorTrajectory
+
+    def U(self, s: ArrayLike) -> Array:
+        """Return the factor U at a time, or at each of an array of times along the first axis."""
+        times, start = self._times(s), self._trajectory.start
+        shape = (*times.shape, len(start.Q), start.V.shape[1])
+        require_size(shape, "Reading U at all of s", "Read fewer times at once.")
+        return self._trajectory.weights(times.ravel()).reshape(shape)
+
+    def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
+        """Return the set whose one point is X(s), as for any smooth flow."""
+        return Singleton(self.primal(as_number(s, "s")))
+
+
+def matrix_factorization(
+    loss: Quadratic,
+    U0: ArrayLike,
+    *,
+    horizon: float,
+    mu: float | None = None,
+    tol: float = 1e-6,
+    progress: bool = False,
+) -> FactorizationPath:
+    """Solve the gradient flow U' = −∇_U ℓ(UUᵀ), in the time s = t / μ.
+
+    It stays right when the singular values of U differ by hundreds of orders of magnitude, where
+    descent on the entries of U in floating point is wrong.
+
+    Parameters
+    ----------
+    loss : Quadratic or LeastSquares
+        On d×d matrices. It need not be symmetric in them.
+    U0 : array_like
+        Of shape ``(d, r)`` for any r, and of full rank.
+    horizon : float
+        The last time s.
+    mu : float, optional
+        By default ‖log U0U0ᵀ‖ / 4, in the Frobenius norm and over the non-zero eigenvalues. Time
+        is then on the scale of ``rescaled_flow(VonNeumann(d), loss, log(U0U0ᵀ))``.
+    tol : float
+        The largest error wanted in the dual, relative to its largest entry. The flow is run with
+        ever finer steps until two runs agree that well.
+    progress : bool
+        Show a progress bar for each run.
+
+    Returns
+    -------
+    FactorizationPath
+
+    Examples
+    --------
+    >>> import numpy as np, convexflow as cf
+    >>> loss = cf.LeastSquares(np.eye(4), [2, 1, 1, 2])
+    >>> mu = np.log(1e100) / 4
+    >>> path = cf.networks.matrix_factorization(loss, 1e-50 * np.eye(2), horizon=2, mu=mu)
+    >>> np.linalg.eigvalsh(path.primal([0.9, 1.1])).round(3) + 0
+    array([[0., 3.],
+           [1., 3.]])
+    """
+    weights = as_array(U0, "U0")
+    if weights.ndim != 2:
+        raise InputError(f"U0 has shape {weights.shape}, but a matrix of shape (d, r) is needed.")
+    d, rank = len(weights), min(weights.shape)
+    loss = as_loss(loss, (d, d), "U0 @ U0.T")._compact()
+    horizon = as_number(horizon, "horizon", minimum=0)
+    tol = as_tolerance(as_number(tol, "tol", positive=True), 0.0)
+    unknowns = d * rank + rank * (rank + 1) // 2
+    require_size((unknowns, unknowns), "The Jacobian of the factorisation", "Use fewer columns.")
+    start = _decompose(weights, tol)
+    if mu is None and norm(start.rho) <= d * EPSILON:
+        raise AssumptionError(
+            "The singular values of U0 are all 1, so the default mu = ‖log U0U0ᵀ‖ / 4 is zero. "
+            "Pass a positive mu."
+        )
+    mu = norm(start.rho) / 2 if mu is None else as_number(mu, "mu", positive=True)
+    w0 = frozen(FactorTrajectory(start, mu).dual(np.zeros(1))[0])
+    problem = Problem(VonNeumann(d) / (4 * mu), loss, w0, horizon, tol, progress=bool(progress))
+
+    accuracy = max(_FIRST_ACCURACY * tol, _REFINEMENT * _BEST_ACCURACY)
+    path, error = _run(problem, start, mu, accuracy), math.inf
+    while error > tol and accuracy > _BEST_ACCURACY:
+        accuracy = max(accuracy / _REFINEMENT, _BEST_ACCURACY)
+        rough, path = path, _run(problem, start, mu, accuracy)
+        error = _distance(rough, path)
+    if error > tol:
+        warn_inaccurate(
+            f"tol = {tol:g} was not reached: the two finest runs of the factorisation differ by "
+            f"{error:.1e}. Rounding limits the accuracy, most where the flow passes near a saddle."
+        )
+    return path
+
+
+def _decompose(weights: Array, tol: float) -> Factors:
+    """Return the singular value decomposition of U0, whose rows or columns may be graded."""
+    d, r = weights.shape
+    sides = [
+        (_condition(rows), flip)
+        for flip, rows in enumerate([weights, weights.T])
+        if len(rows) == min(d, r)
+    ]
+    condition, flip = min(sides)
+    if condition * max(d, r) * EPSILON >= 1:
+        raise AssumptionError(
+            "U0 does not have full rank, up to rounding, so it has a zero weight: a direction that "
+            "never grows, or that rounding alone would start. For a start of rank k, pass a U0 "
+            "with k independent columns."
+        )
+    if condition * EPSILON > tol:
+        warn_inaccurate(
+            f"U0 is nearly singular: its entries fix its smallest singular value only to "
+            f"{condition * EPSILON:.1e}. Small weights are exact when they scale whole columns."
+        )
+    left, rho, right = graded_svd(np.zeros(min(d, r)), weights.T if flip else weights)
+    Q, V = (right.T, left.T) if flip else (left, right)
+    return Factors(Q, rho, np.eye(len(rho)), V)
+
+
+def _condition(rows: Array) -> float:
+    """Return the condition number after each row is scaled to size one."""
+    scales = np.abs(rows).max(axis=1, keepdims=True)
+    return float(np.linalg.cond(rows / scales)) if scales.all() else math.inf
+
+
+def _run(problem: Problem, start: Factors, mu: float, accuracy: float) -> FactorizationPath:
+    trajectory, loss = FactorTrajectory(start, mu), problem.loss
+    first = loss._value(loss._residual(trajectory.primal(np.zeros(1))[0]))
+
+    def path() -> FactorizationPath:
+        events, end = [Event(0.0, (), (), first)], trajectory.ends[-1]
+        return FactorizationPath(
+            problem, trajectory, events, method="factorization", horizon=end, mu=mu
+        )
+
+    try:
+        with progress_bar(problem, "factorization") as advance:
+            extend(trajectory, loss, problem.horizon or 0.0, accuracy, advance)
+    except ConvergenceError as error:
+        raise ConvergenceError(str(error), path()) from None
+    return path()
+
+
+def _distance(rough: Path, fine: Path) -> float:
+    nodes = fine._trajectory.nodes()
+    times = nodes[np.linspace(0, len(nodes) - 1, _CHECKS).astype(int)]
+    dual = fine.dual(times)
+    return largest(rough.dual(times) - dual) / (largest(dual) or 1.0)

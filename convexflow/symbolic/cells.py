@@ -1,0 +1,223 @@
+"""The domain of a formula, cut into the intervals on which it is smooth."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import mpmath
+import numpy as np
+import sympy
+
+from convexflow.errors import AssumptionError
+from convexflow.inputs import Array
+from convexflow.symbolic.evaluation import Formula
+
+# A formula with more singular points than this is periodic, and so has no convex domain.
+_MAX_POINTS = 40
+# The digits of a singular point with no closed form: more than `Formula.limit` looks at.
+_DIGITS = 1500
+# Polynomials up to this degree are solved exactly.
+MAX_DEGREE = 40
+# Offsets from a point of interest: fine near 1, and coarse out to the ends of the float range.
+_OFFSETS = np.exp2(np.union1d(np.arange(-1072, 1024, 16), np.arange(-24, 24, 1 / 8)))
+_OFFSETS = np.append(_OFFSETS, np.finfo(float).max)
+_SWITCHES = (sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Max, sympy.Min, sympy.Piecewise)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An open interval, whose ends are SymPy numbers, and the formula on it with no cases."""
+
+    lower: Any
+    upper: Any
+    expression: Any
+
+
+def sample_points(lower: float, upper: float) -> Array:
+    """Return sorted floats inside an interval, which crowd at its ends and at zero."""
+    anchors = [end for end in (lower, upper, 0.0) if np.isfinite(end) and lower <= end <= upper]
+    with np.errstate(over="ignore"):
+        points = [anchor + sign * _OFFSETS for anchor in anchors for sign in (1, -1)]
+        points.append(np.array([0.0, np.nextafter(lower, upper), np.nextafter(upper, lower)]))
+    if np.isfinite(lower) and np.isfinite(upper):
+        points.append(np.linspace(lower, upper, 129))
+    grid = np.unique(np.concatenate(points))
+    return grid[(lower < grid) & (grid < upper)]
+
+
+def find_cells(expression: Any, x: Any, lower: Any, upper: Any, whole: Any) -> list[Cell]:
+    """Return the cells between two ends on which the expression is real and finite, in order."""
+    cells = [c for c in _split(expression, x, lower, upper) if _is_defined(c, x)]
+    if not cells:
+        raise AssumptionError(f"{whole} is real and finite on no interval of {x}.")
+    for before, after in itertools.pairwise(cells):
+        if before.upper != after.lower:
+            raise not_convex(
+                whole,
+                f"its domain is not an interval, as it is not real and finite between "
+                f"{float(before.upper):.6g} and {float(after.lower):.6g}",
+            )
+    joined = cells[:1]
+    for cell in cells[1:]:
+        if cell.expression == joined[-1].expression and _is_smooth_at(cell, x):
+            joined[-1] = Cell(joined[-1].lower, cell.upper, cell.expression)
+        else:
+            joined.append(cell)
+    return joined
+
+
+def not_convex(expression: Any, cause: str) -> AssumptionError:
+    """Return the error for a formula that is not convex."""
+    return AssumptionError(
+        f"{expression} is not convex: {cause}. To use it only where it is, give the symbol a sign "
+        "(positive=True) or pass domain=(lower, upper)."
+    )
+
+
+def _split(expression: Any, x: Any, lower: Any, upper: Any) -> list[Cell]:
+    """Cut at the singular points of each subexpression in turn, from the inside out."""
+    if not expression.has(x) or expression == x:
+        return [Cell(lower, upper, expression)]
+    if isinstance(expression, sympy.Piecewise):
+        return _split_cases(expression, x, lower, upper)
+    spans: list[tuple[Any, Any, tuple[Any, ...]]] = [(lower, upper, ())]
+    for argument in expression.args:
+        spans = [
+            (cell.lower, cell.upper, (*done, cell.expression))
+            for start, end, done in spans
+            for cell in _split(argument, x, start, end)
+        ]
+    cells = []
+    for start, end, arguments in spans:
+        signs = list(_sign_conditions(expression, arguments))
+        for left, right in _between_zeros(signs, x, start, end):
+            branch = _branch(expression.func, arguments, x, _inside(left, right))
+            cells.append(Cell(left, right, branch))
+    return cells
+
+
+def _split_cases(expression: Any, x: Any, lower: Any, upper: Any) -> list[Cell]:
+    relations = [relation for _, case in expression.args for relation in case.atoms(sympy.core.Rel)]
+    signs = [cell for r in relations for cell in _split(r.lhs - r.rhs, x, lower, upper)]
+    points = {lower, upper}
+    for cell in signs:
+        points.update(*_between_zeros([cell.expression], x, cell.lower, cell.upper))
+    cells = []
+    for left, right in itertools.pairwise(_distinct(points)):
+        point = _inside(left, right)
+        holding = (value for value, case in expression.args if case.subs(x, point) == sympy.true)
+        cells += _split(next(holding, sympy.oo), x, left, right)
+    return cells
+
+
+def _sign_conditions(node: Any, arguments: tuple[Any, ...]) -> Iterator[Any]:
+    """Yield the expressions at whose zeros a node may stop being smooth."""
+    first, last = arguments[0], arguments[-1]
+    if node.is_Pow:
+        if not (last.is_Integer and last >= 0):
+            yield first
+    elif isinstance(node, sympy.Max | sympy.Min):
+        yield from (a - b for a, b in itertools.combinations(arguments, 2))
+    elif isinstance(node, sympy.asin | sympy.acos | sympy.atanh | sympy.acosh | sympy.acoth):
+        yield from (first - 1, first + 1)
+    elif isinstance(node, sympy.erfinv | sympy.polylog):
+        yield from (last - 1, last + 1)
+    elif isinstance(node, sympy.tan | sympy.sec):
+        yield sympy.cos(first)
+    elif isinstance(node, sympy.cot | sympy.csc):
+        yield sympy.sin(first)
+    elif isinstance(node, sympy.LambertW):
+        yield first + sympy.exp(-1)
+    elif isinstance(
+        node, (*_SWITCHES, sympy.log, sympy.gamma, sympy.loggamma, sympy.coth, sympy.csch)
+    ):
+        yield first
+
+
+def _branch(kind: Any, arguments: tuple[Any, ...], x: Any, point: Any) -> Any:
+    """Apply a function to smooth arguments, taking the case that holds at a point."""
+    if kind not in _SWITCHES:
+        # SymPy rewrites some powers, such as sqrt(x**2), with Abs.
+        return kind(*arguments).replace(sympy.Abs, lambda a: _branch(sympy.Abs, (a,), x, point))
+    values = [Formula(argument, x).at(point) for argument in arguments]
+    if np.isnan(values).any():
+        return sympy.nan
+    if kind in (sympy.Max, sympy.Min):
+        return arguments[int(np.argmax(values) if kind == sympy.Max else np.argmin(values))]
+    sign = sympy.Integer(int(np.sign(values[0])))
+    return sign * arguments[0] if kind == sympy.Abs else kind(sign)
+
+
+def _between_zeros(signs: list[Any], x: Any, lower: Any, upper: Any) -> list[tuple[Any, Any]]:
+    zeros = [zero for sign in signs for zero in _zeros(sign, x, lower, upper)]
+    inner = [zero for zero in zeros if float(lower) < float(zero) < float(upper)]
+    return list(itertools.pairwise(_distinct([lower, *inner, upper])))
+
+
+def _distinct(points: Any) -> list[Any]:
+    by_value = {float(point): point for point in points}
+    return [by_value[value] for value in sorted(by_value)]
+
+
+def _zeros(expression: Any, x: Any, lower: Any, upper: Any) -> list[Any]:
+    """Return the zeros of a smooth expression: exactly for a polynomial, or by its sign changes."""
+    if not expression.has(x) or expression.is_positive or expression.is_negative:
+        return []
+    if expression.is_Mul:
+        return [zero for part in expression.args for zero in _zeros(part, x, lower, upper)]
+    polynomial = sympy.together(expression).as_numer_denom()[0].as_poly(x)
+    if polynomial is not None and polynomial.degree() == 1:
+        return [-polynomial.TC() / polynomial.LC()]
+    if polynomial is not None and polynomial.domain.is_ZZ and polynomial.degree() <= MAX_DEGREE:
+        return list(polynomial.real_roots())
+    formula, grid = Formula(expression, x), sample_points(float(lower), float(upper))
+    values = formula(grid)
+    zeros = [sympy.S.Zero] if expression.subs(x, 0) == 0 else []
+    known = np.abs(values) > 0
+    grid, signs = grid[known], np.sign(values[known])
+    brackets = [(grid[k], grid[k + 1]) for k in np.flatnonzero(signs[1:] != signs[:-1])]
+    if len(brackets) > _MAX_POINTS:
+        raise not_convex("The formula", f"it is singular at each of the many zeros of {expression}")
+    return zeros + [_root(formula, a, b) for a, b in brackets if not (zeros and a < 0 < b)]
+
+
+def _root(formula: Formula, lower: float, upper: float) -> Any:
+    """Return the zero between two points of opposite sign, in closed form if it has a plain one."""
+    from scipy.optimize import brentq
+
+    near = brentq(lambda t: formula(np.array([t]))[0], lower, upper, xtol=5e-324, maxiter=2000)
+    for constant in (sympy.S.One, sympy.pi, sympy.E):
+        guess = sympy.Rational(near / float(constant)).limit_denominator(1000) * constant
+        if lower <= guess <= upper and formula.expression.subs(formula.symbol, guess) == 0:
+            return guess
+    function = sympy.lambdify(formula.symbol, formula.expression, "mpmath")
+    with mpmath.workdps(_DIGITS):
+        starts = near, np.nextafter(near, upper)
+        return sympy.Float(mpmath.findroot(function, starts, verify=False), _DIGITS)
+
+
+def _inside(lower: Any, upper: Any) -> Any:
+    """Return a rational point of an interval that is unlikely to be special."""
+    left, right = float(lower), float(upper)
+    if np.isinf(left):
+        left = min(right, 0.0) * 2 - 1
+    if np.isinf(right):
+        right = max(left, 0.0) * 2 + 2
+    return sympy.Rational(left + (right - left) * 0.4817)
+
+
+def _is_smooth_at(cell: Cell, x: Any) -> bool:
+    """Return whether nothing in the formula is singular at the lower end of its cell."""
+    return all(
+        sign.subs(x, cell.lower).is_nonzero and not cell.lower.is_Float
+        for node in sympy.preorder_traversal(cell.expression)
+        if node.args and node.has(x)
+        for sign in _sign_conditions(node, node.args)
+    )
+
+
+def _is_defined(cell: Cell, x: Any) -> bool:
+    if cell.expression.has(sympy.oo, -sympy.oo, sympy.zoo, sympy.nan):
+        return False
+    return not np.isnan(Formula(cell.expression, x).at(_inside(cell.lower, cell.upper)))
