@@ -14,7 +14,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.rest import Rest
-from convexflow.flows.smooth import applies, first_event, first_residual
+from convexflow.flows.smooth import applies, first_event, first_residual, last_time
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.operators import BLOCK_ENTRIES
@@ -89,7 +89,7 @@ class _Iterates(Trajectory):
 
 def integrate(problem: Problem) -> Path:
     """Take steps up to the horizon, or until the loss is at its minimum to tol."""
-    step, horizon = problem.step, 0.0 if problem.max_events == 0 else problem.horizon
+    step, horizon = problem.step, last_time(problem)
     if step is None:
         raise InputError('method="descent" needs its step: pass step=.')
     if horizon is not None and horizon > _MAX_STEPS * step:

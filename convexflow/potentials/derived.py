@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from convexflow.errors import AssumptionError, OracleError, warn_inaccurate
-from convexflow.inputs import EPSILON, Array, describe, largest
+from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Quadratic, distance_to
 from convexflow.potentials.newton import implicit_step, neutral_pair, proximal_points
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
@@ -176,16 +176,22 @@ class Domain(ClosedConvexSet):
         if tilt is not None or _by_prox(self.h):
             return super()._minimize(loss, tilt, tol)
         loss = loss._compact()
-        last, best, least = None, neutral_pair(self.h).x, math.inf
+        best, least, start = neutral_pair(self.h).x, math.inf, _LONG**3
+        last, scale = loss._residual(best), largest(loss.b)
+        scale = max(scale, largest(last)) or 1.0
         for growth, pair in proximal_points(self.h, loss._map, loss.b):
-            fitted = loss._map.apply(pair.x)
-            scale = max(largest(fitted), largest(loss.b)) or 1.0
-            moved = math.inf if last is None else largest(fitted - last) / scale
-            # A step that barely moves x may only be too short, so later ones are preferred.
-            if pair.error <= _ACCURACY and moved <= max(least, 1e-12 if growth > 1e4 else math.inf):
-                best, least = pair.x, moved
-            if growth >= _LONG and (least <= 1e-14 or growth >= _LONG**1.6 or moved > least):
+            residual = loss._residual(pair.x)
+            moved = largest(residual - last) / scale
+            # While the loss falls, the steps that stood still before were on a plateau.
+            if moved > max(_DIVERGED, 10 * pair.error) and norm(residual) < norm(last):
+                least, start = math.inf, growth
+            if (error := max(moved, pair.error)) <= least:
+                best, least = pair.x, error
+            is_noisy = growth > start and pair.error > max(_ACCURACY, 100 * least)
+            if growth > _LONG * start or is_noisy or largest(residual) <= _CONVERGED * scale:
                 break
-            last = fitted
+            last = residual
+        if largest(residual) <= _CONVERGED * scale:
+            return pair.x.reshape(self.shape)
         _report(self.h, "domain", loss.b, least)
         return best.reshape(self.shape)

@@ -82,17 +82,21 @@ def jitter(size: int) -> Array:
 def by_differences(mirror_rows: Callable[[Array], Array], w: Array, rounding: Array) -> Jacobian:
     """Return the Jacobian of a mirror map by forward differences.
 
-    The map may bend on a scale far below that of w. If rounding w moves x by the fraction ν, it
-    bends over rounding / ν, and the best difference is the geometric mean of the two lengths.
+    The map may bend on a scale far below that of w, so that scale is measured. If rounding moves x
+    by the fraction ν, the best difference is √ν times the length that changes x by itself.
     """
-    x, shaken = mirror_rows(np.array([w, w + rounding * jitter(len(w))]))
-    fraction = largest(shaken - x) / (largest(x) or 1.0)
-    length = largest(rounding) or EPSILON
-    length /= math.sqrt(min(fraction, 1.0) if fraction > EPSILON else EPSILON)
+    pattern, probe = jitter(len(w)), largest(rounding) or EPSILON
+    x, shaken, probed = mirror_rows(np.array([w, w + rounding * pattern, w + probe * pattern]))
+    size = largest(x) or 1.0
+    while not largest(probed - x) <= size / 100 and probe > 1e4 * EPSILON * rounding.min():
+        probe /= 1e4
+        probed = mirror_rows((w + probe * pattern)[None])[0]
+    noise, change = (max(EPSILON, min(1.0, largest(y - x) / size)) for y in (shaken, probed))
+    length = probe / change * math.sqrt(min(noise, change))
 
     def apply(rows: Array) -> Array:
         sizes = np.abs(rows).max(axis=1, keepdims=True)
-        change = mirror_rows(w + length * (rows / np.where(sizes > 0, sizes, 1.0))) - x
-        return np.asarray(np.where(np.isfinite(change), change, 0.0) / length * sizes)
+        moves = mirror_rows(w + length * (rows / np.where(sizes > 0, sizes, 1.0))) - x
+        return np.asarray(np.where(np.isfinite(moves), moves, 0.0) / length * sizes)
 
     return Jacobian(apply)

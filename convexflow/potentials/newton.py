@@ -1,5 +1,6 @@
 """Implicit steps from a mirror map alone, by Newton's method in the dual."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
 
 # A Newton step that changes each entry of x by less than this fraction leaves only rounding.
 _SETTLED = 1e-10
-# Newton's method stops after this many steps in a row that do not lower the residual.
-_PATIENCE = 6
+# Newton's method stops after this many steps in a row that do not lower a small residual. Far
+# from the answer it may take one for each wall of an exponential that it runs into.
+_PATIENCE, _SMALL, _FAR_PATIENCE = 6, 1e-4, 60
 # The line search stops where the slope is this fraction of the first one.
 _FLAT = 0.1
 
@@ -55,14 +57,9 @@ def implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: floa
     w, x, v = start.w, start.x, np.zeros(len(b))
     best, idle = Pair(w, x, math.inf), 0
     with np.errstate(all="ignore"):
-        while idle < _PATIENCE:
+        while idle < (_PATIENCE if best.error < _SMALL else _FAR_PATIENCE):
             excess = v + A.apply(x) - b
-            try:
-                move = -np.linalg.solve(_curvature(h, A, w) + np.eye(len(b)) / tau, excess)
-            except np.linalg.LinAlgError:
-                move = -excess
-            if not move @ excess <= 0:
-                move = -excess / (largest(_curvature(h, A, w)) + 1 / tau)
+            move = _descent(_curvature(h, A, w), excess, tau)
             length, moved = _line_search(h, A, Pair(w, x), move, excess, tau, largest(b))
             settled = (np.abs(moved.x - x) <= _SETTLED * np.abs(x)).all()
             w, x, v = moved.w, moved.x, v + length * move / tau
@@ -74,6 +71,17 @@ def implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: floa
             if settled and error <= _SETTLED:
                 break
     return best
+
+
+def _descent(curvature: Array, excess: Array, tau: float) -> Array:
+    """Return Newton's direction, damped more if the errors of `curvature` turn it uphill."""
+    for damping in (0.0, math.sqrt(EPSILON), 1e-3):
+        ridge = (1 / tau + damping * largest(curvature)) * np.eye(len(excess))
+        with contextlib.suppress(np.linalg.LinAlgError):
+            move = -np.linalg.solve(curvature + ridge, excess)
+            if np.isfinite(move).all() and move @ excess <= 0:
+                return np.asarray(move)
+    return -excess / (largest(curvature) + 1 / tau)
 
 
 def _line_search(

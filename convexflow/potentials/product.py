@@ -34,6 +34,8 @@ class ProductPotential(Potential):
     (array([1.]), array([0.5, 0.5]))
     """
 
+    parts: tuple[Potential, ...]
+
     def __init__(self, *potentials: Potential) -> None:
         if not potentials:
             raise InputError("A product needs at least one potential.")

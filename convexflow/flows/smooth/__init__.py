@@ -9,10 +9,12 @@ import math
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError, InputError, warn_inaccurate
+from convexflow.flows import implicit
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.rest import Rest
+from convexflow.flows.smooth.scheme import STAGES
 from convexflow.flows.smooth.stepper import Step, Stepper
 from convexflow.flows.smooth.trajectory import Collocation
 from convexflow.flows.trajectory import Event
@@ -22,13 +24,19 @@ from convexflow.inputs import EPSILON, MAX_ENTRIES, Array, largest, norm
 _MAX_STEPS = 200_000
 # Room for the peak of the defect between the points where it is sampled.
 _PEAK = 2.0
-# `tol` is a promise about w. Rounding in x is reported once it is above both tol and this.
-_PRIMAL_ROUNDING = 1e-5
+# `tol` is a promise about w. Rounding in Ax is borne in silence up to tol or the first of these
+# fractions, and with a warning up to the second.
+_PRIMAL_ROUNDING, _HOPELESS = 1e-5, 1e-2
 
 
 def applies(problem: Problem) -> bool:
     """Return whether the potential has a mirror map."""
     return problem.h._is_smooth
+
+
+def last_time(problem: Problem) -> float | None:
+    """Return the horizon. The only event is the start, so max_events ends the flow only there."""
+    return 0.0 if problem.max_events == 0 else problem.horizon
 
 
 def first_residual(problem: Problem) -> Array:
@@ -48,26 +56,58 @@ def first_event(problem: Problem, first: Array) -> Event:
 
 
 def integrate(problem: Problem) -> Path:
-    """Follow the flow to its horizon, or to rest."""
+    """Follow the flow to its horizon, or to rest.
+
+    x is read off w, so it carries μ times the rounding of w. Where that is too much, the flow is
+    left to implicit steps, which get x from the prox.
+    """
     first = first_residual(problem)
-    horizon = math.inf if problem.horizon is None else problem.horizon
-    if problem.max_events == 0:
-        horizon = 0.0
-    rest = Rest(problem, first) if horizon == math.inf else None
+    size = max(largest(first), largest(problem.loss.b)) or 1.0
+    has_prox, bearable = implicit.applies(problem), max(problem.tol, _PRIMAL_ROUNDING)
+    with np.errstate(all="ignore"):
+        stepper = Stepper(problem, first)
+    steps, fault = _march(problem, stepper, size * (bearable if has_prox else _HOPELESS))
+    if fault is None:
+        _report_rounding(problem, stepper, max((s.end.noise for s in steps), default=0.0) / size)
+        return _path(problem, first, steps, at_rest=_horizon(problem) == math.inf)
+    if has_prox:
+        return implicit.integrate(problem)
+    if stepper.fault is not None:
+        # If the mirror map fails right here, its own error says more.
+        distance = largest(stepper.fault - problem.dual(stepper.state.z))
+        if distance <= math.sqrt(EPSILON) * stepper.dual_scale:
+            with np.errstate(all="ignore"):
+                problem.h.mirror_map(stepper.fault.reshape(problem.shape))
+    raise ConvergenceError(
+        f"The flow of {problem.h!r} stopped at s = {stepper.state.s:.6g}: {fault}. Its mirror map "
+        "jumps, or is too sharp or too noisy for tol. Add prox(self, x, step) to its class.",
+        _path(problem, first, steps),
+    )
+
+
+def _horizon(problem: Problem) -> float:
+    return math.inf if (horizon := last_time(problem)) is None else horizon
+
+
+def _march(problem: Problem, stepper: Stepper, max_noise: float) -> tuple[list[Step], str | None]:
+    """Return the steps, and why they ended early, if they did."""
+    horizon = _horizon(problem)
+    rest = Rest(problem, stepper.state.r) if horizon == math.inf else None
+    limit = min(_MAX_STEPS, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
     steps: list[Step] = []
     with np.errstate(all="ignore"), progress_bar(problem, "smooth") as report:
-        stepper = Stepper(problem, first)
-        limit = min(_MAX_STEPS, MAX_ENTRIES // (16 * len(first)))
         while (state := stepper.state).s < horizon:
             if rest is not None and rest.is_reached(state.s, state.r, state.noise):
                 break
-            step = stepper.advance(horizon) if len(steps) < limit else None
-            if step is None:
-                raise _failure(problem, stepper, _path(problem, first, steps), len(steps) >= limit)
+            if len(steps) == limit:
+                return steps, f"it took {limit} steps"
+            if (step := stepper.advance(horizon)) is None:
+                return steps, "its steps fell to the rounding of the time"
+            if step.end.noise > max_noise:
+                return steps, "the rounding of w swamps x"
             steps.append(step)
             report(step.end.s)
-    _report_rounding(problem, first, steps, stepper.dual_scale)
-    return _path(problem, first, steps, at_rest=rest is not None)
+    return steps, None
 
 
 def _path(problem: Problem, first: Array, steps: list[Step], *, at_rest: bool = False) -> Path:
@@ -87,31 +127,13 @@ def _path(problem: Problem, first: Array, steps: list[Step], *, at_rest: bool = 
     )
 
 
-def _report_rounding(problem: Problem, first: Array, steps: list[Step], dual_scale: float) -> None:
-    if not steps:
-        return
-    size = max(largest(first), largest(problem.loss.b)) or 1.0
-    primal = max(step.end.noise for step in steps) / size
-    widest = largest(problem.loss._map.column_norms)
-    dual = EPSILON * (1 + widest * largest(steps[-1].end.z) / (dual_scale or 1.0))
+def _report_rounding(problem: Problem, stepper: Stepper, primal: float) -> None:
+    terms = largest(problem.loss._map.column_norms) * largest(stepper.state.z)
+    dual = EPSILON * (1 + terms / (stepper.dual_scale or math.inf))
     if dual > problem.tol:
         warn_inaccurate(f"Rounding leaves w accurate to about {dual:.0e}, not {problem.tol:g}.")
     elif primal > max(problem.tol, _PRIMAL_ROUNDING):
         warn_inaccurate(
             f"x is accurate only to about {primal:.0e}: the mirror map of {problem.h!r} amplifies "
-            "the rounding of w. So sharp a flow is best computed as its limiting flow."
+            "the rounding of w. Add prox(self, x, step) to its class."
         )
-
-
-def _failure(problem: Problem, stepper: Stepper, path: Path, is_long: bool) -> ConvergenceError:
-    """Return the error for a flow that cannot go on, or raise that of a faulty mirror map."""
-    if stepper.fault is not None and not is_long:
-        is_here = largest(stepper.fault - problem.dual(stepper.state.z))
-        if is_here <= math.sqrt(EPSILON) * stepper.dual_scale:
-            problem.h.mirror_map(stepper.fault.reshape(problem.shape))
-    cause = "it took too many steps" if is_long else "its steps fell to the rounding of the time"
-    return ConvergenceError(
-        f"The smooth flow of {problem.h!r} stopped at s = {path.horizon:.6g}: {cause}. Its mirror "
-        'map may jump, or be too sharp or too noisy for tol. Try method="implicit".',
-        path,
-    )

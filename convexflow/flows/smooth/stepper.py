@@ -25,12 +25,15 @@ _NEWTON_SHARE = 0.3
 _MAX_ITERATIONS = 14
 # A predicted stage whose defect is above this fraction of r and Ax lies beyond a transition.
 _BEYOND = 0.5
+# So does one whose defect is this many times that of the stage before, and that allowed.
+_SUDDEN = 1e3
 # The next step aims at this fraction of the length at which it would just pass.
 _SAFETY = 0.85
 _MAX_GROWTH, _MAX_SHRINK = 8.0, 0.2
 # Rounding in r is measured by moving w0 and z by this many roundings.
 _SHAKE = 16
 
+# The checks, and then twice the end of the step, where w0 and z are shaken.
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
 _CHECK_SLOPES = scheme.slope_weights(np.append(CHECKS, 0.0))
 
@@ -47,122 +50,168 @@ class State:
 
 @dataclass
 class Step:
-    """An accepted step: its slopes at the nodes, its largest defect, and where it ends."""
+    """A step: its slopes at the nodes, its largest defect, and where it ends."""
 
     slopes: Array
     defect: float
     end: State
 
 
+@dataclass
+class _Stages:
+    """Trial slopes, with w and r at the nodes and the size of the defect at each."""
+
+    slopes: Array
+    duals: Array
+    residuals: Array
+    misses: Array
+    iterations: int = 0
+
+
 class Stepper:
-    """The steps of one flow. NumPy's warnings must be off, since trial steps overflow."""
+    """The steps of one flow. NumPy's warnings must be off, since trial steps overflow.
+
+    Attributes
+    ----------
+    dual_scale : float
+        The largest entry of w so far.
+    fault : ndarray or None
+        The last w at which the mirror map was not finite.
+    """
 
     def __init__(self, problem: Problem, first: Array) -> None:
         """Start at time 0, where the residual is `first`."""
         self._problem, self._A, self._b = problem, problem.loss._map, problem.loss.b
         n, size = self._A.shape
         self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._b))
+        self.dual_scale = largest(problem.w0)
+        self.fault: Array | None = None
         self._shake_w0 = _SHAKE * EPSILON * jitter(size) * problem.w0
         self._shake_z = _SHAKE * EPSILON * jitter(n + 1)[1:]
         self._widest = largest(self._A.column_norms)
         self._system: NewtonSystem | None = None
-        self._slopes, self._length = np.tile(first, (STAGES, 1)), math.inf
-        self._error = 0.0
-        #: The largest entry of w so far.
-        self.dual_scale = largest(problem.w0)
-        #: The last w at which the mirror map was not finite.
-        self.fault: Array | None = None
+        # The last step, and the length of the next.
+        self._slopes, self._length, self._error = np.tile(first, (STAGES, 1)), math.inf, 0.0
         speed = largest(self._A.adjoint(first))
-        self._tau = (self.dual_scale or 1.0) / speed if speed else problem.horizon or 1.0
+        self._tau = min((self.dual_scale or 1.0) / speed if speed else 1.0, 1e300)
 
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
         s, tau, growth = self.state.s, self._tau, _MAX_GROWTH
-        while True:
+        while 4 * EPSILON * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
-            tau = end - s
-            if not 4 * EPSILON * s < tau < math.inf and not (end == horizon < math.inf):
-                return None
-            step, factor = self._attempt(tau, end)
+            step, factor = self._attempt(end)
             if step is not None:
-                self.state, self._slopes, self._length = step.end, step.slopes, tau
-                self._tau = tau * min(factor, growth)
+                self.state, self._slopes, self._length = step.end, step.slopes, end - s
+                self._tau = (end - s) * min(factor, growth)
                 return step
-            tau, growth = tau * factor, 1.0
-            if tau <= 4 * EPSILON * s:
-                return None
+            tau, growth = min(tau, end - s) * factor, 1.0
+        return None
 
-    def _residuals(self, duals: Array) -> Array:
-        points = self._problem.h._mirror_rows(duals)
-        if not math.isfinite(points.sum()):
-            bad = ~np.isfinite(points).all(axis=1)
-            self.fault = duals[bad.argmax()]
-            residuals = self._b - self._A.apply(np.where(bad[:, None], 0.0, points).T).T
-            return np.where(bad[:, None], np.inf, residuals)
-        return self._b - self._A.apply(points.T).T
-
-    def _attempt(self, tau: float, end: float) -> tuple[Step | None, float]:
+    def _attempt(self, end: float) -> tuple[Step | None, float]:
         """Try a step. Return it if it passes, and the factor for the next length."""
-        state, dual = self.state, self._problem.dual
-        slopes = scheme.extrapolate(self._slopes, tau / self._length)
-        moves = tau * BUTCHER
-        duals = dual(state.z + moves @ slopes)
-        residuals = self._residuals(duals)
-        sizes = largest(state.r), largest(self._b - state.r)
-        beyond = _BEYOND * max(*sizes, 1e3 * state.noise)
-        near = np.abs(slopes - residuals).max(axis=1) <= beyond
-        if not near.all():
-            count = int(near.argmin())
-            return None, min(float(NODES[count - 1] if count else NODES[0] / 2), 0.8)
-
-        dual_scale = max(self.dual_scale, largest(duals[-1]))
+        state, tau = self.state, end - self.state.s
+        stages = self._stages(tau, scheme.extrapolate(self._slopes, tau / self._length))
+        small, large = sorted([largest(state.r), largest(self._b - state.r)])
+        dual_scale = max(self.dual_scale, largest(stages.duals[-1]))
         allowed = self._problem.tol * min(
-            max(min(sizes), _FLOOR * max(sizes)), dual_scale / (tau * self._widest or math.inf)
+            max(small, _FLOOR * large), dual_scale / (tau * self._widest or math.inf)
         )
-        goal = _NEWTON_SHARE * allowed + state.noise / 2
-        defects = slopes - residuals
-        miss, iterations, is_fresh = largest(defects), 0, False
-        while miss > (goal if iterations else state.noise) and iterations < _MAX_ITERATIONS:
-            if self._system is None:
-                self._system, is_fresh = self._linearise(duals[STAGES // 2]), True
-            slopes = slopes - self._system.solve(tau, defects)
-            duals = dual(state.z + moves @ slopes)
-            residuals = self._residuals(duals)
-            defects = slopes - residuals
-            previous, miss, iterations = miss, largest(defects), iterations + 1
-            if not miss < (previous if iterations > 2 else beyond):
-                break
-        if iterations > 2 or miss > goal:
-            self._system = None
-        if not miss <= allowed + 8 * state.noise:
-            return None, 0.5 if is_fresh else 0.9
+        beyond = _BEYOND * max(large, _SUDDEN * state.noise)
+        if (cut := _transition(stages.misses, allowed + 4 * state.noise, beyond)) is not None:
+            return None, cut
 
-        # The last two rows are the end of the step, with w0 and then z shaken.
-        z = state.z + moves[-1] @ slopes
-        points = state.z + tau * (_CHECK_MOVES @ slopes)
-        points[-1] += self._shake_z * z
-        duals = dual(points)
-        duals[-2] += self._shake_w0
-        checked, r = self._residuals(duals), residuals[-1]
-        noise = largest(checked[-2:] - r) * (4 / _SHAKE) + 16 * EPSILON * max(sizes)
-        noise = max(noise, state.noise / 2)
-        checked[-2] = state.r
-        defect = max(largest(_CHECK_SLOPES @ slopes - checked[:-1]), miss)
-        if not defect + noise < math.inf:
+        was_fresh = self._system is None
+        stages = self._solve(tau, stages, _NEWTON_SHARE * allowed + state.noise / 2, beyond)
+        miss = float(stages.misses.max())
+        if not miss <= allowed + 8 * state.noise:
+            return None, 0.5 if was_fresh else 0.9
+        step = self._check(end, stages, large)
+        if not step.defect + step.end.noise < math.inf:
             return None, 0.5
-        error = max(defect - 4 * noise - 2 * miss, 0.0) / (allowed + noise or 1.0)
+
+        # A shorter step would not reduce rounding, nor what Newton's method left.
+        error = max(step.defect - 4 * step.end.noise - 2 * miss, 0.0)
+        error /= allowed + step.end.noise or 1.0
         factor = _SAFETY * error ** (-1 / STAGES) if error else _MAX_GROWTH
         if error > 1:
             return None, max(factor, _MAX_SHRINK)
         # Towards a transition the error grows from step to step, and will go on growing.
-        if error > self._error > 1e-3:
+        if error > self._error > 1 / _SUDDEN:
             factor *= min(1.0, max(0.5, tau / self._length * (self._error / error) ** (1 / STAGES)))
-        if iterations > _MAX_ITERATIONS // 2:
+        if stages.iterations > _MAX_ITERATIONS // 2:
             factor = min(factor, 1.0)
         self._error, self.dual_scale = error, dual_scale
-        return Step(slopes, defect, State(end, z, r, noise)), max(factor, _MAX_SHRINK)
+        return step, factor
+
+    def _residuals(self, duals: Array) -> Array:
+        """Return r for each row w; it is infinite where x is not finite."""
+        points = self._problem.h._mirror_rows(duals)
+        if math.isfinite(points.sum()):
+            return self._b - self._A.apply(points.T).T
+        bad = ~np.isfinite(points).all(axis=1, keepdims=True)
+        self.fault = duals[bad.argmax()]
+        return np.where(bad, np.inf, self._b - self._A.apply(np.where(bad, 0.0, points).T).T)
+
+    def _stages(self, tau: float, slopes: Array, iterations: int = 0) -> _Stages:
+        duals = self._problem.dual(self.state.z + tau * (BUTCHER @ slopes))
+        residuals = self._residuals(duals)
+        return _Stages(slopes, duals, residuals, np.abs(slopes - residuals).max(axis=1), iterations)
+
+    def _solve(self, tau: float, stages: _Stages, goal: float, beyond: float) -> _Stages:
+        """Bring the defects at the nodes down to `goal`, by Newton's method at one Jacobian."""
+        miss = stages.misses.max()
+        while miss > (goal if stages.iterations else self.state.noise):
+            if self._system is None:
+                self._system = self._linearise(stages.duals[STAGES // 2])
+            change = self._system.solve(tau, stages.slopes - stages.residuals)
+            stages = self._stages(tau, stages.slopes - change, stages.iterations + 1)
+            # The first rounds may raise the defect in a stiff direction, while they mend the rest.
+            limit, miss = miss if stages.iterations > 2 else beyond, stages.misses.max()
+            if not miss < limit or stages.iterations == _MAX_ITERATIONS:
+                break
+        if stages.iterations > 2 or not miss <= goal:
+            self._system = None
+        return stages
 
     def _linearise(self, w: Array) -> NewtonSystem:
         shaken = np.abs(self._A.adjoint(self._shake_z * self.state.z)) / _SHAKE
         rounding = EPSILON * (np.abs(self._problem.w0) + np.abs(w)) + shaken
         return NewtonSystem(self._A, self._problem.h._jacobian(w, rounding))
+
+    def _check(self, end: float, stages: _Stages, size: float) -> Step:
+        """Measure the defect between the nodes and at the start, and the noise at the end."""
+        state, r = self.state, stages.residuals[-1].copy()
+        points = state.z + (end - state.s) * (_CHECK_MOVES @ stages.slopes)
+        z = points[-1].copy()
+        points[-1] += self._shake_z * z
+        duals = self._problem.dual(points)
+        duals[-2] += self._shake_w0
+        checked = self._residuals(duals)
+        noise = 4 * (largest(checked[-2:] - r) / _SHAKE + 4 * EPSILON * size)
+        checked[-2] = state.r
+        defect = max(largest(_CHECK_SLOPES @ stages.slopes - checked[:-1]), stages.misses.max())
+        # One measure of the noise may come out small by chance.
+        return Step(stages.slopes, float(defect), State(end, z, r, max(noise, state.noise / 2)))
+
+
+def _transition(misses: Array, quiet: float, beyond: float) -> float | None:
+    """Return the fraction of a predicted step to stop at, if a transition lies within it."""
+    if misses[0] <= quiet < misses[-1] / _SUDDEN:
+        first = int((misses <= quiet).argmin())
+        if not misses[first] <= _SUDDEN * misses[first - 1]:
+            return _kink(NODES[first - 1 :], misses[first:])
+    near = misses <= beyond
+    if near.all():
+        return None
+    return min(float(NODES[near.argmin() - 1] if near[0] else NODES[0] / 2), _SAFETY)
+
+
+def _kink(nodes: Array, misses: Array) -> float:
+    """Locate a kink after the first node. Past it the defect grows in a straight line."""
+    if len(misses) >= 3:
+        rates = np.diff(misses[:3]) / np.diff(nodes[1:4])
+        root = nodes[1] - misses[0] / rates[0]
+        if abs(rates[1] - rates[0]) < rates[0] / 4 and nodes[0] < root:
+            return float(root)
+    return min(float(nodes[0]), _SAFETY)
