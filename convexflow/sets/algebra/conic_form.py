@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from convexflow.numerics.conic.cones import Cone
 from convexflow.numerics.conic.form import compile_form
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.sets.box import Box
@@ -41,15 +40,7 @@ def _block(block: Block, u: Any) -> list[Any]:
         return [u[:-1] == 0, u[-1] <= 0]
     # σ_K(y) is the least ⟨h, z⟩ over the z in the dual of Q with Gᵀz = (y, 0).
     s = cp.Variable(len(form.h))
-    z = sparse.block_diag([_to_dual(cone) for cone in form.cones], format="csr") @ s
+    z = sparse.block_diag([cone.to_dual() for cone in form.cones], format="csr") @ s
     inside = [cone.constraint(s[rows]) for cone, rows in form.blocks() if cone.kind != "zero"]
     padded = sparse.eye_array(form.variables, size, format="csr") @ u[:-1]
     return [G.T @ z == padded, form.h @ z + u[-1] <= 0, *inside]
-
-
-def _to_dual(cone: Cone) -> Any:
-    if cone.kind == "exp":
-        return sparse.csr_array([[0.0, -1.0, 0.0], [-1.0, -1.0, 0.0], [0.0, 0.0, 1.0]])
-    return sparse.diags_array(
-        [cone.power, 1 - cone.power, 1.0] if cone.power else np.ones(cone.rows)
-    )

@@ -72,7 +72,14 @@ class Hull(Expression):
                 cone, factor, _ = unmoved(part)
                 receding.append(scaled(cone, factor).subdifferential(w, tol=tol))
         face = add([hull_of(faces), *receding])
-        return face if self.polyhedral or self._is_bounded else checked_face(self, w, face)
+        return face if self.polyhedral or is_bounded(face) else checked_face(self, w, face)
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        quick = (part for part in self.parts if part._gives("contains"))
+        return any(part.contains(x, tol=tol) for part in quick) or super()._contains(x, tol)
+
+    def _has_rule(self, oracle: str) -> bool:
+        return oracle != "contains" and super()._has_rule(oracle)
 
     def _polar(self) -> ClosedConvexSet:
         return intersect(part.polar() for part in self.parts)

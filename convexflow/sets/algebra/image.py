@@ -92,8 +92,11 @@ class Image(Expression):
         if inside is C:
             return self
         face = image(adjoint.T, inside, self.shape)
-        is_closed = self.polyhedral or is_bounded(C) or self._inverse is not None
-        return face if is_closed else checked_face(self, w, face)
+        if self.polyhedral or is_bounded(C) or self._inverse is not None:
+            return face
+        # Points are missing from an image only where the face recedes along the kernel of L.
+        is_whole = isinstance(face, Ray) or (is_bounded(inside) and not inside.is_empty)
+        return face if is_whole else checked_face(self, w, face)
 
     def _project(self, x: Array, tol: float) -> Array:
         basis, C = self._basis, self._form[1]

@@ -13,8 +13,8 @@ from convexflow.operators import COPY_LIMIT, LinearMap, as_linear_map
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.box import Box
 
-# Rows are orthogonal, and lengths equal, up to this: the rounding of a QR factor, with room.
-_ORTHOGONAL = 1e-14
+# Rows are orthogonal, and lengths equal, up to this: the rounding of a large QR factor.
+_ORTHOGONAL = 1e-13
 
 
 class Matrix(LinearMap):
@@ -85,7 +85,8 @@ def row_basis(L: Matrix, *, decompose: bool) -> RowBasis | None:
     rows, lengths = unit_rows(L)
     if L.shape[0] <= L.shape[1]:
         probe = np.random.default_rng(0).standard_normal(L.shape[0])
-        if norm(rows.apply(rows.adjoint(probe)) - probe) <= _ORTHOGONAL * norm(probe):
+        misfit = norm(rows.apply(rows.adjoint(probe)) - probe) / norm(probe)
+        if L.row_norms.all() and (len(probe) == 1 or misfit <= _ORTHOGONAL):
             return RowBasis(sparse.eye_array(L.shape[0], format="csc"), lengths, rows.matrix)
     if not decompose or (L.is_sparse and L.shape[0] * L.shape[1] > COPY_LIMIT):
         return None

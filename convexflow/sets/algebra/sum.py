@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from convexflow.inputs import Array
+from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, minkowski_sum
-from convexflow.sets.algebra.base import Expression, has_projection, is_bounded
+from convexflow.sets.algebra.base import Expression, has_projection, is_bounded, normal_cone_of
 from convexflow.sets.algebra.closure import checked_face
 from convexflow.sets.algebra.moved import Moved, scaled, shifted, unmoved
 from convexflow.sets.ball import Ball
@@ -63,10 +63,13 @@ class Sum(Expression):
     def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         if not w.any():
             return self
-        face = add(term.subdifferential(w, tol=tol) for term in self._merged)
-        unbounded = self._unbounded
-        is_closed = len(unbounded) < 2 or all(term.polyhedral for term in unbounded)
-        return face if is_closed else checked_face(self, w, face)
+        faces = [term.subdifferential(w, tol=tol) for term in self._merged]
+        face, unbounded = add(faces), self._unbounded
+        # Points are missing from a sum only where two terms recede in opposite directions.
+        if len(unbounded) < 2 or all(term.polyhedral for term in unbounded):
+            return face
+        is_whole = not face.is_empty and sum(not is_bounded(part) for part in faces) < 2
+        return face if is_whole else checked_face(self, w, face)
 
     @property
     def _unbounded(self) -> list[ClosedConvexSet]:
@@ -92,7 +95,11 @@ class Sum(Expression):
     def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if len(self._merged) == 1:
             return self._merged[0].normal_cone(x, tol=tol)
-        return super()._normal_cone(x, tol)
+        if self._steps is None or self._steps[1].polyhedral or not self.contains(x, tol=tol):
+            return super()._normal_cone(x, tol)
+        body, ball = self._steps
+        offset = x - body.project(x - unmoved(ball)[2])
+        return normal_cone_of(ball, offset, tol * largest(x), tol)
 
     def _polar(self) -> ClosedConvexSet:
         from convexflow.sets.algebra.intersection import intersect
