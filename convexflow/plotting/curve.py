@@ -17,6 +17,8 @@ class Curve(Line2D):
     # Which of the paths on these axes it belongs to, and what that path is called.
     layer: int = 0
     caption: str = ""
+    # Whether that path has jumps.
+    jumps: bool = False
 
 
 def add_curve(ax: Any, times: Array, values: Array, style: dict[str, Any], **tags: Any) -> None:

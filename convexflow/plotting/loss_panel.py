@@ -32,9 +32,10 @@ def draw_loss(
     first = not curves_on(ax)
     bottom, top = _limits(path, times, excess)
     if not first:
-        # A smooth flow would pull the axis down with its decay, and flatten the plateaus.
+        # The decay of a smooth flow must not pull the axis down, and flatten a limit's plateaus.
         low, high = ax.get_ylim()
-        bottom = min(low, bottom) if excess.any() and len(path.times) > 1 else low
+        deeper = tags["jumps"] or not any(line.jumps for line in curves_on(ax))
+        bottom = min(low, bottom) if excess.any() and deeper else low
         top = max(high, top) if excess.any() else high
     ax.set_ylim(bottom, top)
     ax.set_yscale("log", nonpositive="clip")

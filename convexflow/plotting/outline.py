@@ -86,10 +86,13 @@ def outline(C: ClosedConvexSet, frame: Frame, bounded: bool, tol: float) -> Poly
 
     Each facet is pushed outward, to the farthest point of C along its normal, until none moves.
     """
-    farthest = _by_support(C, frame) if bounded else _by_projection(C, frame, tol)
+    # A derived support point is a limit of projections, or no cheaper than one.
+    direct = bounded and (C.polyhedral or C._gives("support_point"))
+    farthest = _by_support(C, frame) if direct else _by_projection(C, frame, tol)
     units = np.eye(C.size)
     polytope = Polytope(np.array([farthest(unit)[0] for unit in (*units, *-units)]))
     asked: set[bytes] = set()
+    spare: list[Array] = []
     while True:
         levels = (polytope.vertices @ polytope.normals.T).max(axis=0)
         found = []
@@ -102,8 +105,11 @@ def outline(C: ClosedConvexSet, frame: Frame, bounded: bool, tol: float) -> Poly
             point, reach = farthest(normal)
             if reach > level + tol:
                 found.append(point)
+            elif normal @ point > level + tol / 20:
+                # It has been paid for, and it makes the picture about four times finer.
+                spare.append(point)
         if not found:
-            return polytope.clipped()
+            return Polytope(np.vstack([polytope.vertices, *spare])).clipped()
         polytope = Polytope(np.vstack([polytope.vertices, *found]))
 
 
@@ -130,7 +136,8 @@ def _by_projection(C: ClosedConvexSet, frame: Frame, tol: float) -> Oracle:
 
     def farthest(normal: Array) -> tuple[Array, float]:
         push = normal * (radius / frame.half) * (radius / (2 * tol))
-        point = C.project((frame.centre + push).reshape(C.shape)).ravel()
+        # An error relative to so long a push must be of second order, to stay below tol here.
+        point = C.project((frame.centre + push).reshape(C.shape), tol=tol**2 / 2).ravel()
         penalty = tol * (norm(point - frame.centre) / radius) ** 2
         return frame.inward(point), float(normal @ frame.inward(point)) - penalty + tol / 2
 

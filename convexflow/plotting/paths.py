@@ -131,7 +131,8 @@ def plot_path(
     if not path.at_rest and times[-1] == path.times[-1]:
         # The path ends on a jump, so its last value is a single point.
         style = {"marker": "o", "markersize": 3, "markevery": [-1]} | style
-    tags = {"layer": layer, "caption": _caption(path) if label is None else str(label)}
+    caption = _caption(path) if label is None else str(label)
+    tags = {"layer": layer, "caption": caption, "jumps": len(path.times) > 1}
     for name, panel in zip(names, axes, strict=True):
         panel.set_xscale("log" if window.log else "linear")
         panel.set_xlim(window.start, window.end)

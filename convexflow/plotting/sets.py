@@ -42,9 +42,9 @@ from convexflow.plotting.timeline import (
 from convexflow.sets.base import ClosedConvexSet
 
 # The gap between a set and its picture, relative to the window. In the plane it is below a pixel;
-# a curved solid takes about 5 / tol calls of its oracle.
-_PLANE_TOL = 5e-4
-_SOLID_TOL = 4e-3
+# a curved solid takes about 8 / tol calls of its oracle.
+_PLANE_TOL = 1.5e-3
+_SOLID_TOL = 1.2e-2
 # Two triangles of a curved solid meet in an edge of it if their normals differ by more: 35°.
 _CREASE = 0.6
 # On a polyhedron, any angle above the error of the normals is an edge.

@@ -1,0 +1,3 @@
+"""The experiments behind ``python -m convexflow``. Nothing here is public."""
+
+__all__: list[str] = []
