@@ -3,7 +3,7 @@
 import numpy as np
 
 from convexflow.errors import ConvergenceError
-from convexflow.inputs import EPSILON, Array
+from convexflow.inputs import EPSILON, Array, Indices
 
 # Jacobi's method converges quadratically, and takes about ten sweeps.
 _MAX_SWEEPS = 60
@@ -41,7 +41,7 @@ def _normalised(logs: Array, rows: Array) -> tuple[Array, Array]:
     return logs + np.log(scales) + np.log(lengths), rows / lengths[..., None]
 
 
-def _rotate(left: Array, logs: Array, rows: Array, partners: Array) -> tuple[Array, Array, Array]:
+def _rotate(left: Array, logs: Array, rows: Array, partners: Indices) -> tuple[Array, Array, Array]:
     """Make each row orthogonal to its partner."""
     side = np.sign(partners - np.arange(len(partners)))
     others = rows[..., partners, :]

@@ -33,7 +33,7 @@ class Network(ABC):
     def boundary(self) -> tuple[Indices, Array]:
         """Return the coordinates that are in use from the start, and their signs."""
         rows, indices = np.nonzero(self.logs >= 0)
-        return indices, 1.0 - 2 * rows
+        return indices, np.where(rows, -1.0, 1.0)
 
     @abstractmethod
     def potential(self) -> Potential: ...

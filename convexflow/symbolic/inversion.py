@@ -33,7 +33,7 @@ def derivative(expression: Any, x: Any) -> Any:
 
     # SymPy leaves the derivative of a power of −x as a quotient.
     mirrored = -expression.subs(x, -x).diff(x).subs(x, -x)
-    result = min(expression.diff(x), mirrored, key=sympy.count_ops)
+    result = min(expression.diff(x), mirrored, key=lambda form: form.count(x))
     result = result.replace(lambda e: e.is_Pow and e.base.is_Add, canonical)
     with_tanh = result.replace(sympy.sinh, lambda a: sympy.tanh(a) * sympy.cosh(a))
     result = with_tanh if sympy.count_ops(with_tanh) < sympy.count_ops(result) else result

@@ -15,16 +15,21 @@ from convexflow.symbolic.inversion import MAX_OPERATIONS, derivative, inverse_ca
 _ROUGH = 1e-6
 # Newton's method has this many steps to itself. Bisection of the 64 bits of a float then ends it.
 _NEWTON_STEPS = 12
-# A closed form for the inverse is checked at this many points, to this relative error.
-_CHECKS = 24
+# A closed form for the inverse must match to this relative error, wherever the condition number
+# and the number of decades from 1 are below these.
 _MATCH = 1e-9
+_CONDITION = 1e3
+_DECADES = 250
+# Where float64 cannot evaluate it, it is checked at no more than this many points.
+_CHECKS = 12
 
 
 class Piece:
     """The formula f on one cell, with its first two derivatives and the inverse of the first.
 
     `ends`, `values` and `slopes` hold x and the limits of f and f' at the two ends. `whole` is the
-    user's expression, for errors, and `w` is the symbol of the inverse. NumPy's warnings must be off.
+    user's expression, for errors, and `w` is the symbol of the inverse.
+    NumPy's warnings must be off.
     """
 
     def __init__(self, cell: Cell, x: Any, w: Any, whole: Any) -> None:
@@ -53,7 +58,7 @@ class Piece:
         parts = {part for part in sympy.preorder_traversal(expression) if part.is_Add}
         if sympy.count_ops(expression) <= MAX_OPERATIONS:
             parts.add(sympy.together(expression).as_numer_denom()[0])
-        points = [np.zeros(0)]
+        points: list[Any] = [np.zeros(0)]
         for part in parts:
             polynomial = part.as_poly(x) if part.is_polynomial(x) else None
             if polynomial is not None and 0 < polynomial.degree() <= MAX_DEGREE:
@@ -64,18 +69,19 @@ class Piece:
         return found[self.holds(found)]
 
     def _closed_inverse(self, w: Any, curvatures: Array) -> Formula | None:
-        # Where f' is well conditioned, so that its inverse is too.
-        spread = np.abs(self._table / self._grid / curvatures)
-        usable = np.flatnonzero((spread < 1e3) & (np.abs(self._table) > 1e-300))
-        if not len(usable):
+        # Points where f' is well conditioned, so that its inverse is too.
+        sizes = np.abs(np.log10(np.abs([self._grid, self._table]))).max(axis=0)
+        usable = (np.abs(self._table / self._grid / curvatures) < _CONDITION) & (sizes < _DECADES)
+        x, slopes = self._grid[usable], self._table[usable]
+        if not len(x):
             return None
-        middle = usable[np.argsort(np.abs(np.log(np.abs(self._grid[usable]))))[: _CHECKS * 4 : 8]]
-        spaced = usable[np.linspace(0, len(usable) - 1, _CHECKS // 2).astype(int)]
+        few = np.linspace(0, len(x) - 1, _CHECKS).astype(int)
         for candidate in inverse_candidates(self.slope.expression, self.slope.symbol, w):
             inverse = Formula(candidate, w)
-            if all(
-                abs(inverse(self._table[[k]])[0] - self._grid[k]) <= _MATCH * abs(self._grid[k])
-                for k in (*middle, *spaced)
+            values, errors = inverse.rough(slopes)
+            is_right = np.isclose(values, x, _MATCH, 0) | ~is_accurate(values, errors)
+            if is_right.all() and all(
+                math.isclose(inverse(slopes[[k]])[0], x[k], rel_tol=_MATCH) for k in few
             ):
                 return inverse
         return None

@@ -83,6 +83,7 @@ def _substitute(program: Program, block: Block, polytope: Polytope) -> Program:
     if block.kind == "polar":
         rays, lines = polytope.facets, polytope.equations
     generators, count = RationalArray(np.array(rays + lines)).T, len(rays) + len(lines)
+    floors: list[Any] = [Fraction(0)] * len(rays) + [-math.inf] * len(lines)
     others = np.delete(np.arange(len(program.names)), block.span)
 
     def columns(matrix: RationalArray) -> RationalArray:
@@ -94,9 +95,7 @@ def _substitute(program: Program, block: Block, polytope: Polytope) -> Program:
         E=columns(program.E),
         e=program.e,
         cost=columns(program.cost),
-        lower=np.append(
-            program.lower[others], [Fraction(0)] * len(rays) + [-math.inf] * len(lines)
-        ),
+        lower=np.append(program.lower[others], floors),
         upper=np.append(program.upper[others], [math.inf] * count),
         names=np.append(program.names[others], [-1] * count),
     )

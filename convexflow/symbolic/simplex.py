@@ -23,7 +23,7 @@ class Point:
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = lower, upper
-        finite = np.where(upper == math.inf, Fraction(0), upper)
+        finite = np.where(upper == math.inf, np.array(Fraction(0)), upper)
         self.u = np.where(lower == -math.inf, finite, lower)
 
     def can_move(self, index: int, sign: int) -> bool:
@@ -34,7 +34,8 @@ class Point:
 
     def first_movable(self, signs: Any) -> int | None:
         """Return the first entry that has room on the side of its sign."""
-        return next((int(j) for j in np.flatnonzero(signs) if self.can_move(j, signs[j])), None)
+        pushed: list[int] = np.flatnonzero(signs).tolist()
+        return next((j for j in pushed if self.can_move(j, signs[j])), None)
 
     def room(self, direction: dict[int, Fraction]) -> tuple[Fraction, int] | None:
         """Return the longest step along a direction, and the first entry that it stops at."""

@@ -32,6 +32,14 @@ class Case:
     def potential(self):
         return eval(self.geometry, {"cf": cf, "np": np, "inf": np.inf})
 
+    def exact_flow(self):
+        """Return the flow in rational arithmetic, or None if the start is not valid."""
+        A = np.array(self.A)
+        try:
+            return cf.symbolic.rational_flow(self.potential(), A.T @ A, A.T @ self.b, self.w0)
+        except cf.AssumptionError:
+            return None
+
 
 def integers(rng, *shape, size=2):
     return rng.integers(-size, size + 1, shape).tolist()
@@ -68,6 +76,7 @@ def basic_case(rng):
 
 def random_leaf(rng, d):
     count = int(rng.integers(1, 5))
+    bounds = rng.integers(0, 3, count + 1).tolist()
     lower = rng.choice([-np.inf, -2, -1, -1, 0], d).tolist()
     upper = rng.choice([np.inf, 2, 1, 1, 0], d).tolist()
     return rng.choice(
@@ -78,7 +87,7 @@ def random_leaf(rng, d):
             f"cf.Box({lower}, {upper})",
             f"cf.ConvexHull({integers(rng, count + 1, d)})",
             f"cf.ConvexHull({integers(rng, count, d)}, rays={integers(rng, 2, d, size=1)})",
-            f"cf.Polyhedron({integers(rng, count + 1, d)}, {rng.integers(0, 3, count + 1).tolist()})",
+            f"cf.Polyhedron({integers(rng, count + 1, d)}, {bounds})",
             f"cf.Halfspace({integers(rng, d)}, {rng.integers(3)})",
             f"cf.Affine({integers(rng, 1, d)}, {integers(rng, 1, size=1)})",
         ]
@@ -107,13 +116,21 @@ def random_set(rng, d, depth):
     return operations[rng.integers(len(operations))]()
 
 
-def expression_case(rng):
-    """Draw a flow on a random expression. Some starts are not valid, and both must say so."""
-    d, is_inverse = int(rng.integers(1, 6)), rng.random() < 0.4
+def any_expression_case(rng):
+    d, is_inverse = int(rng.integers(1, 7)), rng.random() < 0.5
     geometry = f"cf.{'Support' if is_inverse else 'Indicator'}({random_set(rng, d, 2)})"
     w0 = integers(rng, d, size=rng.choice([0, 0, 1] if is_inverse else [0, 1, 1, 2, 2]))
     kind = "inverse scale space" if is_inverse else "limiting"
     return Case(kind, geometry, *random_data(rng, d), w0, bool(rng.integers(2)))
+
+
+def expression_case(rng):
+    """Draw a flow on a random expression. Few are kept that cannot start or never move."""
+    while True:
+        case = any_expression_case(rng)
+        truth = case.exact_flow()
+        if rng.random() < 0.1 or (truth is not None and len(truth.times) > 1):
+            return case
 
 
 def compare(case):
@@ -121,10 +138,7 @@ def compare(case):
     h, A, b = case.potential(), np.array(case.A), np.array(case.b)
     M, q = A.T @ A, A.T @ b
     loss = cf.Quadratic(M, q) if case.as_gram else cf.LeastSquares(A, b)
-    try:
-        truth = cf.symbolic.rational_flow(h, M, q, case.w0)
-    except cf.AssumptionError:
-        truth = None
+    truth = case.exact_flow()
     try:
         path = cf.mirror_flow(h, loss, case.w0)
     except cf.AssumptionError as error:

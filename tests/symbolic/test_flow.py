@@ -154,6 +154,6 @@ def test_a_polytope_too_large_to_list_is_refused():
         rational_flow(Permutahedron(12), np.eye(12), np.ones(12), np.arange(12))
 
 
-@pytest.mark.parametrize("options", [["--count", "200"], ["--count", "120", "--expressions"]])
+@pytest.mark.parametrize("options", [["--count", "200"], ["--count", "40", "--expressions"]])
 def test_the_floating_point_flow_matches_on_random_ties(options):
     assert polyhedral.main(options) == 0

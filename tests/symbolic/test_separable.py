@@ -21,6 +21,10 @@ NUMERICAL = x**2 / 2 + exp(x)
 WIDE = [-700, -40, -1, -1e-9, 0, 1e-200, 0.3, 5, 40, 700]
 
 
+def shrink(v):
+    return v - np.clip(v, -1, 1)
+
+
 @cache
 def potential(expression, shape=1):
     return cf.symbolic.potential(expression, positive if expression.has(positive) else x, shape)
@@ -39,7 +43,7 @@ def potential(expression, shape=1):
         (sqrt(1 + x**2), lambda v: v / np.sqrt(1 - v**2), lambda v: -np.sqrt(1 - v**2), [-0.9, 0]),
         (Abs(x) ** 1.5, lambda v: 4 * v * abs(v) / 9, lambda v: 4 * abs(v) ** 3 / 27, WIDE),
         (positive**2 / 2, lambda v: max(v, 0), lambda v: max(v, 0) ** 2 / 2, WIDE),
-        (x**2 / 2 + Abs(x), lambda v: v - np.clip(v, -1, 1), lambda v: max(abs(v) - 1, 0) ** 2 / 2, WIDE),
+        (x**2 / 2 + Abs(x), shrink, lambda v: shrink(v) ** 2 / 2, WIDE),
     ],
     ids=lambda value: str(value) if isinstance(value, sympy.Expr) else "",
 )  # fmt: skip
