@@ -9,6 +9,7 @@ from sklearn.linear_model import lars_path
 import convexflow as cf
 from tests.benchmarks.harness import Row, peak_memory, timed
 from tests.support.certificates import certificate_error
+from tests.support.polytopes import Assignments
 
 
 def gaussian(n, d, order="F"):
@@ -78,6 +79,22 @@ def sparse_growth(d, events):
     return measure("l1 flow", A, rng.standard_normal(n), events)
 
 
+def birkhoff():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 400))
+    b = A @ np.mean([rng.permutation(np.eye(20)) for _ in range(40)], axis=0).ravel()
+    w0 = rng.standard_normal((20, 20))
+
+    def flow():
+        return cf.limiting_flow(Assignments((20, 20)), cf.LeastSquares(A, b), w0)
+
+    path, seconds = timed(flow)
+    error = certificate_error(path, cf.Indicator(cf.Birkhoff(20)), A, b, samples=6)
+    assert path.at_rest and error < 1e-9
+    work = f"Birkhoff 20×20 from `linear_sum_assignment`, n=200, {len(path.times) - 1} breakpoints"
+    return Row(work, seconds, error, peak_memory(flow), note="It runs to rest.")
+
+
 BENCHMARKS = {
     "l1-small": partial(against_lars, "l1 flow", 200, 1000, 150, 1),
     "l1-wide": partial(against_lars, "l1 flow", 1000, 20_000, 400, 3),
@@ -86,6 +103,7 @@ BENCHMARKS = {
         name.replace(" ", "-"): partial(against_lars, name, 1000, 20_000, 400, 3)
         for name in ("orthant", "simplex", "box", "l1 ball")
     },
+    "birkhoff": birkhoff,
     "growth-base": partial(dense_growth, 10_000, 100),
     "growth-columns": partial(dense_growth, 100_000, 100),
     "growth-events": partial(dense_growth, 10_000, 1000),

@@ -4,12 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment, nnls
+from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import convexflow as cf
-from convexflow.numerics.active_set import screening
+from convexflow.numerics.active_set import face, screening
 from tests.support.certificates import certificate_error
+from tests.support.polytopes import Assignments, Cube
 
 
 def l1_flow(A, b, **options):
@@ -236,22 +237,6 @@ def test_a_path_keeps_no_dense_vector_for_each_event():
     assert sizes[1] - sizes[0] < 100 * 5000 * 8 / 20
 
 
-class Assignments(cf.ClosedConvexSet):
-    polyhedral = True
-
-    def support_point(self, w):
-        x = np.zeros(self.shape)
-        x[linear_sum_assignment(w, maximize=True)] = 1
-        return x
-
-
-class Cube(cf.ClosedConvexSet):
-    polyhedral = True
-
-    def support_point(self, w):
-        return np.where(w >= 0, 1.0, -1.0)
-
-
 def assert_same_flow(path, reference):
     np.testing.assert_allclose(path.times, reference.times, rtol=1e-8)
     s = np.append(reference.times, 2 * reference.horizon)
@@ -293,6 +278,30 @@ def test_an_oracle_is_exact_inside_every_operation(name, inverse):
         else:
             paths = [cf.limiting_flow(C, loss, w0) for C in sets]
         assert_same_flow(*paths)
+
+
+@pytest.mark.parametrize("name", ["itself", "image", "preimage"])
+@pytest.mark.parametrize("radius", [1e-30, 1e30])
+def test_the_units_of_an_oracle_do_not_matter(name, radius):
+    rng = np.random.default_rng(0)
+    A, b, w0 = rng.standard_normal((5, 4)), 3 * rng.standard_normal(5), rng.standard_normal(4)
+    C, D = (EXPRESSIONS[name](C) for C in (Cube(4, radius), cf.L1Ball(4).polar()))
+    path = cf.limiting_flow(C, cf.LeastSquares(A, radius * b), w0)
+    times = cf.limiting_flow(D, cf.LeastSquares(A, b), w0).times
+    np.testing.assert_allclose(path.times * radius, times, rtol=1e-9)
+    path = cf.inverse_scale_space(C, cf.LeastSquares(A, b))
+    times = cf.inverse_scale_space(D, cf.LeastSquares(A, b)).times
+    np.testing.assert_allclose(path.times / radius, times, rtol=1e-9)
+
+
+def test_many_equalities(monkeypatch):
+    rng = np.random.default_rng(0)
+    C = cf.Polyhedron(rng.standard_normal((90, 8)), np.ones(90))
+    loss, w0 = cf.LeastSquares(rng.standard_normal((6, 8)), rng.random(6)), rng.standard_normal(8)
+    path = cf.limiting_flow(C, loss, w0)
+    assert certificate_error(path, cf.Indicator(C), loss.A, loss.b, samples=3) < 1e-10
+    monkeypatch.setattr(face, "_FEW_EQUALITIES", 1000)
+    assert_same_flow(path, cf.limiting_flow(C, loss, w0))
 
 
 def test_total_variation_is_the_l1_flow_of_the_jumps():

@@ -5,6 +5,7 @@ of one scale with each other and with whatever stands beside them.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,8 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 from convexflow.inputs import Array, Indices, Mask, largest, norm
 from convexflow.numerics.active_set.presolve import Reduced
+from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.system import System, Vertices
 from convexflow.numerics.active_set.tolerances import STACKED
+from convexflow.numerics.lifting import Block
 from convexflow.numerics.scaling import damp_outliers, power_of_two, row_weights, scale_rows
 from convexflow.operators import LinearMap
 
@@ -60,9 +63,11 @@ def weighted_equalities(
     """
     weights, extents = np.ones(0), np.zeros(groups.count)
     if len(form.e):
-        weights = damp_outliers(row_weights(form.E, anchors), form.e)
-        extents = groups.extents(weights * (np.abs(form.e) + abs(form.E) @ np.abs(u)))
         anchored = groups.having(anchors > 0)
+        links = [_link(block, len(anchors)) for block in vertices.blocks]
+        rows = sparse.vstack([form.E, *links], format="csc") if links else form.E
+        weights = damp_outliers(row_weights(rows, anchors)[: len(form.e)], form.e)
+        extents = groups.extents(weights * (np.abs(form.e) + abs(form.E) @ np.abs(u)))
         common = max(largest(extents[anchored]), beside) or 1.0
         factors = np.where(
             anchored | (extents == 0), 1.0, power_of_two(common) / power_of_two(extents)
@@ -71,3 +76,12 @@ def weighted_equalities(
     target = form.e * weights
     top = LinearMap(scale_rows(form.E, weights))
     return System(top, target, norm(target), form.lower, form.upper, vertices, STACKED), extents
+
+
+def _link(block: Block, variables: int) -> Any:
+    """Return a row that ties the scale of a block's t to that of its y, as the vertices do."""
+    probe = np.random.default_rng(0).standard_normal(block.atom.size + 1)
+    radius = max(largest(best_generator(block, sign * probe)[:-1]) for sign in (1, -1))
+    row = np.zeros((1, variables))
+    row[0, block.span] = np.append(np.ones(block.atom.size), radius or 1.0)
+    return sparse.csc_array(row)

@@ -1,18 +1,23 @@
 """Least squares over the active variables, within their bounds and the equalities."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg.blas import dnrm2
 from scipy.linalg.lapack import dgeqrf, dpotrs
 
 from convexflow.errors import ConvergenceError
-from convexflow.inputs import Array, Indices, norm
+from convexflow.inputs import EPSILON, Array, Indices, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.system import System
 from convexflow.numerics.active_set.tolerances import DOUBTFUL, FEASIBLE, SOLVED
+from convexflow.numerics.cholesky import changed_by_rank_one
 from convexflow.numerics.qr import UpdatedQR
 
-# The target is recomputed after this many updates, before their rounding errors add up.
-_FRESH_TARGET = 256
+# With at most this many equalities, to factor again costs less than to update.
+_FEW_EQUALITIES = 48
+# What is updated is recomputed after this many updates, before their rounding errors add up.
+_FRESH = 256
 # Each refinement of the multipliers gains the digits that their condition number leaves.
 _MAX_REFINEMENTS = 4
 # Equalities whose terms are below this share of the fit's would lose as many digits in it.
@@ -37,6 +42,9 @@ class Face:
         self._slots = np.zeros(rows + 1, dtype=np.intp)
         # Qᵀ target, then the value and the two bounds of each active variable.
         self._table = np.zeros((4, rows + 1))
+        # The Cholesky factor of Q₁ᵀQ₁, where Q₁ is Q's part in the equalities, and its updates.
+        self._triangle: Array | None = None
+        self._age = 0
         for slot in active:
             self._append(slot, self.qr.split(pool.columns[slot]))
         self._retarget()
@@ -137,15 +145,30 @@ class Face:
         self._slots[k] = slot
         self._table[:, k] = 0.0, pool.parked[slot], pool.lower[slot], pool.upper[slot]
         self.qr.append(*split)
+        self._follow(lambda: self.qr.basis[k, : self._m], 1.0)
         pool.unpark(slot)
 
     def _remove(self, position: int) -> int:
         slot, k = int(self._slots[position]), self.qr.count
         self._slots[position : k - 1] = self._slots[position + 1 : k]
         self._table[:, position : k - 1] = self._table[:, position + 1 : k]
+        self._follow(lambda: self._lost_direction(position), -1.0)
         self.qr.delete(position)
         self._remainder: Array | None = None
         return slot
+
+    def _lost_direction(self, position: int) -> Array:
+        """Return the top of the unit vector that leaves the span of Q with a column."""
+        row = self.qr.inverse_row(position)
+        return np.asarray(row @ self.qr.basis[:, : self._m] / dnrm2(row))
+
+    def _follow(self, direction: Callable[[], Array], sign: float) -> None:
+        """Update `_triangle` as Q gains or loses a direction, where that is the cheaper way."""
+        self._age += 1
+        if self._triangle is None or self._m <= _FEW_EQUALITIES or self._age > _FRESH:
+            self._triangle = None
+        else:
+            self._triangle = changed_by_rank_one(self._triangle, direction(), sign)
 
     def _park(self, position: int, bound: float) -> None:
         pool, slot = self._pool, self._remove(position)
@@ -161,7 +184,7 @@ class Face:
     def _move_target(self, column: Array, amount: float) -> None:
         self._updates += 1
         # Taking a large term out would leave its rounding error behind.
-        if self._updates > _FRESH_TARGET or abs(amount) > self._base / 2:
+        if self._updates > _FRESH or abs(amount) > self._base / 2:
             self._retarget()
         else:
             self._target = self._target + amount * column
@@ -206,7 +229,10 @@ class Face:
         """Add multipliers ν to the top of the target, so that the fit meets the equalities."""
         m = self._m
         top = Q[:, :m]
-        self._triangle = dgeqrf(top)[0][:m]
+        if self._triangle is None:
+            self._triangle, self._age = dgeqrf(top)[0][:m], 0
+            if m > _FEW_EQUALITIES:
+                self._triangle = np.asfortranarray(np.triu(self._triangle))
         multipliers, along = np.zeros(m), np.zeros(len(Q))
         miss = self.velocity[:m]
         for _ in range(_MAX_REFINEMENTS):
@@ -219,7 +245,7 @@ class Face:
             self.velocity = shifted - more @ Q
             miss = self.velocity[:m] - multipliers
             error, size = dnrm2(miss), self._base + dnrm2(multipliers) + dnrm2(along)
-            if error <= self._system.rounding * size / _FRESH_TARGET:
+            if error <= 4 * EPSILON * size:
                 break
         if not error <= FEASIBLE * size:
             raise ConvergenceError("The equalities of this set are too badly conditioned to solve.")
@@ -233,7 +259,10 @@ class Face:
         self._room = -excess[excess.argmax()] if len(excess) else np.inf
         if self._room > 0:
             return None
-        outside = (excess > self._slack(self._system.rounding)).nonzero()[0]
+        outside = (excess > 0).nonzero()[0]
+        noise = self._system.rounding * self.scale
+        if not len(outside) or excess[outside].min() <= noise:
+            outside = (excess > self._slack(self._system.rounding)).nonzero()[0]
         while len(outside):
             bounds = np.where(goal < lower, lower, upper)[outside]
             moves = goal[outside] - values[outside]

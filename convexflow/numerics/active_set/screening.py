@@ -16,7 +16,7 @@ _WHOLE = 2**17
 _LONGEST_BATCH = 48
 # The pool, and the products of a batch, may each hold this many entries (32 MiB) ...
 _WORKSPACE = 2**22
-# ... or this share of a dense A.
+# ... or as many bytes as a sparse A, or this share of a dense A.
 _SHARE = 1 / 12
 # A column with no room left is more urgent than any with some, and a rate is at most 1.
 NO_ROOM = 1e-300
@@ -35,7 +35,10 @@ class Screen:
         if system.image is not None:
             A = system.image[0]
             width = A.shape[1]
-            budget = max(_SHARE * A.shape[0] * width, _WHOLE) if A.is_dense else 2 * budget
+            if A.is_dense:
+                budget = max(_SHARE * A.shape[0] * width, _WHOLE)
+            elif A.is_sparse:
+                budget = max(budget, 1.5 * A.matrix.nnz)
         self.longest = int(np.clip(budget / width, 4, _LONGEST_BATCH))
         self.batch = max(4, self.longest // 2)
         self.capacity = int(np.clip(min(6 * count**0.5, budget / rows), 32, _WORKSPACE**0.5))
@@ -132,7 +135,16 @@ class Screen:
 
 
 def _least(values: Array, count: int) -> Indices:
-    return np.arange(len(values)) if len(values) <= count else values.argpartition(count)[:count]
+    """Return the positions of the `count` least values."""
+    if len(values) <= count:
+        return np.arange(len(values))
+    stride = count // 16
+    if stride > 1 and len(values) > 64 * count:
+        # A sample gives a level that a few times `count` values are under, in one pass.
+        low = np.flatnonzero(values <= np.partition(values[::stride], 48)[48])
+        if len(low) > count:
+            return low[values[low].argpartition(count)[:count]]
+    return values.argpartition(count)[:count]
 
 
 def _ranges(rows: Array) -> tuple[Array, Array]:

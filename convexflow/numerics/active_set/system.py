@@ -149,6 +149,8 @@ class System:
 
 def _some_products(matrix: LinearMap, ids: Indices, rows: Array) -> Array:
     """Return matrix[:, ids]ᵀ rows, for `rows` of two dimensions."""
+    if matrix.is_dense and 8 * len(ids) > matrix.shape[1]:
+        return matrix.adjoint(rows)[ids]
     single = _single_entries(matrix, ids)
     if single is None:
         return LinearMap(matrix.matrix[:, ids]).adjoint(rows)

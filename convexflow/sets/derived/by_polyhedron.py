@@ -109,8 +109,13 @@ class ByPolyhedron(Derivation):
             return Empty(self.C.shape)
 
     def project(self, x: Array, tol: float) -> Array:
+        if self.C._gives("minimize"):
+            return super().project(x, tol)
+        walk = self._first_segment(distance_to(x), np.zeros(x.shape), tol)
+        if not walk.face.misfit:
+            return x
         # An entry that is zero up to rounding is zero: as a direction, its sign decides a face.
-        point = super().project(x, tol)
+        point = self._point(walk)
         return np.where(np.abs(point) > ROUNDING * largest(point), point, 0.0)
 
     def project_dual(self, w: Array, tol: float) -> Array:

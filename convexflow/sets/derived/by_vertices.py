@@ -20,5 +20,8 @@ class ByVertices(BySupport):
             return super().minimize(loss, tilt, tol)
         return self._exact.minimize(loss, None, tol)
 
+    def project(self, x: Array, tol: float) -> Array:
+        return self._exact.project(x, tol)
+
     def contains(self, x: Array, tol: float) -> bool:
         return self._exact.contains(x, tol)
