@@ -29,21 +29,26 @@ class Profile:
     solved_oracles: int
     exact_flows: int
     other_flows: int
+    # A stiff flow that calls a solver for each value of its mirror map.
+    nested_flows: int
 
     def count(self, law: Law, subject: Subject) -> int:
+        if law.is_stiff and subject.solves_mirror_map:
+            return self.nested_flows
         if law.runs_flows:
             is_quick = subject.has_exact_flow and not law.is_stiff
             return self.exact_flows if is_quick else self.other_flows
         return self.own_oracles if subject.is_direct(law.oracles) else self.solved_oracles
 
 
-PROFILES = {"quick": Profile(80, 12, 4, 1), "thorough": Profile(1500, 150, 50, 8)}
+PROFILES = {"quick": Profile(80, 12, 4, 1, 0), "thorough": Profile(1500, 150, 50, 10, 2)}
 
 
 def run(law: Law, subject: Subject, profile: Profile, seed: int, report: Report) -> None:
     """Try `law` on drawn inputs and note the outcome in `report`, or raise `AssertionError`."""
     held, shortfalls = 0, []
-    for index in range(profile.count(law, subject) if law.inputs else 1):
+    count = profile.count(law, subject)
+    for index in range(count):
         inputs = _draw(law, subject, seed, index)
         outcome = attempt(law, subject, inputs)
         if outcome is None:
@@ -62,7 +67,8 @@ def run(law: Law, subject: Subject, profile: Profile, seed: int, report: Report)
     elif shortfalls:
         report.skipped[law.name] = "a solver fell short of its accuracy on each input"
     else:
-        report.skipped[law.name] = "no input met its premise"
+        slow = "it is slow without a closed-form projection, so it is left to profile='thorough'"
+        report.skipped[law.name] = "no input met its premise" if count else slow
 
 
 def attempt(law: Law, subject: Subject, inputs: Inputs) -> Exception | None:

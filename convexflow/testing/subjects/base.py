@@ -87,6 +87,16 @@ class Subject(ABC):
             return False
         return lifting is not None and lifting.is_polyhedral
 
+    @property
+    def solves_mirror_map(self) -> bool:
+        """Whether `limit` gives a potential whose mirror map is a solver."""
+        try:
+            h, _ = self.limit()
+        except Exception:  # The law meets the same error, and reports it.
+            return False
+        C = getattr(h, "C", None)
+        return C is not None and (C._depth > 0 or not C._gives("project"))
+
     def is_direct(self, oracles: Iterable[str]) -> bool:
         """Return whether these oracles are formulas, which cost little, rather than solvers."""
         return not getattr(self.target, "_depth", 0) and all(map(self.target._gives, oracles))

@@ -1,0 +1,54 @@
+"""The laws on the library's own sets and potentials.
+
+CONVEXFLOW_PROFILE=thorough tries many more inputs and expressions, and CONVEXFLOW_SEED others.
+"""
+
+import os
+from random import Random
+
+import numpy as np
+import pytest
+
+import convexflow as cf
+from convexflow.testing.expressions import build, expression
+from tests.support.built_ins import POTENTIALS, SETS
+
+OPTIONS = {
+    "profile": os.environ.get("CONVEXFLOW_PROFILE", "quick"),
+    "seed": int(os.environ.get("CONVEXFLOW_SEED", "0")),
+}
+EXPRESSIONS = 6 if OPTIONS["profile"] == "quick" else 60
+
+
+def make(code):
+    return eval(code, {"cf": cf, "np": np})
+
+
+@pytest.mark.parametrize("code", SETS)
+def test_set(code):
+    report = cf.testing.check_set(make(code), **OPTIONS)
+    assert len(report.passed) >= (4 if "Empty" in code else 25), report
+
+
+@pytest.mark.parametrize("code", POTENTIALS)
+def test_potential(code):
+    report = cf.testing.check_potential(make(code), **OPTIONS)
+    assert len(report.passed) >= 19, report
+
+
+@pytest.mark.parametrize("index", range(EXPRESSIONS))
+def test_random_expression(index):
+    random = Random(f"{OPTIONS['seed']} {index}")
+    code = expression(random, random.randint(2, 4), 1 + index % 2, polyhedral=index % 3 > 0)
+    print(code)
+    assert "flow_restarts" in cf.testing.check_set(build(code), **OPTIONS).passed
+
+
+def test_every_public_class_is_checked():
+    bases = (cf.ClosedConvexSet, cf.Potential)
+    classes = {
+        name
+        for name, value in vars(cf).items()
+        if isinstance(value, type) and issubclass(value, bases) and value not in bases
+    }
+    assert {name for name in classes if f"cf.{name}(" not in " ".join(SETS + POTENTIALS)} == set()
