@@ -134,16 +134,6 @@ class FlattensTheDual(Quadrant):
         return w.clip(max=0) * [1, 1, 0]
 
 
-@breaks("flow_stays_in_span")
-class ShiftsTheDual(cf.ClosedConvexSet):
-    """Whenever an entry of w reaches 0, it pulls the others down."""
-
-    argmin_on_face = Quadrant.argmin_on_face
-
-    def project_dual(self, w):
-        return w.clip(max=0) - 100 * w.clip(min=0).sum() * (w < 0)
-
-
 @breaks("support_point_maximizes")
 class Minimizes(cf.ClosedConvexSet):
     def support_point(self, w):
@@ -262,17 +252,6 @@ class ProjectsOntoAnotherSet(cf.Simplex):
 
     def project(self, x):
         return cf.Simplex(self.size, radius=2).project(x)
-
-
-@breaks("flow_restarts")
-class Shrinks(Cube):
-    """The standard form that it declares is that of a smaller cube each time."""
-
-    uses = 0
-
-    def _lifting(self):
-        self.uses += 1
-        return cf.L1Ball(self.size, radius=self.uses).polar()._lifting()
 
 
 @breaks("mirror_map_is_gradient", "flow_loss_never_rises", "flows_do_not_separate")

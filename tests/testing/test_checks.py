@@ -91,7 +91,9 @@ def test_tol_admits_a_rough_oracle():
 
     with pytest.raises(AssertionError, match="tol=1e-07"):
         check_set(Rough(2), tol=1e-7)
-    assert check_set(Rough(2), tol=1e-4, laws=[law for law in LAWS if "projection_is" in law]).passed
+    assert check_set(
+        Rough(2), tol=1e-4, laws=[law for law in LAWS if "projection_is" in law]
+    ).passed
 
 
 def test_check_law_tells_held_from_silent():
@@ -157,3 +159,9 @@ def test_parametrize_with_checks_passes_skips_and_fails(tmp_path):
     assert "[Entropy(1)-fenchel_young] PASSED" in output
     assert "support is derived from project" in output
     assert "1 failed" in output
+
+
+def test_the_manual_states_each_law():
+    page = Path(__file__).parents[2] / "docs" / "test-your-set.md"
+    rows = page.read_text(encoding="utf-8").replace("\\*", "*")
+    assert [name for name, text in LAWS.items() if f"| `{name}` | {text} |" not in rows] == []

@@ -1,5 +1,7 @@
 """The kit catches each faulty object, and blames no sound one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -13,8 +15,26 @@ def check(target, **options):
     return (cf.testing.check_set if is_set else cf.testing.check_potential)(target, **options)
 
 
-def test_each_law_has_a_faulty_object():
-    assert {law for _, laws in GALLERY.values() for law in laws} == set(cf.testing.LAWS)
+# No set can break these two, which hold by the way an integrator is built. Each has a function
+# that spoils the dual w of a path at the times s.
+FAULTY_INTEGRATORS = {
+    "flow_stays_in_span": lambda dual, s: dual(s) - 1e-3 * s[:, None],
+    "flow_restarts": lambda dual, s: dual(s * s / s.max()),
+}
+
+
+def test_each_law_is_seen_to_fail():
+    caught = {law for _, laws in GALLERY.values() for law in laws}
+    assert caught | set(FAULTY_INTEGRATORS) == set(cf.testing.LAWS)
+
+
+@pytest.mark.parametrize("law", FAULTY_INTEGRATORS)
+def test_law_catches_a_faulty_integrator(law, monkeypatch):
+    true = cf.Path.dual
+    spoil = FAULTY_INTEGRATORS[law]
+    monkeypatch.setattr(cf.Path, "dual", lambda path, s: spoil(partial(true, path), s))
+    with pytest.raises(AssertionError, match=f"(?s)breaks the law {law}.*Found"):
+        check(cf.Simplex(4), laws=[law])
 
 
 @pytest.mark.parametrize(

@@ -50,8 +50,8 @@ def test_a_large_shape_can_be_drawn():
 
 
 def test_hypothesis_shrinks_a_direction():
-    found = find(strategies.directions(3), lambda w: w[0] > w[1] > w[2], settings=SETTINGS)
-    assert set(found) <= {-2, -1, 0, 1, 2}
+    found = find(strategies.directions(3), lambda w: w[0] > w[1], settings=SETTINGS)
+    assert found.tolist() == [1, 0, 0]
 
 
 @pytest.mark.parametrize("polyhedral", [True, False])
