@@ -19,13 +19,15 @@ class Bound:
     """The sums that bound the distance from the computed z to the true one."""
 
     def __init__(self, A: LinearMap) -> None:
-        self._operator_norm = _spectral_norm(A)
+        self.operator_norm = _spectral_norm(A)
         self._gap = self._defect = self._bend = 0.0
+        # What the turning of W and X in the last step added to the first integral. It is O(step³).
+        self.turning = 0.0
 
     @property
     def value(self) -> float:
         """The bound on w."""
-        return self._operator_norm * (math.sqrt(2 * self._gap) + self._defect + self._bend)
+        return self.operator_norm * (math.sqrt(2 * self._gap) + self._defect + self._bend)
 
     def add(self, start: Node, end: Node, step: float, bend: float, shift: float) -> None:
         """Count a step, on which the path is within `bend` of the chord.
@@ -45,9 +47,10 @@ class Bound:
             gap += (pair.level * mass - float(np.vdot(node.W, other.X))) / 4
             gap += 1.5 * excess * abs(mass) + outside * size
             stray += (other.stray + outside) / 2
+        self.turning = step * float(np.vdot(end.W - start.W, end.X - start.X)) / 4
         defect = end.z - start.z - (step / 2) * (start.residual + end.residual)
         self._gap += step * max(gap, 0.0)
-        self._defect += math.sqrt(defect @ defect) + step * stray * self._operator_norm
+        self._defect += math.sqrt(defect @ defect) + step * stray * self.operator_norm
         self._bend = max(self._bend, bend)
 
     def add_rounding(self, z: Node, time: float, b: float, steps: int) -> None:

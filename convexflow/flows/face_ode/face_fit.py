@@ -10,8 +10,11 @@ from convexflow.inputs import Array, norm
 
 # A face of a larger order has too many unknowns for dense factorisations.
 _MAX_ORDER = 64
-# A singular value of the fit, or an eigenvalue of S, is zero below this share of the largest.
-_NEGLIGIBLE = 1e-11
+# An eigenvalue of S is zero below this share of the largest, and well inside above that one.
+_NEGLIGIBLE, _CENTRAL = 1e-11, 1e-2
+# A singular value of the fit is zero below this share of the largest. U is computed, so an exact
+# degeneracy shows only to its accuracy.
+_UNSEEN = 1e-7
 # The interior point method stops at this duality gap, for data of unit size, and may stop early at
 # the square root of it if it makes no more progress.
 _GAP = 1e-15
@@ -39,54 +42,94 @@ class Packing:
         return S
 
 
-def fit_face(data: Embedding, U: Array, near: Array) -> tuple[Array, Array]:
-    """Return a rotation of the columns of U, and the falling positive weights of the first ones.
+class FaceFit:
+    """The loss on the face whose range is spanned by the columns of U."""
 
-    If the loss leaves S free, the answer stays close to the matrix `near`.
-    """
-    order = U.shape[1]
-    if not order:
-        return U, np.zeros(0)
-    if order > _MAX_ORDER:
-        raise Breakdown(f"a face has order {order}")
-    packing = Packing(order)
-    if data.is_dense:
-        B = packing.pack(data.turned(U, U).reshape(-1, order, order))
-    else:
-        halves = (np.outer(U[:, i], U[:, j]) for i, j in zip(packing.i, packing.j, strict=True))
-        B = np.column_stack([data.apply(half + half.T) for half in halves]) * (packing.factors / 2)
-    values, vectors = _fit_span(data, B, packing, U.T @ near @ U)
-    if values[-1] < -_NEGLIGIBLE * values[0]:
-        values, vectors = _fit_cone(data, B, packing)
+    def __init__(self, data: Embedding, U: Array) -> None:
+        order = U.shape[1]
+        if order > _MAX_ORDER:
+            raise Breakdown(f"a face has order {order}")
+        self._data, self._U = data, U
+        self._packing = packing = Packing(order)
+        if data.is_dense:
+            self._B = packing.pack(data.turned(U, U).reshape(-1, order, order))
+        else:
+            self._B = np.empty((len(data.b), len(packing.i)), order="F")
+            for column, i, j, factor in zip(
+                self._B.T, packing.i, packing.j, packing.factors, strict=True
+            ):
+                half = np.outer(U[:, i], U[:, j] * (factor / 2))
+                column[:] = data.apply(half + half.T)
+        self._span = _SpanFit(data, self._B, packing)
+
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the loss leaves S free in some direction."""
+        return self._span.is_degenerate
+
+    def move(self, change: Array) -> Array:
+        """Return the least z for which Uᵀ(Σ zᵢAᵢ)U is nearest to Uᵀ·change·U."""
+        return self._span.preimage(self._packing.pack(self._U.T @ change @ self._U))
+
+    def minimiser(self, near: Array | None) -> tuple[Array, Array]:
+        """Return a rotation of U, and the falling positive weights of its first columns.
+
+        Where S is free it stays close to `near`. With none, or if that would put S next to the
+        boundary of the face, it is central.
+        """
+        data, U = self._data, self._U
+        if near is None:
+            values, vectors = self._central()
+        else:
+            values, vectors = self._span.solve(U.T @ near @ U)
+            is_zero = abs(values[-1]) <= _NEGLIGIBLE * values[0]
+            if not is_zero and values[-1] < self.is_degenerate * _CENTRAL * abs(values[0]):
+                values, vectors = self._central()
+        # Relative to b too, so that a fit which is all rounding error counts as zero.
+        size = max(values[0], 0.0 if data.trace else norm(data.b) / (data.column or 1))
+        return U @ vectors, values[values > _NEGLIGIBLE * size]
+
+    def _central(self) -> tuple[Array, Array]:
+        values, vectors = _fit_cone(self._data, self._B, self._packing)
         rank = np.count_nonzero(values)
         if rank:
-            # On the range that it found, least squares has all the digits.
+            # On the range that was found, least squares has all the digits.
             inner, used = Packing(rank), vectors[:, :rank]
-            B = inner.pack(used.T @ packing.unpack(B) @ used)
-            polished, turn = _fit_span(data, B, inner, np.diag(values[:rank]))
+            B = self._B @ self._packing.pack(used @ inner.unpack(np.eye(len(inner.i))) @ used.T).T
+            polished, turn = _SpanFit(self._data, B, inner).solve(np.diag(values[:rank]))
             if polished[-1] >= -_NEGLIGIBLE * polished[0]:
                 values, vectors[:, :rank] = polished, used @ turn
-    # Relative to b, so that a fit which is all rounding error counts as zero.
-    least = _NEGLIGIBLE * max(values[0], 0.0 if data.trace else norm(data.b) / (data.column or 1))
-    return U @ vectors, values[values > least]
+        return values, vectors
 
 
-def _fit_span(data: Embedding, B: Array, packing: Packing, near: Array) -> tuple[Array, Array]:
-    """Return the falling eigenvalues and the eigenvectors of the best S of any sign."""
-    y, free = packing.pack(near), B
-    if data.trace is not None:
-        mean = packing.identity / packing.order
-        y += (data.trace - packing.identity @ y) * mean
-        free = B - np.outer(B @ packing.identity, mean)
-    left, sizes, right = np.linalg.svd(free, full_matrices=False)
-    seen = sizes > _NEGLIGIBLE * max(sizes[0], data.column)
-    y += ((data.b - B @ y) @ left[:, seen] / sizes[seen]) @ right[seen]
-    values, vectors = eigh(-packing.unpack(y))
-    return -values, vectors
+class _SpanFit:
+    """Least squares ‖BS − b‖ over the symmetric S of any sign, with their trace if it is fixed."""
+
+    def __init__(self, data: Embedding, B: Array, packing: Packing) -> None:
+        self._data, self._B, self._packing = data, B, packing
+        if data.trace is not None:
+            B = B - np.outer(B @ packing.identity, packing.identity / packing.order)
+        left, sizes, right = np.linalg.svd(B, full_matrices=False)
+        rank = np.count_nonzero(sizes > _UNSEEN * max(sizes[0], data.column))
+        self._left, self._right = left[:, :rank], right[:rank] / sizes[:rank, None]
+        self.is_degenerate = rank + (data.trace is not None) < B.shape[1]
+
+    def preimage(self, y: Array) -> Array:
+        return self._left @ (self._right @ y)
+
+    def solve(self, near: Array) -> tuple[Array, Array]:
+        """Return the falling eigenvalues and the eigenvectors of the solution nearest to `near`."""
+        data, packing = self._data, self._packing
+        y = packing.pack(near)
+        if data.trace is not None:
+            y += (data.trace - near.trace()) / packing.order * packing.identity
+        y += (data.b - self._B @ y) @ self._left @ self._right
+        values, vectors = eigh(-packing.unpack(y))
+        return -values, vectors
 
 
 def _fit_cone(data: Embedding, B: Array, packing: Packing) -> tuple[Array, Array]:
-    """Return the like for the best S ⪰ 0, with the eigenvalues that are not in use at zero."""
+    """Return the falling eigenvalues of the best S ⪰ 0, 0 if not in use, and its eigenvectors."""
     size = data.trace or norm(data.b) / norm(B) * math.sqrt(B.shape[1])
     if size == 0:
         return np.zeros(packing.order), np.eye(packing.order)

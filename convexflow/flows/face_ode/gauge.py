@@ -10,7 +10,7 @@ from convexflow.inputs import EPSILON, norm
 
 # The shares of tol that go to the error of one step, and to what is left of a constraint. Steps
 # are many, but the flow contracts and their error is taken in a norm above the largest entry.
-_STEP_SHARE = 0.25
+_STEP_SHARE = 0.2
 _SLACK_SHARE = 0.02
 # The rounding error of a rebuilt matrix, relative to its norm, for each row.
 ROUNDING = 8 * EPSILON
@@ -43,6 +43,12 @@ class Gauge:
         return ROUNDING * self._data.order * (self.spread + self._level)
 
     @property
+    def bulk(self) -> float:
+        """The size of w that the error bound is held against: an entry, and more at a high order."""
+        entry = self.entry * (1 + self._data.layout.is_corner)
+        return max(entry, self.spread * math.sqrt(self._data.order) / 8) + self.rounding
+
+    @property
     def slack(self) -> float:
         """How far an eigenvalue of W may be from where it belongs."""
         return _SLACK_SHARE * self._tol * self.entry + self.rounding
@@ -57,6 +63,16 @@ class Gauge:
         """Return the error in z that one step may make."""
         wanted = _STEP_SHARE * self._tol * self.entry + self.rounding
         return wanted / self._data.column + ROUNDING * step * self.target
+
+    def moment(self, node: Node) -> float:
+        """Return a time in which z moves from a node by no more than the error of a step."""
+        speed = norm(node.residual)
+        return self.step_error(0.0) / speed if speed else math.inf
+
+    def has_collapsed(self, node: Node) -> bool:
+        """Return whether all gaps are within tol of zero, so that the face is the whole set."""
+        gaps = node.split.gaps
+        return bool(len(gaps) and gaps[-1] <= self._tol * self.entry)
 
     def unit(self, node: Node, step: float) -> float:
         """Return how far W moves in a step for a unit change of X, but keep X no larger than W.

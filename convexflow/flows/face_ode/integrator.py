@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from convexflow.flows.face_ode.bound import Bound
 from convexflow.flows.face_ode.embedding import Embedding
-from convexflow.flows.face_ode.face_fit import fit_face
+from convexflow.flows.face_ode.face_fit import FaceFit
 from convexflow.flows.face_ode.gauge import Gauge
 from convexflow.flows.face_ode.handover import hand_over
 from convexflow.flows.face_ode.phase import End, Phase
@@ -23,6 +24,11 @@ from convexflow.sets.base import FACE_TOL, POINT_TOL
 METHOD = "face_ode"
 # Gaps within this many slacks of zero at an event have closed together.
 _TIE = 3
+# An event may move z onto its face by this many errors of a step. On a nearly degenerate face that
+# is not enough, and W is moved instead.
+_MAX_SETTLING = 8
+# A weight above this share of the largest is no rounding of a weight that has just reached zero.
+_INSIDE = 1e-3
 # After this many phases in a row, beyond the order of X, of a few steps each, the rank chatters.
 _MAX_SHORT_PHASES = 8
 _SHORT_PHASE = 4
@@ -107,25 +113,68 @@ class Run:
         return node
 
     def _cross(self, before: Node, end: End) -> Node:
-        """Return the node just after an event, and record the event if anything changed."""
-        pair, gauge = before.split, self._gauge
-        if end is End.WEIGHT:
-            least = gauge.weight_slack(float(pair.weights[0]), self._time)
-            order = min(np.count_nonzero(pair.weights > least), pair.rank - 1)
-        else:
-            order = pair.rank + max(np.count_nonzero(pair.gaps <= _TIE * gauge.slack), 1)
-        node = self._jump(before, order)
-        rank = node.split.rank
-        if rank != pair.rank or (order > rank and not gauge.has_stalled(before, node)):
-            # A vector that reached the face and was not taken up counts if X jumped because of it.
-            self._record(node, pair.rank, max(rank, pair.rank + (end is End.GAP)))
+        """Return the node just after the end of a phase, and record an event if there was one."""
+        gauge, rank = self._gauge, before.split.rank
+        order = rank + self._arrivals(before) if end is End.GAP else rank
+        settled = self._settle(before, order)
+        node = self._leave(settled) if end is End.WEIGHT else self._jump(settled, order)
+        self._bound.add(before, node, 0.0, 0.0, 0.0)
+        known, new = self._events[-1].rank or 0, node.split.rank
+        has_jumped = end is End.GAP and not gauge.has_stalled(before, node)
+        # At rest, a weight that fades away crosses zero only through the error of the steps.
+        if has_jumped or new > known or (new < known and not gauge.is_at_rest(before)):
+            self._record(node, known, max(new, known + has_jumped))
         return node
 
-    def _jump(self, node: Node, order: int) -> Node:
+    def _arrivals(self, node: Node) -> int:
+        """Return how many gaps close together: they are zero, or will be in a moment."""
+        pair, gauge = node.split, self._gauge
+        if gauge.has_collapsed(node):
+            return len(pair.gaps)
+        V = pair.basis[:, pair.rank :]
+        speeds = np.vecdot(V, self._data.adjoint(node.residual) @ V, axis=0).clip(0)
+        moment = min(gauge.moment(node), self._problem.tol * self._time)
+        closed = np.flatnonzero(pair.gaps <= _TIE * (gauge.slack + moment * speeds))
+        return 1 + int(closed.max(initial=0))
+
+    def _settle(self, node: Node, order: int) -> Node:
+        """Move z a little, so that w0 + Aᵀz has `order` gaps at zero to second order."""
+        data, gauge, pair = self._data, self._gauge, node.split
+        U, W = pair.basis[:, :order], data.w0 + data.adjoint(node.z)
+        miss = pair.level * np.eye(data.order) - W
+        if largest(miss @ U) <= gauge.rounding:
+            return node
+        move = FaceFit(data, U).move(miss)
+        if norm(move) > _MAX_SETTLING * gauge.step_error(0.0):
+            return node
+        W += data.adjoint(move)
+        # Lifting the face clear of the other eigenvalues keeps it apart from those near zero.
+        gaps, basis = eigh(-W - gauge.spread * U @ U.T)
+        basis[:, :order] = basis[:, :order] @ (basis[:, :order].T @ U)
+        basis[:, :order] = np.linalg.qr(basis[:, :order])[0]
+        level = 0.0 if data.trace is None else -float(gaps[:order].mean()) - gauge.spread
+        gaps = np.maximum(gaps[pair.rank :] + level, 0.0)
+        return replace(node, z=node.z + move, split=Split(basis, pair.weights, gaps, level))
+
+    def _leave(self, node: Node) -> Node:
+        """Return the node without the weights that have reached zero, if they must go."""
+        pair = node.split
+        if FaceFit(self._data, pair.range).is_degenerate:
+            # X is not unique, and another choice may still have the full rank.
+            central = self._jump(node, pair.rank, is_central=True)
+            weights = central.split.weights
+            if len(weights) == pair.rank and weights[-1] > _INSIDE * weights[0]:
+                return central
+        least = self._gauge.weight_slack(float(pair.weights[0]), self._time)
+        return self._jump(node, min(np.count_nonzero(pair.weights > least), pair.rank - 1))
+
+    def _jump(self, node: Node, order: int, *, is_central: bool = False) -> Node:
         """Minimise the loss on the face of the first `order` vectors of the node's basis."""
         data, pair = self._data, node.split
-        basis, gaps = pair.basis.copy(), pair.all_gaps()
-        basis[:, :order], weights = fit_face(data, basis[:, :order], node.X)
+        basis, gaps, weights = pair.basis.copy(), pair.all_gaps(), np.zeros(0)
+        if order:
+            fit = FaceFit(data, pair.basis[:, :order])
+            basis[:, :order], weights = fit.minimiser(None if is_central else node.X)
         gaps[:order] = 0.0
         pair = Split(basis, weights, np.maximum(gaps[len(weights) :], 0.0), pair.level)
         X = pair.primal()

@@ -21,8 +21,8 @@ from convexflow.inputs import EPSILON, Array, Indices
 from convexflow.operators import BLOCK_ENTRIES
 
 # A rank-deficient face leaves X free in some directions. A pull towards the previous X settles
-# them: this strong in the units of W, and at least this share of the system's diagonal.
-_PULL, _PULL_FLOOR = 1e-11, 1e-13
+# them. It costs W less than its slack, but is at least this share of the system's diagonal.
+_PULL_FLOOR = 1e-13
 # A direction whose curvature is below this share of its measured part is not eliminated first:
 # that would cost as many digits.
 _STIFF = 1e-4
@@ -52,7 +52,7 @@ class Corrector:
             return Node(z, W, previous, data.b, split(W, previous, 0, unit, None), 0.0, unit)
         size, stiffness = float(last.split.weights[0]), tau * data.column**2
         allowed = gauge.slack / max(unit, stiffness) + ROUNDING * data.order * size
-        pull = max(_PULL * gauge.spread / size, _PULL_FLOOR * stiffness)
+        pull = max(gauge.slack / size, _PULL_FLOOR * stiffness)
         for _ in range(_MAX_ITERATIONS):
             if not node.split.weights[0] > 0:
                 break
@@ -162,6 +162,8 @@ def _triangle(rank: int, order: int) -> tuple[Indices, Indices]:
 
 def _solve(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system, and overwrite the matrix."""
+    if not len(matrix):
+        return right
     _, solution, failed = lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
     if failed:
         raise Breakdown("a Newton system is singular")

@@ -21,8 +21,12 @@ _SAFETY = 0.85
 # An event within this share of a step from a node is read from the polynomial, with no new step.
 _NEAR = 0.05
 # A phase takes tens of steps, and a few for each doubling of time. This many is a failure.
-_MAX_TRIALS = 5000
-_MAX_REJECTIONS = 25
+_MAX_TRIALS = 20000
+# After this many rejections in a row the history is at fault, not the step.
+_MAX_REJECTIONS = 10
+# A step may add the square of this share of W to the square of the error bound, which keeps the
+# bound useful over hundreds of steps; but it is not cut by more than the second factor for that.
+_BOUND_SHARE, _BOUND_CUT = 0.008, 16
 
 
 class End(Enum):
@@ -32,6 +36,7 @@ class End(Enum):
     WEIGHT = auto()
     HORIZON = auto()
     REST = auto()
+    STUCK = auto()
 
 
 class Phase:
@@ -72,15 +77,14 @@ class Phase:
             before, remaining = self.node, length - self.time
             t = length if remaining <= 1.05 * step else self.time + min(step, remaining / 2)
             if t == self.time or rejections > _MAX_REJECTIONS:
-                break
+                return End.STUCK
             end, step = self._try(t)
             report(self.piece.start + self.time)
             if end is not None:
                 return end
             rejections = rejections + 1 if self.node is before else 0
             if self.time == length:
-                has_closed = self._margin(self.node.split, End.GAP, length) <= 1
-                return End.GAP if has_closed else End.HORIZON
+                return End.HORIZON
             may_rest = length == math.inf and self.node is not before
             if (
                 may_rest
@@ -88,7 +92,7 @@ class Phase:
                 and self._gauge.is_at_rest(self.node)
             ):
                 return End.REST
-        raise Breakdown("the steps became too small")
+        raise Breakdown("a phase took too many steps")
 
     def _first_step(self, velocity: Array) -> float:
         """Return a step past the event at rank 0, where W is linear, and else a cautious one."""
@@ -106,6 +110,9 @@ class Phase:
         self._unit = self._gauge.unit(self.node, step)
         guess = self._predict(t, order)
         aim = self._violation(guess.split, t)
+        if aim is not None and self._margin(self.node.split, aim, t) <= 1:
+            # A margin may stay at zero, and then a prediction says nothing about its sign.
+            aim = None
         if aim is not None:
             aim, t, guess = self._locate(aim, t, guess, order)
             if self._is_near(guess, t - self.time, self._last_step):
@@ -145,10 +152,25 @@ class Phase:
             self._arrive(when, found, bend)
             return passed, step
         self.piece.add(t, node, order)
+        start = self.node
         self._reach(t, node, bend)
-        if aim is not None and self._margin(node.split, aim, t) <= 1:
+        if aim is End.WEIGHT and self._margin(node.split, aim, t) <= 1:
             return aim, step
+        if self._has_closed(start, step):
+            return End.GAP, step
         return None, self._next_step(step, errors)
+
+    def _has_closed(self, start: Node, step: float) -> bool:
+        """Return whether the last step left the least gap at zero, or a moment away from it."""
+        if not len(start.split.gaps):
+            return False
+        if self._gauge.has_collapsed(self.node):
+            return True
+        before, gap = float(start.split.gaps[0]), float(self.node.split.gaps[0])
+        if before <= self._gauge.slack or gap > _NEAR * before:
+            return False
+        speed = (before - gap) / step
+        return gap <= max(self._gauge.slack, speed * self._gauge.moment(self.node))
 
     def _next_step(self, step: float, errors: list[float]) -> float:
         """Choose the order that allows the longest step, and return that step."""
@@ -167,7 +189,13 @@ class Phase:
         best = max(factors, key=lambda k: min(factors[k], 4 * _GROWTH[k]))
         self._order, self._last_step = best, step
         self._last_error = errors[order] if best == order else 0.0
-        return step * min(factors[best] * max(min(trend, 1.0), 0.5), _GROWTH[best])
+        factor = min(factors[best] * max(min(trend, 1.0), 0.5), _GROWTH[best])
+        share = 2 * self._bound.turning * (self._bound.operator_norm / self._gauge.bulk) ** 2
+        if share * factor**3 > _BOUND_SHARE**2:
+            factor = min(
+                factor, max((_BOUND_SHARE**2 / share) ** (1 / 3), factors[best] / _BOUND_CUT)
+            )
+        return step * factor
 
     def _packed(self, node: Node) -> Array:
         return np.concatenate([node.z, node.W.ravel(), node.X.ravel()])
@@ -230,7 +258,7 @@ class Phase:
     def _is_near(self, guess: Node, distance: float, step: float) -> bool:
         """Return whether a point of the polynomial, this far from a node, is as good as one."""
         guess.stray = norm(guess.X - guess.split.primal())
-        if distance * norm(self.node.residual) <= self._gauge.step_error(step):
+        if distance <= self._gauge.moment(self.node):
             return True
         return distance <= _NEAR * step and guess.unit * guess.stray <= self._gauge.slack
 
