@@ -59,6 +59,10 @@ class ConvexHull(ClosedConvexSet):
         self._is_bounded = not rows.row_norms[~is_point].any()
         self._is_cone = not rows.row_norms[is_point].any()
 
+    @property
+    def _is_segment(self) -> bool:
+        return len(self._is_point) == 2 and bool(self._is_point.all())
+
     def _chosen(self, mask: Mask) -> Any:
         chosen = self._rows.matrix[np.flatnonzero(mask)]
         return chosen.reshape(-1, *self.shape) if self._rows.is_dense else chosen

@@ -217,6 +217,7 @@ def expressions():
         "sum": add(simplex(3), move(2.0, l1, G(3))),
         "unbounded sum": add(orthant(3), l1),
         "sum of one family": add(add(l1, move(-2.0, l1, G(3))), add(cube, cube)),
+        "sum of segments": add(generated(G((2, 3))), move(-2.0, generated(G((2, 3))), G(3))),
         "thickened cube": add(far_ball, cube),
         "curved sum": add(cone, simplex(3)),
         "reflected simplex": move(-2.0, simplex(3), G(3)),

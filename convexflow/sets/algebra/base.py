@@ -1,6 +1,7 @@
 """What the operations share: their limits, and how a tolerance passes to a part."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, Shape, largest
+from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.choice import description
 from convexflow.sets.empty import Empty
 from convexflow.sets.failures import empty_error, no_face_error
 from convexflow.sets.overrides import is_built_in
@@ -20,7 +23,7 @@ MAX_DEPTH = 64
 MAX_TERMS = 10**6
 
 
-class Expression(ClosedConvexSet):
+class Expression(ClosedConvexSet, ABC):
     """A set that an operation made from its `parts`."""
 
     def __init__(self, shape: Shape, parts: Iterable[ClosedConvexSet]) -> None:
@@ -31,6 +34,36 @@ class Expression(ClosedConvexSet):
         self._is_bounded = all(map(is_bounded, self.parts))
         self._depth = 1 + max(part._depth for part in self.parts)
         self._terms = sum(part._terms for part in self.parts)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__().items()
+        return {
+            k: v for k, v in state if not isinstance(getattr(type(self), k, 0), cached_property)
+        }
+
+    @abstractmethod
+    def _lift(self) -> Lifting:
+        """Build the lifting from those of the parts."""
+
+    @cached_property
+    def _lifted(self) -> Lifting:
+        return self._lift()
+
+    def _lifting(self) -> Lifting:
+        return atomic(self) if self._is_whole else self._lifted
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        """Whether the set is better solved as one, by the description that a user's part has.
+
+        A solver on the lifting projects on each atom at every iteration. For an atom that has
+        only constraints or support points, each of those projections is itself an iteration.
+        """
+        atoms: list[Any] = [block.atom for block in self._lifted.blocks]
+        given = {description(atom) for atom in atoms}
+        if "constraints" in given:
+            return self._gives("constraints")
+        return "support_point" in given and self._is_bounded and self._gives("support_point")
 
     def _has_rule(self, oracle: str) -> bool:
         """Return whether the operation's own rule for `oracle` applies to these parts."""

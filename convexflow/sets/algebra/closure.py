@@ -12,7 +12,7 @@ from convexflow.sets.closed_form import unit
 # This many random points of a cone add up to one that is well inside it.
 _PROBES = 3
 # Along a curved boundary a step t leaves dom σ by t², which must stay above the face tolerance.
-_STEP = 1e-4
+_STEP = 1e-3
 
 
 def checked_face(C: ClosedConvexSet, w: Array, face: ClosedConvexSet) -> ClosedConvexSet:
@@ -27,7 +27,7 @@ def checked_face(C: ClosedConvexSet, w: Array, face: ClosedConvexSet) -> ClosedC
     else:
         probes = np.random.default_rng(0).standard_normal((_PROBES, *C.shape))
         inward = np.sum([face.project_dual(g) + face.project_dual(-g / 2) for g in probes], axis=0)
-        suspect = math.isinf(C.support(w + _STEP * inward / _PROBES))
+        suspect = math.isinf(C.support(w + _STEP * unit(inward)))
     if suspect:
         warn_inaccurate(
             f"{C!r} is the closure of a set that may not be closed. The face returned for the "

@@ -86,9 +86,9 @@ class Cut(Intersection):
             return self._remnant.normal_cone(x, tol=tol)
         return super()._normal_cone(x, tol)
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         if self.polyhedral or self._remnant is None:
-            return super()._lifting()
+            return super()._lift()
         return self._remnant._lifting()
 
 

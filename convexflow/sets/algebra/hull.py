@@ -85,9 +85,9 @@ class Hull(Expression):
         return intersect(part.polar() for part in self.parts)
 
     def _constraints(self, x: Any) -> list[Any]:
-        return lifted_constraints(self._lifting(), x)
+        return lifted_constraints(self._lifted, x)
 
-    def _lifting(self) -> lifting.Lifting:
+    def _lift(self) -> lifting.Lifting:
         parts = [part._lifting() for part in self._inhabited or [Empty(self.shape)]]
         if len(parts) == 1:
             return parts[0]

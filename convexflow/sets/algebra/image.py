@@ -149,7 +149,7 @@ class Image(Expression):
         link = x.flatten(order="C") == self._map.matrix @ y.flatten(order="C")
         return [link, *self.C.constraints(y)]
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         return self.C._lifting().image(self._map.matrix)
 
 
@@ -168,7 +168,7 @@ class Stretched(Image):
             return super()._polar()
         return stretched(1 / self._factors, self.C.polar())
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         lifting = self.C._lifting()
         return replace(lifting.image(self._map.matrix), coordinates=lifting.coordinates)
 

@@ -73,7 +73,7 @@ class Intersection(Expression):
     def _constraints(self, x: Any) -> list[Any]:
         return [constraint for part in self.parts for constraint in part.constraints(x)]
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         return intersection([part._lifting() for part in self.parts])
 
 

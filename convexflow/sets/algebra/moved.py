@@ -97,7 +97,7 @@ class Moved(Expression):
     def _constraints(self, x: Any) -> list[Any]:
         return self.C.constraints((x - self.shift) / self.factor)
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         return self.C._lifting().scaled(self.factor).shifted(self.shift.ravel())
 
 

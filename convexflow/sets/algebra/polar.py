@@ -85,7 +85,7 @@ class Polar(Expression):
         return self.C if has_origin(self.C) else hull_of([self.C, origin(self.shape)])
 
     def _constraints(self, x: Any) -> list[Any]:
-        return lifted_constraints(self._lifting(), x)
+        return lifted_constraints(self._lifted, x)
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         return whole_space(self.shape)._lifting() if self.C.is_empty else polar(self.C._lifting())

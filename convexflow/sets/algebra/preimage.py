@@ -166,7 +166,7 @@ class Preimage(Expression):
         L, C = self._form
         return C.constraints((L.matrix @ x.flatten(order="C")).reshape(C.shape, order="C"))
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         return self.C._lifting().preimage(self._map.matrix)
 
 

@@ -144,7 +144,7 @@ class Product(Expression):
             for constraint in part.constraints(x[span].reshape(part.shape, order="C"))
         ]
 
-    def _lifting(self) -> lifting.Lifting:
+    def _lift(self) -> lifting.Lifting:
         return lifting.product([part._lifting() for part in self.parts])
 
 

@@ -11,14 +11,21 @@ from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, minkowski_sum
 from convexflow.sets.algebra.base import Expression, has_projection, is_bounded, normal_cone_of
 from convexflow.sets.algebra.closure import checked_face
+from convexflow.sets.algebra.image import image
+from convexflow.sets.algebra.linear import Matrix
 from convexflow.sets.algebra.moved import Moved, scaled, shifted, unmoved
 from convexflow.sets.ball import Ball
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.box import Box, Singleton, between
+from convexflow.sets.convex_hull import ConvexHull
 from convexflow.sets.empty import Empty
 from convexflow.sets.l1_ball import L1Ball
 from convexflow.sets.simplex import Simplex
 from convexflow.sets.text import Binding, listing, operand
+
+# With this many terms for each entry of a point, a few calls of `support_point` cost less than a
+# factor of the equalities of all the terms.
+_MANY = 10
 
 
 class Sum(Expression):
@@ -34,7 +41,10 @@ class Sum(Expression):
 
     @cached_property
     def _merged(self) -> list[ClosedConvexSet]:
-        """The same sum in few terms: boxes add, and aC + bC = (a + b)C for a, b of one sign."""
+        """The same sum in few terms.
+
+        Boxes add, segments make a zonotope, and aC + bC = (a + b)C for a and b of one sign.
+        """
         families: dict[object, list[ClosedConvexSet]] = {}
         for part in self.parts:
             families.setdefault(_family(part), []).append(part)
@@ -47,10 +57,16 @@ class Sum(Expression):
         thickened = len(terms) == 2 and type(unmoved(terms[1])[0]) is Ball
         return terms if len(terms) == 1 or thickened else None
 
+    @cached_property
+    def _outline(self) -> ClosedConvexSet | None:
+        """The same polytope known by its vertices, if it has many terms."""
+        is_long = len(self._merged) > _MANY * self.size and self._is_bounded
+        return _Outline(self) if is_long and self._has_vertices else None
+
     def _has_rule(self, oracle: str) -> bool:
         if oracle == "project":
             return self._steps is not None and has_projection(self._steps[0])
-        return super()._has_rule(oracle)
+        return oracle != "contains" and super()._has_rule(oracle)
 
     def _support(self, w: Array, tol: float) -> float:
         values = [term.support(w, tol=tol) for term in self._merged]
@@ -76,6 +92,8 @@ class Sum(Expression):
         return [term for term in self._merged if not is_bounded(term)]
 
     def _project(self, x: Array, tol: float) -> Array:
+        if self._outline is not None:
+            return self._outline.project(x, tol=tol)
         if self._steps is None:
             return super()._project(x, tol)
         self._require_point()
@@ -85,6 +103,11 @@ class Sum(Expression):
         nearest = body.project(x - unmoved(ball)[2], tol=tol)
         offset = ball.project(x - nearest)
         return x if np.array_equal(offset, x - nearest) else nearest + offset
+
+    def _contains(self, x: Array, tol: float) -> bool:
+        if self._outline is not None:
+            return self._outline.contains(x, tol=tol)
+        return super()._contains(x, tol)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
         if len(self._unbounded) != 1:
@@ -120,9 +143,26 @@ class Sum(Expression):
             constraints += term.constraints(points[index].reshape(self.shape, order="C"))
         return constraints
 
-    def _lifting(self) -> Lifting:
+    def _lift(self) -> Lifting:
         liftings = [term._lifting() for term in self._merged]
         return liftings[0] if len(liftings) == 1 else minkowski_sum(liftings)
+
+
+class _Outline(ClosedConvexSet):
+    """A polytope that shows only its vertices, so that its oracles come by column generation."""
+
+    polyhedral = True
+    _is_bounded = True
+
+    def __init__(self, C: ClosedConvexSet) -> None:
+        super().__init__(C.shape)
+        self._C = C
+
+    def __repr__(self) -> str:
+        return repr(self._C)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        return self._C.support_point(w, tol=tol)
 
 
 def _family(C: ClosedConvexSet) -> object:
@@ -130,6 +170,8 @@ def _family(C: ClosedConvexSet) -> object:
     base, factor, _ = unmoved(C)
     if isinstance(base, Box):
         return Box
+    if isinstance(base, ConvexHull) and base._is_segment:
+        return ConvexHull
     return type(base) if type(base) in (Ball, L1Ball, Simplex) else id(base), factor > 0
 
 
@@ -141,6 +183,11 @@ def _total(family: list[ClosedConvexSet]) -> ClosedConvexSet:
     if isinstance(bases[0], Box):
         # A box absorbs its factor when it is scaled.
         whole = between(*np.sum([(box.lower, box.upper) for box in bases], axis=0))
+    elif isinstance(bases[0], ConvexHull) and bases[0]._is_segment:
+        ends = np.array([a * base._rows.dense() for a, base in zip(factors, bases, strict=True)])
+        cube, shape = Box(np.zeros(len(ends)), 1), bases[0].shape
+        edges = image(Matrix((ends[:, 1] - ends[:, 0]).T), cube, shape)
+        whole = shifted(edges, ends[:, 0].sum(axis=0).reshape(shape))
     elif type(bases[0]) in (Ball, L1Ball, Simplex):
         radius = math.fsum(abs(a) * base.radius for a, base in zip(factors, bases, strict=True))
         whole = scaled(type(bases[0])(bases[0].shape, radius), math.copysign(1, factors[0]))

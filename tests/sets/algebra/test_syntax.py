@@ -164,11 +164,12 @@ def test_split_and_join_are_inverse():
     np.testing.assert_array_equal(single.join(single.split(x[:4])), single.join([[0, 1], [2, 3]]))
 
 
-def test_a_sum_of_a_thousand_sets():
+@pytest.mark.parametrize("corners", [2, 3])
+def test_a_sum_of_a_thousand_sets(corners):
     rng = np.random.default_rng(0)
-    ends, w = rng.standard_normal((1000, 2, 3)), rng.standard_normal(3)
-    C = sum(cf.ConvexHull(pair) for pair in ends)
-    corner = ends[np.arange(1000), (ends @ w).argmax(axis=1)].sum(axis=0)
+    points, w = rng.standard_normal((1000, corners, 3)), rng.standard_normal(3)
+    C = sum(cf.ConvexHull(polygon) for polygon in points)
+    corner = points[np.arange(1000), (points @ w).argmax(axis=1)].sum(axis=0)
     assert C.support(w) == pytest.approx(w @ corner)
     np.testing.assert_allclose(C.subdifferential(w).project(w), corner)
     np.testing.assert_allclose(C.project(corner + w), corner)
