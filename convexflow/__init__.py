@@ -1,4 +1,10 @@
-"""Define a convex set, and get its limiting dynamics for free."""
+"""Define a convex set, and get its limiting dynamics for free.
+
+The modules `networks`, `plotting`, `symbolic` and `testing` load on first use.
+"""
+
+import importlib as _importlib
+import typing as _typing
 
 from convexflow.errors import (
     AccuracyWarning,
@@ -9,20 +15,114 @@ from convexflow.errors import (
     OracleError,
 )
 from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow, rescaled_flow
+from convexflow.flows.convergence import ConvergenceStudy, convergence_study
 from convexflow.flows.path import Path
 from convexflow.flows.trajectory import Event
 from convexflow.losses import LeastSquares, Quadratic
-from convexflow.potentials import *
-from convexflow.sets import *
+from convexflow.potentials import (
+    Entropy,
+    Euclidean,
+    Indicator,
+    Potential,
+    ProductPotential,
+    SimplexEntropy,
+    Support,
+    VonNeumann,
+)
+from convexflow.sets import (
+    Affine,
+    Ball,
+    Birkhoff,
+    Box,
+    ClosedConvexSet,
+    ConvexHull,
+    Ellipsoid,
+    Empty,
+    ExponentialCone,
+    Fantope,
+    Halfspace,
+    L1Ball,
+    LpBall,
+    NuclearBall,
+    Orthant,
+    Polyhedron,
+    Product,
+    PSDCone,
+    SecondOrderCone,
+    Simplex,
+    Singleton,
+    SpectralBall,
+    Spectraplex,
+    hull,
+)
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "AccuracyWarning",
+    "Affine",
+    "AssumptionError",
+    "Ball",
+    "Birkhoff",
+    "Box",
+    "ClosedConvexSet",
+    "ConvergenceError",
+    "ConvergenceStudy",
+    "ConvexHull",
+    "ConvexflowError",
+    "Ellipsoid",
+    "Empty",
+    "Entropy",
+    "Euclidean",
+    "Event",
+    "ExponentialCone",
+    "Fantope",
+    "Halfspace",
+    "Indicator",
+    "InputError",
+    "L1Ball",
+    "LeastSquares",
+    "LpBall",
+    "NuclearBall",
+    "OracleError",
+    "Orthant",
+    "PSDCone",
+    "Path",
+    "Polyhedron",
+    "Potential",
+    "Product",
+    "ProductPotential",
+    "Quadratic",
+    "SecondOrderCone",
+    "Simplex",
+    "SimplexEntropy",
+    "Singleton",
+    "SpectralBall",
+    "Spectraplex",
+    "Support",
+    "VonNeumann",
+    "convergence_study",
+    "hull",
+    "inverse_scale_space",
+    "limiting_flow",
+    "mirror_flow",
+    "rescaled_flow",
+]
 
-def __getattr__(name: str) -> object:
-    import importlib
+_LAZY = ("networks", "plotting", "symbolic", "testing")
 
-    if name in {"networks", "symbolic", "plotting", "testing"}:
-        return importlib.import_module(f"convexflow.{name}")
-    if name == "convergence_study":
-        return importlib.import_module("convexflow.flows.convergence").convergence_study
-    raise AttributeError(f"module 'convexflow' has no attribute {name!r}")
+if _typing.TYPE_CHECKING:
+    from convexflow import networks as networks
+    from convexflow import plotting as plotting
+    from convexflow import symbolic as symbolic
+    from convexflow import testing as testing
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY:
+            return _importlib.import_module(f"convexflow.{name}")
+        raise AttributeError(f"module 'convexflow' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_LAZY, "__version__"])

@@ -17,6 +17,7 @@ from convexflow.sets.algebra.base import is_bounded
 from convexflow.sets.algebra.conic_form import lifted_constraints
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
+from convexflow.sets.derived.by_lifting import ByLifting
 from convexflow.sets.empty import Empty
 from convexflow.sets.failures import empty_error, no_face_error
 
@@ -129,8 +130,6 @@ class ByPolyhedron(Derivation):
 
     def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
         if tilt is not None and tilt.any():
-            from convexflow.sets.derived.by_lifting import ByLifting
-
             self._require_a_point()
             return ByLifting(self.C).minimize(loss, tilt, tol)
         return self._point(self._first_segment(loss, np.zeros(self.C.shape), tol))

@@ -3,6 +3,13 @@
 from convexflow.errors import OracleError
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
+from convexflow.sets.derived.by_constraints import ByConstraints
+from convexflow.sets.derived.by_faces import ByFaces
+from convexflow.sets.derived.by_lifting import ByLifting
+from convexflow.sets.derived.by_polyhedron import ByPolyhedron
+from convexflow.sets.derived.by_projection import ByProjection
+from convexflow.sets.derived.by_support import BySupport
+from convexflow.sets.derived.by_vertices import ByVertices
 
 
 def description(C: ClosedConvexSet) -> str:
@@ -28,18 +35,13 @@ def description(C: ClosedConvexSet) -> str:
 
 def choose_derivation(C: ClosedConvexSet) -> Derivation:
     """Return the derived oracles of C."""
-    import importlib
-
-    module, name = {
-        "polyhedron": ("by_polyhedron", "ByPolyhedron"),
-        "vertices": ("by_vertices", "ByVertices"),
-        "project": ("by_projection", "ByProjection"),
-        "lifting": ("by_lifting", "ByLifting"),
-        "constraints": ("by_constraints", "ByConstraints"),
-        "support_point": ("by_support", "BySupport"),
-        "faces": ("by_faces", "ByFaces"),
-    }[description(C)]
-    derivation: Derivation = getattr(
-        importlib.import_module(f"convexflow.sets.derived.{module}"), name
-    )(C)
-    return derivation
+    kinds: dict[str, type[Derivation]] = {
+        "polyhedron": ByPolyhedron,
+        "vertices": ByVertices,
+        "project": ByProjection,
+        "lifting": ByLifting,
+        "constraints": ByConstraints,
+        "support_point": BySupport,
+        "faces": ByFaces,
+    }
+    return kinds[description(C)](C)

@@ -1,0 +1,101 @@
+"""Imports go one way, heavy packages load late, and the public names are the documented ones."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import convexflow as cf
+
+PACKAGE = Path(cf.__file__).parent
+LAYERS = [
+    *("errors", "inputs", "operators", "gram", "losses", "numerics", "sets", "potentials", "flows"),
+    *("networks", "symbolic", "plotting", "testing", "experiments", "__main__", "__init__"),
+]
+PUBLIC = [
+    "convexflow",
+    *(f"convexflow.{name}" for name in cf._LAZY),
+    "convexflow.testing.strategies",
+]
+
+
+def imports(tree, function=None):
+    """Yield each name that is imported from the package, with the function that imports it."""
+    for node in ast.iter_child_nodes(tree):
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, function) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "relative import"
+            yield from ((f"{node.module}.{alias.name}", function) for alias in node.names)
+        yield from imports(node, node.name if isinstance(node, ast.FunctionDef) else function)
+
+
+def upward_imports(layer, source):
+    for name, function in imports(ast.parse(source)):
+        package, _, rest = name.partition(".")
+        target = rest.partition(".")[0]
+        if package != "convexflow" or (target == "plotting" and function == "plot"):
+            continue
+        if target not in LAYERS or LAYERS.index(target) > LAYERS.index(layer):
+            yield name
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    for file in PACKAGE.rglob("*.py"):
+        layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        assert not list(upward_imports(layer, file.read_text(encoding="utf-8"))), file
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["import convexflow.flows", "import convexflow", "def f():\n from convexflow import plotting"],
+)
+def test_the_layer_check_can_fail(source):
+    assert list(upward_imports("sets", source))
+
+
+def test_integrators_name_no_concrete_set():
+    concrete = set(cf.sets.__all__) - {"ClosedConvexSet"}
+    for file in (PACKAGE / "flows").rglob("*.py"):
+        names = imports(ast.parse(file.read_text(encoding="utf-8")))
+        found = {name.rpartition(".")[2] for name, _ in names if name.startswith("convexflow.sets")}
+        assert not found & concrete, file
+
+
+def test_the_papers_flows_load_no_heavy_package():
+    script = """
+import sys, numpy as np, convexflow as cf
+rng = np.random.default_rng(0)
+loss = cf.LeastSquares(rng.standard_normal((4, 9)), rng.standard_normal(4))
+w0 = -np.eye(3)
+paths = [
+    cf.limiting_flow(cf.Orthant(9), loss, -np.ones(9)),
+    cf.limiting_flow(cf.Simplex(9), loss, w0.ravel()),
+    cf.limiting_flow(cf.PSDCone(3), loss, w0, horizon=2),
+    cf.inverse_scale_space(cf.L1Ball(9).polar(), loss),
+    cf.rescaled_flow(cf.VonNeumann(3), loss, 50 * w0, horizon=1),
+]
+for path in paths:
+    path.primal(0.5), path.excess_loss(0.5), repr(path)
+print(*{"cvxpy", "sympy", "matplotlib", "pandas", "hypothesis", "tqdm"} & set(sys.modules))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=PACKAGE.parent
+    )
+    assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_name_is_in_the_reference(module):
+    reference = (PACKAGE.parent / "docs" / "reference.md").read_text(encoding="utf-8")
+    loaded = importlib.import_module(module)
+    for name in loaded.__all__:
+        assert f"`{name}`" in reference or f"`{name}(" in reference, name
+        value = getattr(loaded, name)
+        assert value.__doc__, name
+        if isinstance(value, type) and not issubclass(value, BaseException):
+            for member in (member for member in vars(value) if not member.startswith("_")):
+                assert f"{member}`" in reference or f"{member}(" in reference, f"{name}.{member}"
