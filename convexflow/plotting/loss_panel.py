@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Rectangle
 
 from convexflow.flows.path import Path
 from convexflow.inputs import Array
@@ -13,9 +15,9 @@ from convexflow.plotting.curve import add_curve, curves_on
 _ZERO_LOSS = 1e-24
 # The axis follows a decay down to this part of its top, where the plateaus are still legible.
 _DECAY_DEPTH = 1e-6
-# The height at which zero is marked, and the room left under the lowest plateau, on the axis.
-_ZERO_HEIGHT = 0.03
-_ROOM = 0.15
+# The height of the strip that stands for zero, and the room under the lowest plateau, on the axis.
+_STRIP = 0.1
+_ROOM = 0.35
 
 _COLOURS = (INK, PALETTE[3], PALETTE[0], PALETTE[2], PALETTE[1])
 
@@ -23,7 +25,7 @@ _COLOURS = (INK, PALETTE[3], PALETTE[0], PALETTE[2], PALETTE[1])
 def draw_loss(
     ax: Any, path: Path, times: Array, reads: Array, style: dict[str, Any], tags: dict[str, Any]
 ) -> None:
-    """Draw the excess loss at `reads` against `times`. At zero it drops to a mark on the edge."""
+    """Draw the excess loss at `reads` against `times`. At zero it drops into a strip."""
     distinct, places = np.unique(reads, return_inverse=True)
     excess = path.excess_loss(distinct)[places]
     # An exact path has no decay, so that each of its plateaus is meant, however low.
@@ -47,7 +49,7 @@ def draw_loss(
         ax.tick_params(axis="y", which="both", left=False, labelleft=False)
         ax.text(0.5, 0.5, "zero throughout", transform=ax.transAxes, ha="center", style="italic")
     elif zero < len(times) and times[zero] in path.times:
-        _mark_zero(ax, times[zero], times[-1], look, first)
+        _mark_zero(ax, times[zero], times[-1], look)
 
 
 def _limits(path: Path, times: Array, excess: Array) -> tuple[float, float]:
@@ -59,13 +61,18 @@ def _limits(path: Path, times: Array, excess: Array) -> tuple[float, float]:
         plateaus = excess[(times < path.times[-1]) & (excess > 0)]
         least = max(least, plateaus.min(initial=_DECAY_DEPTH * most))
     span = max(most / least, 10)
-    return least / span**_ROOM, most * span ** (_ROOM / 2)
+    return least / span**_ROOM, most * span ** (_ROOM / 4)
 
 
-def _mark_zero(ax: Any, start: float, end: float, look: dict[str, Any], label: bool) -> None:
-    """Draw the last plateau along the lower edge, after a triangle."""
-    place = {"color": look["color"], "transform": ax.get_xaxis_transform()}
-    ax.scatter([start], [_ZERO_HEIGHT], marker="v", s=30, zorder=3, **place)
-    ax.hlines(_ZERO_HEIGHT, start, end, linestyles=look["linestyle"], linewidth=0.8, **place)
-    if label:
-        ax.text(0.99, 2 * _ZERO_HEIGHT, "zero", transform=ax.transAxes, ha="right", size="small")
+def _mark_zero(ax: Any, start: float, end: float, look: dict[str, Any]) -> None:
+    """Draw the last plateau in a strip along the lower edge, which is off the scale."""
+    if not any(patch.get_label() == "_zero" for patch in ax.patches):
+        strip = Rectangle((0, 0), 1, _STRIP, facecolor="#ececec", label="_zero", zorder=2.1)
+        strip.set_transform(ax.transAxes)
+        ax.add_artist(strip)
+        ax.text(0.015, _STRIP / 2.2, "zero", transform=ax.transAxes, va="center", size="small")
+    steps = [[(start, _STRIP), (start, _STRIP / 2), (end, _STRIP / 2)]]
+    dashes = {"linestyles": look["linestyle"], "linewidths": look["linewidth"]}
+    line = LineCollection(steps, colors=look["color"], zorder=2.2, **dashes)
+    line.set_transform(ax.get_xaxis_transform())
+    ax.add_collection(line, autolim=False)

@@ -36,7 +36,7 @@ from convexflow.plotting.timeline import (
 PANELS = ("primal", "dual", "loss")
 
 # Past this many grey curves, the rest are one band: the picture would be no different.
-_MAX_GREY = 60
+_MAX_GREY = 100
 # Curves are ranked by their size at this many times.
 _PROBES = 40
 # A curve this small, relative to the largest, lies on the axis and needs no colour.
@@ -59,7 +59,7 @@ def plot_path(
     """Draw the primal x, the dual w and the excess loss of a path against time.
 
     A coordinate has one colour in every panel. Past twelve, the largest have colours and the rest
-    are grey. The loss is on a logarithmic scale, where a triangle marks its fall to zero. To lay
+    are grey. The loss is on a logarithmic scale, with a strip for zero below it. To lay
     one path over another, pass the axes of the first: colours are kept, and the dashes differ.
 
     Parameters
@@ -117,7 +117,12 @@ def plot_path(
     points = read_primal(path, probes)
     series = Series(path, points, matrices)
     ranking, moving = _rank(series.values(points), series.values(read_dual(path, probes[-1:])))
-    featured = moving if coordinates is None else _lookup(coordinates, path, series.count)
+    if coordinates is not None:
+        featured = _lookup(coordinates, path, series.count)
+    else:
+        # A smooth flow moves every coordinate a little, so over a limit it adds no colours.
+        over_limit = len(path.times) == 1 and any(line.jumps and line.name for line in earlier)
+        featured = moving[:0] if over_limit else moving
     colours = _colours(earlier, featured, series.count, coordinates is not None)
     grey = ranking[~np.isin(ranking, list(colours))][:_MAX_GREY]
     shown = np.concatenate([np.array(list(colours), dtype=np.intp), grey])
@@ -141,7 +146,7 @@ def plot_path(
             continue
         reader, when = (read_primal, reads) if name == "primal" else (read_dual, times)
         values, band = series.read(partial(reader, path), when, shown, points.shape[1])
-        _draw_crowd(panel, times, values[:, len(colours) :], band, style)
+        _draw_crowd(panel, times, values[:, len(colours) :], band, style, 0.5 / (1 + 2 * layer))
         for column, (index, colour) in enumerate(colours.items()):
             look = {"color": colour} | style
             title = "" if "color" in style else series.name(index)
@@ -262,15 +267,19 @@ def _caption(path: Path) -> str:
     return "smooth flow" if path.mu is None else f"μ = {path.mu:.4g}"
 
 
-def _draw_crowd(ax: Any, times: Array, values: Array, band: Array, style: dict[str, Any]) -> None:
-    """Draw the curves that have no colour, behind the others."""
+def _draw_crowd(
+    ax: Any, times: Array, values: Array, band: Array, style: dict[str, Any], alpha: float
+) -> None:
+    """Draw the curves that have no colour behind the others, on the band of any left out."""
     colour = style.get("color", GREY)
     if np.isfinite(band).all():
-        ax.fill_between(times, *band.T, color=colour, alpha=0.2, linewidth=0, zorder=1)
+        both = np.hstack([values, band])
+        look = {"color": colour, "alpha": alpha / 3, "linewidth": 0}
+        ax.fill_between(times, both.min(axis=1), both.max(axis=1), zorder=1, **look)
     if values.size:
         lines = [np.column_stack([times, column]) for column in values.T]
         look = {"colors": colour, "linestyles": style["linestyle"], "linewidths": 0.6}
-        ax.add_collection(LineCollection(lines, alpha=0.6, zorder=1.5, **look))
+        ax.add_collection(LineCollection(lines, alpha=alpha, zorder=1.5, **look))
 
 
 def _draw_legends(axes: list[Any], count: int, named: bool) -> None:

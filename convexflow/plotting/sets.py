@@ -252,7 +252,7 @@ def _draw_body(
     for chosen, width in [(~cut, 1.2), (cut, 0.3)] if solid else [(~cut, 1.5)]:
         if chosen.any():
             look = {"linewidths": width, "capstyle": "round", "zorder": order + 0.5}
-            ax.add_collection(lines(list(points[edges[chosen]]), colors=colour, **look))
+            ax.add_collection(lines(list(points[edges[chosen]]), colors=colour, snap=False, **look))
 
 
 def _creases(body: Polytope, angle: float) -> Any:
@@ -313,6 +313,7 @@ def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
         ax.set_box_aspect(frame.half / frame.half.max() if to_scale else None, zoom=0.88)
         ax.locator_params(nbins=4, prune="both")
     else:
+        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
         ax.set_aspect("equal" if to_scale else "auto")
     if notes:
         write = ax.text2D if ax.name == "3d" else ax.text
