@@ -1,7 +1,8 @@
 """The oracles of a potential that follow from its `mirror_map` or from its `prox`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from convexflow.errors import AssumptionError, OracleError, warn_inaccurate
 from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Quadratic, distance_to
-from convexflow.potentials.newton import implicit_step, neutral_pair, proximal_points
+from convexflow.potentials.newton import neutral_pair, prox_pair, proximal_points
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 
 if TYPE_CHECKING:
@@ -56,95 +57,89 @@ def _report(h: "Potential", oracle: str, point: Array, error: float) -> None:
 
 
 def prox(h: "Potential", x: Array, step: float) -> Array:
-    """Solve y + step·w = x for y = ∇h*(w): an implicit step of length 1 / step."""
+    """Solve y + step·w = x for y = ∇h*(w)."""
     _by_prox(h)
-    pair, identity, target = neutral_pair(h), distance_to(x)._map, x.ravel()
-    pair = implicit_step(h, identity, target - step * pair.w, pair, 1 / step)
+    pair = prox_pair(h, x.ravel(), step)
     _report(h, "prox", x, pair.error)
     return pair.x.reshape(h.shape)
 
 
-def _fixed_point(update: Callable[[Array, float], Array], slope: Array) -> tuple[Array, float]:
+def _ascent(update: Callable[[Array, float], Array], slope: Array) -> Iterator[tuple[float, Array]]:
     """Maximise ⟨slope, p⟩ less a convex function, by proximal steps p ↦ update(p, t) as t grows.
 
-    Return the best point and its relative error. A step moves p by t times the error in the
-    slope, so short steps cannot show that error, and long ones add rounding.
+    Yield each point after its relative error. A step moves p by t times the error in the slope,
+    so short steps cannot show that error, and long ones add rounding.
     """
-    point, scale = np.zeros(slope.shape), largest(slope) or 1.0
-    best, least = point, math.inf
+    point, scale, has_moved = np.zeros(slope.shape), largest(slope) or 1.0, False
     for t in 4.0 ** np.arange(-60, 60):
         previous, point = point, update(point, t)
         moved, size = largest(point - previous), largest(point)
-        if least == math.inf and size <= 8 * EPSILON * t * largest(slope):
-            return point, 0.0
-        error = max(moved / (size or math.inf), (moved + EPSILON * size) / (t * scale))
-        if error < least:
-            best, least = point, error
-        if least <= _CONVERGED or EPSILON * t * largest(slope) > size:
-            break
-    return best, least
+        if size <= 8 * (noise := EPSILON * t * largest(slope)):
+            yield (math.inf if has_moved else 0.0), point
+            return
+        error = max((moved + noise) / size, (moved + EPSILON * size) / (t * scale))
+        has_moved = True
+        yield error, point
+        if error <= _CONVERGED:
+            return
 
 
 def mirror_map(h: "Potential", w: Array) -> Array:
     """Maximise ⟨w, x⟩ − h(x) by proximal steps."""
     _by_prox(h)
-    x, error = _fixed_point(lambda x, t: h.prox(x + t * w, t), w)
+    error, x = min(_ascent(lambda x, t: h.prox(x + t * w, t), w), key=itemgetter(0))
     if error > _DIVERGED:
         raise AssumptionError(f"No x maximises ⟨w, x⟩ − h(x) for h = {h!r}, w = {describe(w)}.")
     _report(h, "mirror_map", w, error)
     return x
 
 
-def _subgradient(h: "Potential", x: Array) -> tuple[Array, Array, float]:
-    """Maximise ⟨w, x⟩ − h*(w). Return w, a point y with w ∈ ∂h(y), and the relative error of w.
-
-    y tends to the point of the domain nearest to x, even where w has no limit.
-    """
+def _slopes(h: "Potential", x: Array) -> Iterator[tuple[float, Array]]:
+    """Yield ever better maximisers of ⟨w, x⟩ − h*(w), each after its relative error."""
     if _by_prox(h) and not h._gives("mirror_map"):
-        w, error = _fixed_point(lambda w, t: w + t * (x - h.prox(x + w / t, 1 / t)), x)
-        return w, h.prox(x, _SHORT * (largest(x) or 1.0)), error
-    last = best = neutral_pair(h)
-    least, target = math.inf, x.ravel()
+        yield from _ascent(lambda w, t: w + t * (x - h.prox(x + w / t, 1 / t)), x)
+        return
+    last, least, target = neutral_pair(h), math.inf, x.ravel()
     for growth, pair in proximal_points(h, distance_to(x)._map, target):
         miss = largest(pair.x - target) / (max(largest(target), largest(pair.x)) or 1.0)
         error = max(miss, largest(pair.w - last.w) / max(largest(pair.w), 1.0))
-        if error <= least or least > _DIVERGED:
-            best, least = pair, error
+        yield error, pair.w.reshape(h.shape)
         is_stuck = (np.abs(pair.x - last.x) <= POINT_TOL * np.abs(pair.x)).all()
-        is_over = is_stuck or miss > _DIVERGED or error > 10 * least
-        if least <= _CONVERGED or (growth >= _LONG and is_over):
-            break
-        last = pair
-    return best.w.reshape(h.shape), best.x.reshape(h.shape), least
+        if error <= _CONVERGED or (growth >= _LONG and (is_stuck or error > 10 * least)):
+            return
+        last, least = pair, min(least, error)
 
 
-def _is_near(x: Array, y: Array) -> bool:
-    return largest(x - y) <= _ACCURACY * (largest(x) or 1.0)
+def _is_member(h: "Potential", x: Array) -> bool:
+    return largest(h.domain.project(x) - x) <= _ACCURACY * (largest(x) or 1.0)
 
 
 def gradient(h: "Potential", x: Array) -> Array:
     """Return the w that maximises ⟨w, x⟩ − h*(w)."""
-    w, nearest, error = _subgradient(h, x)
+    error, w = min(_slopes(h, x), key=itemgetter(0))
     if error > _DIVERGED:
-        place = "on or too near the boundary of" if _is_near(x, nearest) else "outside"
         raise AssumptionError(
-            f"No gradient of {h!r} was found: x = {describe(x)} is {place} its domain."
+            f"No gradient of {h!r} was found: x = {describe(x)} is outside its domain, or too "
+            "near the boundary. If it has one there, add the method gradient(self, x)."
         )
     _report(h, "gradient", x, error)
     return w
 
 
 def value(h: "Potential", x: Array) -> float:
-    """Return ⟨w, x⟩ − h*(w) at its maximum over w."""
+    """Return the supremum of ⟨w, x⟩ − h*(w), which the boundary of the domain does not attain."""
     _require_a_value(h, "conjugate")
-    if h._gives("gradient") and h.domain.contains(x):
-        try:
-            w = h.gradient(x)
-            return float(np.vdot(w, x)) - h.conjugate(w)
-        except (AssumptionError, OracleError):
-            pass
-    w, nearest, _ = _subgradient(h, x)
-    return float(np.vdot(w, x)) - h.conjugate(w) if _is_near(x, nearest) else math.inf
+    slopes = list(_slopes(h, x))
+    error, w = min(slopes, key=itemgetter(0))
+    if error <= _ACCURACY:
+        return float(np.vdot(w, x)) - h.conjugate(w)
+    if not _is_member(h, x):
+        return math.inf
+    # Each w gives a lower bound, once its rounding is taken off.
+    return max(
+        float(np.vdot(w, x) - 4 * EPSILON * np.vdot(np.abs(w), np.abs(x))) - h.conjugate(w)
+        for _, w in slopes
+    )
 
 
 def conjugate(h: "Potential", w: Array) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from convexflow.errors import OracleError
 from convexflow.inputs import EPSILON, Array, largest, require_size
+from convexflow.losses import distance_to
 from convexflow.operators import LinearMap
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def _curvature(h: "Potential", A: LinearMap, w: Array) -> Array:
     return h._jacobian(w, EPSILON * np.maximum(np.abs(w), 1.0)).gram(A)
 
 
-def implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: float) -> Pair:
+def _implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: float) -> Pair:
     """Solve v = b − Ax for x = ∇h*(w) and w = start.w + τAᵀv. Return the best point found."""
     w, x, v = start.w, start.x, np.zeros(len(b))
     best, idle = Pair(w, x, math.inf), 0
@@ -93,7 +94,7 @@ def _line_search(
     first = float(unit @ excess)
     noise = 8 * EPSILON * largest(unit) * max(scale, largest(fitted)) * math.sqrt(len(move))
     low, high, length, found = 0.0, math.inf, 1.0, at
-    while low < length < high:
+    while low * (1 + 1e-12) < length < high:
         w = at.w + length * direction
         x = h._mirror_rows(w[None])[0]
         rise = float(unit @ (A.apply(x) - fitted)) if np.isfinite(x).all() else math.nan
@@ -106,23 +107,42 @@ def _line_search(
         else:
             low, found = length, Pair(w, x)
         if high == math.inf or low == 0:
-            length = 2 * low if low else high * min(high, 0.5)
-            length = length or math.sqrt(high) * 1e-162
+            length = low * max(low, 2) if low else high * min(high, 0.5)
         else:
             length = math.sqrt(low) * math.sqrt(high) if high > 4 * low else (low + high) / 2
     return low, found
 
 
+def _first_step(h: "Potential", A: LinearMap, b: Array, pair: Pair) -> float:
+    """Return a step that Newton's method finds easy: it is not stiff, and moves w by at most 1."""
+    with np.errstate(all="ignore"):
+        rate = max(largest(_curvature(h, A, pair.w)), largest(A.adjoint(b - A.apply(pair.x))))
+    return 1 / (rate or 1.0)
+
+
 def proximal_points(h: "Potential", A: LinearMap, b: Array) -> Iterator[tuple[float, Pair]]:
     """Yield implicit steps of the flow of ½‖Ax − b‖², each ten times longer than the last.
 
-    With each comes its length, in units of the first. x tends to a minimiser over the domain.
+    With each comes its length, in units of the first. x tends to a minimiser over the domain. They
+    end with the first that cannot be solved.
     """
-    pair = neutral_pair(h)
-    with np.errstate(all="ignore"):
-        first = 1 / (largest(_curvature(h, A, pair.w)) or A.norm**2 or 1.0)
-    growth = 1.0
-    while first * growth < math.inf:
-        pair = implicit_step(h, A, b, pair, first * growth)
+    pair, growth = neutral_pair(h), 1.0
+    first = _first_step(h, A, b, pair)
+    while first * growth < math.inf and pair.error < _SMALL:
+        pair = _implicit_step(h, A, b, pair, first * growth)
         yield growth, pair
         growth *= 10
+
+
+def prox_pair(h: "Potential", x: Array, step: float) -> Pair:
+    """Solve y + step·w = x for y = ∇h*(w): an implicit step of length 1 / step.
+
+    A short step is reached through longer ones, each of which starts the next.
+    """
+    pair, identity = neutral_pair(h), distance_to(x)._map
+    current = 1 / _first_step(h, identity, x, pair)
+    while True:
+        current = max(step, current / 100) if pair.error < _SMALL else step
+        pair = _implicit_step(h, identity, x - current * pair.w, pair, 1 / current)
+        if current == step:
+            return pair
