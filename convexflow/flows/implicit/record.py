@@ -19,7 +19,7 @@ from convexflow.numerics.steps import Stepper
 # What one step may add to the bound at tol = 1e-6, relative to w. The bound is of first order.
 _BOUND_SHARE = 1e-2
 # Where x is read off chords, they may miss Ax by this times tol, relative to its size.
-_CHORD_ERROR = 10.0
+_CHORD_ERROR = 30.0
 
 
 class Record:

@@ -7,10 +7,13 @@ from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
+from convexflow.sets.base import ClosedConvexSet
 
 # A start this near the valid ones, relative to its size, is moved onto them: room for the error of
 # a derived projection, which is larger from a conic solver, and for a flow that hands over.
 _ROOM, _CONIC_ROOM, _ROOM_PER_TOL = 1e-9, 1e-7, 0.1
+# A start this near is left as it is.
+_EXACT = 1e-13
 # The first step, as a fraction of the time scale, is this times tol, or the shortest of use.
 _FIRST_STEP_PER_TOL, SHORTEST_STEP = 0.1, 1e-11
 # Each try shortens the first step a thousandfold, so this many cover any choice of units.
@@ -24,22 +27,28 @@ def valid_start(problem: Problem, kind: str) -> Array:
         return problem.w0
     if C.is_empty:
         raise problem.start_error()
-    room = max(
-        _ROOM if kind in ("prox", "lifting") else _CONIC_ROOM,
-        _ROOM_PER_TOL * min(problem.tol, 1e-6),
-    )
+    is_sharp = kind in ("prox", "lifting")
+    # The valid starts need not be a closed set, so w0 must have a maximiser, not just be near one.
+    may_be_open = not (problem.is_inverse or C._is_cone or C._is_bounded or C.polyhedral)
+    if may_be_open and _has_maximiser(C, w0, _EXACT):
+        return problem.w0
+    room = max(_ROOM if is_sharp else _CONIC_ROOM, _ROOM_PER_TOL * min(problem.tol, 1e-6))
     nearest = C.project(w0) if problem.is_inverse else C.project_dual(w0)
     scale = largest(w0) or (extent(C) if problem.is_inverse and nearest.any() else 0.0)
-    if largest(nearest - w0) > room * scale:
+    if largest(nearest - w0) > room * scale or (
+        may_be_open and not _has_maximiser(C, nearest, _ROOM)
+    ):
         raise problem.start_error()
-    if not (problem.is_inverse or C._is_cone or C._is_bounded or C.polyhedral):
-        # The valid starts need not be closed.
-        try:
-            C.support_point(nearest, tol=_ROOM)
-        except AssumptionError:
-            raise problem.start_error() from None
     # A rough projection would move a valid start by its own error.
-    return nearest.ravel() if kind in ("prox", "lifting") and w0.any() else problem.w0
+    return nearest.ravel() if is_sharp and w0.any() else problem.w0
+
+
+def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
+    try:
+        C.support_point(w, tol=tol)
+    except AssumptionError:
+        return False
+    return True
 
 
 def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:

@@ -23,7 +23,7 @@ class Usage:
     x. `telling` marks the magnitudes whose reaching zero is a change of face, even with no jump.
     """
 
-    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+    def __init__(self, problem: Problem, stepper: Stepper | None = None) -> None:
         self._problem, self._scale = problem, 0.0
         self._matrices = _matrix_parts(problem)
         self._is_matrix = len(problem.shape) == 2 and bool(self._matrices)
@@ -45,20 +45,27 @@ class Usage:
 
     def read(self, node: Node) -> tuple[Array, float]:
         """Return the magnitudes, and the level below which they are zero."""
-        parts = [_singular_values(node.x[span].reshape(shape)) for span, shape in self._matrices]
-        if self._lifting is None or node.state is None:
-            point, rest = node.x, np.abs(node.x[self._chosen])
+        magnitudes = self._magnitudes(node.x, node.state)
+        rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
+        noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.b)) / self._gain
+        return magnitudes, max((_ZERO if self.is_sharp else rough) * self._scale, noise)
+
+    def in_use(self, x: Array) -> Mask:
+        """Return which magnitudes are not zero at a point that has no error but rounding."""
+        return self._magnitudes(x, None) > _ZERO * self._scale
+
+    def _magnitudes(self, x: Array, state: Array | None) -> Array:
+        parts = [_singular_values(x[span].reshape(shape)) for span, shape in self._matrices]
+        if self._lifting is None or state is None:
+            point, rest = x, np.abs(x[self._chosen])
         else:
-            point = node.state[: self._lifting.variables]
+            point = state[: self._lifting.variables]
             rest = np.minimum(point - self._lifting.lower, self._lifting.upper - point)
             rest = np.where(np.isinf(rest), np.abs(point), rest)[self._chosen]
             # The variables of a lifting are scaled, so x is brought to their size.
-            parts = [part * (largest(point) / (largest(node.x) or 1.0)) for part in parts]
+            parts = [part * (largest(point) / (largest(x) or 1.0)) for part in parts]
         self._scale = max(self._scale, largest(point))
-        rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
-        noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.b)) / self._gain
-        level = max((_ZERO if self.is_sharp else rough) * self._scale, noise)
-        return np.concatenate([*parts, rest]), level
+        return np.concatenate([*parts, rest])
 
     def rank(self, used: Mask) -> int | None:
         return int(used[: self._ranks].sum()) if self._matrices else None

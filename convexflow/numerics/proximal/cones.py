@@ -13,11 +13,16 @@ Projection = Callable[[Array], Array]
 _FAR = 1e8
 # A set that reaches past this many times its distance from 0 (or past this) counts as unbounded.
 _LARGEST_EXTENT = 1e36
+# Secant steps that have not converged by then give way to a bracket.
+_SECANT_STEPS = 6
 
 
 def flat_projection(atom: Atom, scale: float = 1.0) -> Projection:
     """Return the projection on atom / scale, for flat points."""
-    return lambda y: atom.project((scale * y).reshape(atom.shape)).ravel() / scale
+    shape = atom.shape
+    if scale == 1:
+        return lambda y: atom.project(y.reshape(shape)).ravel()
+    return lambda y: atom.project((scale * y).reshape(shape)).ravel() / scale
 
 
 def extent(atom: Atom) -> float:
@@ -37,39 +42,69 @@ def extent(atom: Atom) -> float:
     return start
 
 
-def project_on_cone(project: Projection, point: Array, is_cone: bool = False) -> Array:
-    """Project (y, s) on the closed cone over K × {1}, where K has about unit size.
+class ConeProjection:
+    """The projection of (y, s) on the closed cone over K × {1}, where K has about unit size.
 
     The nearest point is t·(p, 1) with p = Π_K(y / t), where t is the root of the rising function
-    t − s − ⟨y − tp, p⟩, the derivative of half the squared distance.
+    t − s − ⟨y − tp, p⟩, the derivative of half the squared distance. Successive points are near
+    each other, so each search starts from the last root.
     """
-    if is_cone:
-        return np.append(project(point[:-1]), max(point[-1], 0.0))
-    size = norm(point)
-    if size == 0:
-        return point.copy()
-    y, s = point[:-1] / size, point[-1] / size
-    seen: dict[float, Array] = {}
 
-    def slope(t: float) -> float:
-        if t not in seen:
-            seen[t] = project(y / t)
-        return float(t - s - (y - t * seen[t]) @ seen[t])
+    def __init__(self, project: Projection, is_cone: bool) -> None:
+        self._project, self._is_cone = project, is_cone
+        self._root, self._steepness = 1.0, 1.0
 
-    high = 1.0
-    if slope(high) <= 0:
-        return size * np.append(seen[high], 1.0)
-    # Only along a recession direction does tp stay large, and there t may go on down to rounding.
-    low = 0.1
+    def __call__(self, point: Array) -> Array:
+        if self._is_cone:
+            return np.append(self._project(point[:-1]), max(point[-1], 0.0))
+        size = norm(point)
+        if size == 0:
+            return point.copy()
+        y, s = point[:-1] / size, point[-1] / size
+        seen: dict[float, tuple[float, Array]] = {}
+
+        def slope(t: float) -> float:
+            if t not in seen:
+                p = self._project(y / t)
+                seen[t] = float(t - s - (y - t * p) @ p), p
+            return seen[t][0]
+
+        t = self._by_secants(slope) or _by_bracket(slope, seen)
+        self._root, ray = t, np.append(seen[t][1], 1.0)
+        if t * _FAR > 1 or seen[t][0] <= 0:
+            return np.asarray(size * t * ray)
+        # So near the apex p has stopped changing, and the point is projected on its ray.
+        ray /= norm(ray)
+        return np.asarray(max(float(point @ ray), 0.0) * ray)
+
+    def _by_secants(self, slope: Callable[[float], float]) -> float | None:
+        t = self._root
+        for _ in range(_SECANT_STEPS if t * _FAR > 1 else 0):
+            step = slope(t) / self._steepness
+            if abs(slope(t)) <= 2 * EPSILON * self._steepness:
+                return t
+            if not 1 / _FAR < t - step <= 1:
+                break
+            if abs(step) > 1e3 * EPSILON:
+                self._steepness = max((slope(t) - slope(t - step)) / step, 1.0)
+            t -= step
+        self._steepness = 1.0
+        return None
+
+
+def _by_bracket(slope: Callable[[float], float], seen: dict[float, tuple[float, Array]]) -> float:
+    """Return the root in (0, 1], or the least t tried if the slope is still positive there."""
+    low = max((t for t in seen if slope(t) <= 0), default=0.5 / _FAR)
     while slope(low) > 0:
-        if low <= EPSILON or (low * _FAR <= 1 and norm(seen[low]) ** 2 <= _FAR):
-            ray = np.append(seen[low], 1.0)
-            ray /= norm(ray)
-            return np.asarray(max(float(point @ ray), 0.0) * ray)
-        high, low = low, low * min(low, 0.1) if low * _FAR > 1 else low / 1e4
-        low = max(low, 0.99 / _FAR) if high * _FAR > 1 else low
+        # Only along a recession direction does p grow so large, and there t goes on to rounding.
+        if low <= EPSILON or norm(seen[low][1]) ** 2 <= _FAR:
+            return low
+        low /= 1e4
+    high = min((t for t in seen if t > low and slope(t) > 0), default=1.0)
+    if slope(high) <= 0:
+        return high
     from scipy.optimize import brentq
 
-    t = brentq(slope, low, high, xtol=EPSILON * low, rtol=4 * EPSILON, disp=False)
+    t = float(brentq(slope, low, high, xtol=EPSILON * low, rtol=4 * EPSILON, disp=False))
     slope(t)
-    return np.asarray(size * t * np.append(seen[t], 1.0))
+    return t

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
-from convexflow.numerics.proximal.cones import extent, flat_projection, project_on_cone
+from convexflow.numerics.proximal.cones import ConeProjection, extent, flat_projection
 from convexflow.operators import LinearMap
 
 Prox = Callable[[Array, float], Array]
@@ -22,6 +22,8 @@ Prox = Callable[[Array, float], Array]
 _DENSE_ENTRIES, _DENSE_ROWS = 2**22, 1500
 # A column this much shorter than the longest holds only rounding errors.
 _NULL_COLUMN = 1e-14
+# The error of a prox is probed over this much of the point, and is taken to be at most the second.
+_PROBE, _ROUGHEST = 1e-7, 1e-6
 # Equilibration only has to find the orders of magnitude.
 _SWEEPS = 4
 
@@ -91,17 +93,15 @@ class Model:
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""
-        generator, size = np.random.default_rng(0), norm(y)
+        size = norm(y)
         if not (self.pieces and size):
             return False
-        bends = []
-        for length in (1e-12, 1e-10, 1e-8):
-            probe = generator.standard_normal(len(y))
-            probe *= length * size / norm(probe)
-            bend = norm(self.prox(y + probe, step) + self.prox(y - probe, step) - 2 * u)
-            bends.append(bend / size)
-        # A kink next to y bends the longest probe most, so the middle value is taken.
-        found = min(sorted(bends)[1], 1e-6)
+        probe = np.random.default_rng(0).standard_normal(len(y))
+        probe *= max(_PROBE * norm(u), 100 * EPSILON * size) / norm(probe)
+        values = np.array([self.prox(y + k * probe, step) for k in range(1, 10)])
+        # Kinks spoil only a few of the differences, and the probe is too short to see a curve.
+        bends = [norm(bend) for bend in np.diff(values, 2, axis=0)]
+        found = min(float(np.median(bends)) / size, _ROUGHEST)
         if found <= 4 * self.precision:
             return False
         self.precision = found
@@ -129,6 +129,8 @@ class Model:
             size = norm(at) or norm(self.target) or 1.0
             bend = min(size, max(norm(value), 1e-3 * norm(self.target), 1e-10 * size))
             length = np.sqrt(self.precision * size) * np.sqrt(bend)
+            # A curved face shows as eigenvalues near bend / size, which the noise must not hide.
+            length = max(length, min(10 * self.precision * size * np.sqrt(size / bend), 1e-2 * bend))
             moved = np.array([piece.prox(at + length * row, step) for row in basis.T])
             J = (moved - value) @ basis / length
             values, vectors = np.linalg.eigh((J + J.T) / 2)
@@ -209,10 +211,10 @@ def _block_prox(block: Block, radius: float, scale: float) -> Prox:
     if block.kind == "set":
         project = flat_projection(block.atom, scale)
         return lambda y, step: project(y)
-    project, is_cone = flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False)
+    cone = ConeProjection(flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False))
     if block.kind == "cone":
-        return lambda y, step: project_on_cone(project, y, is_cone)
-    return lambda y, step: y - project_on_cone(project, y, is_cone)
+        return lambda y, step: cone(y)
+    return lambda y, step: y - cone(y)
 
 
 def _equilibrate(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:

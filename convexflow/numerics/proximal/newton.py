@@ -79,9 +79,7 @@ class Newton:
             if self._debt >= cost and cost < math.inf:
                 self._curvature = model.curvature(at.y, at.u, problem.step)
                 self._factor, self._pairs, self._debt = None, [], 0.0
-            direction = -size * self._divide(problem, at.gradient / size)
-            new, calls = _line_search(problem, at, direction, size)
-            self._remember((new.d - at.d) / size, (new.gradient - at.gradient) / size)
+            new, calls = self._step(problem, at, size, least)
             at, before, size = new, size, float(dnrm2(new.gradient))
             if size > max(_POOR * before, goal, 30 * noise):
                 self._debt += calls + 2
@@ -89,6 +87,21 @@ class Newton:
                 best, least = at, size
             record, waited = (size, 0) if size <= record / 2 else (record, waited + 1)
         return best
+
+    def _step(self, problem: Subproblem, at: Iterate, size: float, least: float) -> tuple[Iterate, int]:
+        """Return the next iterate, and the calls of the prox that it took."""
+        line = Line(problem, at, -size * self._divide(problem, at.gradient / size))
+        full = line.at(1.0)
+        missed = float(dnrm2(full.gradient))
+        if missed > size and problem.model.pieces and self._curvature is not None:
+            # A long step leaves a curved valley, and a second one with the same matrix returns.
+            back = Line(problem, full, -missed * self._divide(problem, full.gradient / missed))
+            new = back.at(1.0)
+            if dnrm2(new.gradient) <= least / 2:
+                return new, 2
+        new, calls = line.search(full)
+        self._remember((new.d - at.d) / size, (new.gradient - at.gradient) / size)
+        return new, calls
 
     def _remember(self, step: Array, change: Array) -> None:
         product = float(step @ change)
@@ -126,38 +139,41 @@ def _cholesky(matrix: Array, compliance: Array) -> Array:
         room *= 100
 
 
-def _line_search(
-    problem: Subproblem, start: Iterate, direction: Array, size: float
-) -> tuple[Iterate, int]:
-    """Step to near the minimum along a line, from slopes alone: values would lose half the digits.
+class Line:
+    """A line of iterates. y is moved, not recomputed: its rounding then only perturbs the tilt."""
 
-    y is moved and not recomputed, so that its rounding perturbs the tilt and not the gradient.
-    """
-    move, unit = problem.c * problem.model.B.adjoint(direction), direction / dnrm2(direction)
-    first = float(unit @ start.gradient) / size
-    blur = problem.noise(start) / size
-    low, high, t = (0.0, first), (math.inf, math.inf), 1.0
-    beyond, width = None, math.inf
-    for calls in range(1, _LINE_STEPS + 1):
-        at = problem.at(start.d + t * direction, start.y + t * move)
-        slope = float(unit @ at.gradient) / size
-        if 0.5 * first - blur <= slope <= -0.1 * first + blur:
-            return at, calls
-        if slope < 0:
-            low = (t, slope)
-        else:
-            beyond, high = high, (t, slope)
-        if high[0] == math.inf:
-            t *= min(first / (first - slope), 100.0) if slope > first else 100.0
-            continue
-        t = _root(low, high)
-        # Past a kink the slope is steep and straight: two points there give the root.
-        if slope > 0 and beyond and beyond[0] < math.inf and beyond[1] > high[1]:
-            t = guess if low[0] < (guess := _root(high, beyond)) < high[0] else t
-        elif high[0] - low[0] > width / 2:
-            t = (low[0] + high[0]) / 2
-        width = high[0] - low[0]
-    return at, _LINE_STEPS
+    def __init__(self, problem: Subproblem, start: Iterate, direction: Array) -> None:
+        self._problem, self._start, self._direction = problem, start, direction
+        self._move = problem.c * problem.model.B.adjoint(direction)
+
+    def at(self, t: float) -> Iterate:
+        return self._problem.at(self._start.d + t * self._direction, self._start.y + t * self._move)
+
+    def search(self, at: Iterate) -> tuple[Iterate, int]:
+        """From the iterate at t = 1, step to near the minimum. Values would lose half the digits."""
+        size = float(dnrm2(self._start.gradient))
+        unit = self._direction / dnrm2(self._direction)
+        first = float(unit @ self._start.gradient) / size
+        blur = self._problem.noise(self._start) / size
+        low, high, t = (0.0, first), (math.inf, math.inf), 1.0
+        beyond, width = high, math.inf
+        for calls in range(1, _LINE_STEPS):
+            slope = float(unit @ at.gradient) / size
+            if first >= 0 or 0.5 * first - blur <= slope <= -0.1 * first + blur:
+                return at, calls
+            if slope < 0:
+                low = (t, slope)
+            else:
+                beyond, high = high, (t, slope)
+            if high[0] == math.inf:
+                t *= min(first / (first - slope), 100.0) if slope > first else 100.0
+            elif 0 < slope < beyond[1] < math.inf and low[0] < _root(high, beyond) < high[0]:
+                # Past a kink the slope is steep and straight, so two points there give the root.
+                t = _root(high, beyond)
+            else:
+                t = (low[0] + high[0]) / 2 if high[0] - low[0] > width / 2 else _root(low, high)
+            at, width = self.at(t), high[0] - low[0]
+        return at, _LINE_STEPS
 
 
 def _root(first: tuple[float, float], second: tuple[float, float]) -> float:

@@ -18,6 +18,9 @@ from convexflow.numerics.proximal.newton import Newton, Subproblem
 # c = ρτ‖A‖² is the condition number of Newton's matrix, and the gain of a round. This much is safe
 # with a Jacobian from differences, and the other with no matrix at all.
 _USUAL_STEP, _MATRIX_FREE_STEP = 1e3, 30.0
+# Rounding grows with the ratio of the point that is projected to its projection, so a solve starts
+# with a step that keeps it below the first number, but not with less than the second.
+_LEVERAGE, _SHORTEST_STEP = 1e7, 10.0
 # Equalities start this many times stiffer than the loss.
 _STIFFNESS = 30.0
 # Past these, a round has no digit left.
@@ -25,7 +28,7 @@ _LONGEST_STEP, _MOST_STIFFNESS = 1e24, 1e14
 # A round that leaves more than this of the drift, or of the infeasibility, is too weak.
 _SLOW = 0.1
 # Equalities hold to this, relative to the point, however low the accuracy asked for.
-_FEASIBILITY = 1e-11
+_FEASIBILITY = 1e-10
 _ROUNDS = 80
 
 
@@ -74,7 +77,11 @@ class ProximalSolver:
         slope, goal = model.slope(w) / weight, accuracy / unit
         d = np.zeros(model.B.shape[0])
         if state is None:
-            centre, c, stiffness = model.prox(np.zeros(size), 1 / weight), 1.0, 1.0
+            centre, stiffness = model.prox(np.zeros(size), 1 / weight), 1.0
+            # The first round moves the point by no more than its own size.
+            reach = max(dnrm2(centre), dnrm2(model.target))
+            c = reach / dnrm2(slope) if model.pieces and 0 < reach < dnrm2(slope) else 1.0
+            c = max(c, 1 / _LONGEST_STEP)
         else:
             centre, c, stiffness = state[:size], self._c, self._stiffness
             d[n:] = state[size:] / weight
@@ -83,15 +90,22 @@ class ProximalSolver:
             d[:n] = 0.0
         best: Solution | None = None
         drift = violation = pace = math.inf
-        setbacks = rounds = 0
+        setbacks, rounds, ramp = 0, 0, self._usual
         while rounds < _ROUNDS and setbacks < 6:
             rounds += 1
             compliance, anchor = np.ones(len(d)), np.zeros(len(d))
-            compliance[n:], anchor[n:] = 1 / stiffness, d[n:]
+            force = slope + model.B.adjoint(d)
+            # Where the tilt outweighs the loss, a curved piece resists the equalities as much more.
+            load = 1.0
+            if model.pieces:
+                load = max(dnrm2(force) / (dnrm2(centre) or dnrm2(model.target) or math.inf), 1.0)
+            ramp = min(max(_LEVERAGE / load, _SHORTEST_STEP), self._usual)
+            c *= ramp / self._usual if rounds == 1 and state is not None else 1.0
+            compliance[n:], anchor[n:] = 1 / (stiffness * load), d[n:]
             problem = Subproblem(model, compliance, anchor, c, c / weight)
-            at = problem.at(d, centre + c * (slope + model.B.adjoint(d)))
+            at = problem.at(d, centre + c * force)
             feasible = min(goal, _FEASIBILITY * dnrm2(at.u)) if len(d) > n else goal
-            rough = max(feasible / 2, 1e-3 * min(pace, dnrm2(at.gradient)) * (c < self._usual))
+            rough = max(feasible / 2, 1e-3 * min(pace, dnrm2(at.gradient)) * (c < ramp))
             at = self._newton.solve(problem, at, rough)
             noise, residual = problem.noise(at), float(dnrm2(at.gradient))
             move = at.u - centre
@@ -124,13 +138,15 @@ class ProximalSolver:
             if settled and residual <= max(goal, 30 * noise):
                 break
             centre, d = at.u, at.d
-            if c < self._usual or drift > max(_SLOW * before[0], goal, 2 * noise):
+            # A move that only mends the last round's violation says nothing about the step.
+            is_slow = drift > max(_SLOW * before[0], goal, 2 * noise, 100 * before[1] / c)
+            if c < ramp or is_slow:
                 c = min(10 * c, _LONGEST_STEP)
             if stiffness < _STIFFNESS or violation > max(_SLOW * before[1], feasible, 4 * noise):
                 stiffness = min(10 * stiffness, _MOST_STIFFNESS)
         # What this solve had to add is kept for the next, and fades.
         fade = 1.0 if rounds > 2 else 0.5
-        self._c = min(max(fade * c, self._usual), 1e3 * self._usual)
+        self._c = min(max(fade * c / ramp, 1.0) * self._usual, 1e3 * self._usual)
         self._stiffness = min(max(fade * stiffness, _STIFFNESS), 1e3 * _STIFFNESS)
         assert best is not None
         return best

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from convexflow.inputs import Array, largest, norm
-from convexflow.losses import Quadratic, distance_to
+from convexflow.losses import LeastSquares, Quadratic, distance_to
 from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model
 from convexflow.numerics.proximal.cones import extent
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.ascent import Summit
 from convexflow.sets.derived.by_projection import ByProjection
 
 # Equalities that cannot be met to this, relative to their terms, show an empty set.
@@ -52,6 +53,21 @@ class ByLifting(ByProjection):
 
     def _member(self, x: Array) -> Array:
         return x
+
+    def _summit(self, w: Array, tol: float) -> Summit:
+        """Try one solve with no loss, which is far quicker than a climb by projections."""
+        if not self.C._is_cone:
+            unit, model = w.ravel() / norm(w), self._linear_model
+            size = norm(model.target) or self._size or 1.0
+            weight = size / (norm(model.slope(unit)) or 1.0)
+            found = ProximalSolver(model).solve(weight * unit, 1.0, 0.0)
+            if found.error <= _BLURRED * size and norm(found.move) <= 1e-6 * norm(found.x):
+                return Summit(float(unit @ found.x), found.x, np.zeros(w.size))
+        return super()._summit(w, tol)
+
+    @cached_property
+    def _linear_model(self) -> Model:
+        return self.model(self.C, LeastSquares(np.zeros((1, self.C.size)), [0.0]))
 
     @cached_property
     def _distance_model(self) -> Model:

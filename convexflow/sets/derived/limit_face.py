@@ -75,20 +75,30 @@ class LimitFace(ClosedConvexSet):
         return self._limit(lambda rho: project(x + rho * size * self._normal), size)
 
     def _limit(self, term: Callable[[float], Array], size: float) -> tuple[Array, float]:
-        """Extrapolate term(ρ) to ρ = ∞ by Richardson's table; return it and its relative error."""
-        row, rho = [term(1.0)], 1.0
-        best, least = row[0], math.inf
+        """Extrapolate term(ρ) to ρ = ∞; return the limit and its relative error.
+
+        Richardson's table removes whole powers of 1/ρ. Where the set is flatter than a parabola
+        the power is a fraction, which Aitken's formula finds.
+        """
+        terms, rho = [term(1.0)], 1.0
+        row, guess = terms[:], terms[0]
+        best, least = terms[0], math.inf
         while least > max(_SHARP, EPSILON * rho * _RATIO):
             rho *= _RATIO
-            above, row = row[:_TERMS], [term(rho)]
+            terms.append(term(rho))
+            above, row = row[:_TERMS], terms[-1:]
+            pairs = []
             for order, old in enumerate(above, start=1):
                 step = row[-1] - old
                 row.append(row[-1] + step / (_RATIO**order - 1))
+                pairs.append((row[-1], step))
+            before, guess = guess, _aitken(terms)
+            for point, step in [*pairs, (guess, guess - before)]:
                 # A term can stand still for a while at a vertex that is not on the face.
-                miss = abs(float(self._normal @ (row[-1] - self._member)))
-                error = max(norm(step), miss) / max(size, norm(row[-1]))
+                miss = abs(float(self._normal @ (point - self._member)))
+                error = max(norm(step), miss) / max(size, norm(point))
                 if error < least:
-                    best, least = row[-1], error
+                    best, least = point, error
         return best, least
 
     def _reported(self, x: Array, error: float) -> Array:
@@ -98,6 +108,14 @@ class LimitFace(ClosedConvexSet):
                 "or w is near a tie. Add the method subdifferential(self, w) to its class."
             )
         return self._C.project(x.reshape(self.shape))
+
+
+def _aitken(terms: list[Array]) -> Array:
+    """Return the limit of the last three terms, if their differences shrink geometrically."""
+    if len(terms) < 3:
+        return terms[-1]
+    first, second = norm(terms[-2] - terms[-3]), norm(terms[-1] - terms[-2])
+    return terms[-1] + (terms[-1] - terms[-2]) * (second / (first - second) if second < first else 0)
 
 
 def face_at(
