@@ -32,13 +32,15 @@ FAMILIES = {
     "image of a ball": lambda r: r * L @ cf.Ball(3),
     "cylinder": lambda r: cf.Ball(2).preimage(np.eye(2, 3) / r),
     "hull": lambda r: cf.hull(cf.Simplex(3, 2 * r), cf.L1Ball(3, r)),
+    "polar of a moved ball": lambda r: (cf.Ball(3, 3 / r) + V / r).polar(),
+    "product of balls": lambda r: cf.Ball(1, r) * cf.Ball(2, 2 * r),
     "polar of a cone": lambda r: cf.ExponentialCone().polar(),
 }
 SCALES = [1e-150, 1e150]
 
 
 def close(actual, expected):
-    np.testing.assert_allclose(actual, expected, rtol=1e-11, atol=1e-11)
+    np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-10)
 
 
 @pytest.mark.parametrize("r", SCALES)

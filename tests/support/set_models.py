@@ -251,5 +251,8 @@ def expressions():
         "polar of a polyhedron": polar(polyhedron(G((4, 3)), G(4) + 1)),
         "polar of the exponential cone": polar(exponential_cone()),
         "polar of a moved ball": polar(move(1.0, ball, np.array([0.5, 0, 0]))),
+        "product of balls": product(lp_ball(1, 2, 0.5), product(ball, lp_ball(2, 2, 0.0))),
+        "polar of a far ball": polar(far_ball),
+        "polar of a cylinder": polar(product(orthant(1), lp_ball(2, 2))),
         "group ball": polar(product(lp_ball(2, 2), lp_ball(2, 2))),
     }

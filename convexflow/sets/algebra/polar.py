@@ -1,18 +1,25 @@
 """The polar."""
 
 import math
+from functools import cached_property
 from typing import Any
 
-from convexflow.inputs import Array
+import numpy as np
+
+from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, polar
 from convexflow.sets.algebra.base import Expression, has_origin, has_projection, is_bounded
 from convexflow.sets.algebra.conic_form import lifted_constraints
+from convexflow.sets.algebra.gauge import exit_point, project_on_polar
 from convexflow.sets.algebra.hull import hull_of
-from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.algebra.intersection import intersect
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.box import Singleton, origin, whole_space
-from convexflow.sets.closed_form import unit
+from convexflow.sets.closed_form import inner, unit
+from convexflow.sets.derived.choice import description
 from convexflow.sets.empty import Empty
 from convexflow.sets.failures import no_face_error
+from convexflow.sets.polyhedron import Affine
 from convexflow.sets.ray import Ray
 from convexflow.sets.text import Binding, operand
 
@@ -31,33 +38,62 @@ class Polar(Expression):
     def _has_rule(self, oracle: str) -> bool:
         if oracle == "constraints":
             return self.C._gives(oracle)
+        if oracle == "project":
+            return has_projection(self.C) if self._is_cone else self._part_projects
         return oracle in ("contains", "polar") or (self._is_cone and has_projection(self.C))
+
+    @property
+    def _part_projects(self) -> bool:
+        return self.C._gives("project") and not self.C.is_empty
+
+    @cached_property
+    def _searches(self) -> bool:
+        """Whether projections on C are the best way in: no other solver takes the polar whole."""
+        return description(self) in ("project", "lifting") and not self.C.is_empty
+
+    def _exit_point(self, w: Array) -> Array | None:
+        """Return the boundary point p of C along w. Then w = σ(w)·p, for the σ of the polar."""
+        return exit_point(self.C, w) if w.any() and self._searches and has_origin(self.C) else None
 
     def _is_empty(self) -> bool:
         return False
 
     def _support(self, w: Array, tol: float) -> float:
-        if not self._is_cone:
-            return super()._support(w, tol)
-        return 0.0 if self.C.contains(unit(w), tol=tol) else math.inf
+        if self._is_cone:
+            return 0.0 if self.C.contains(unit(w), tol=tol) else math.inf
+        point = self._exit_point(w)
+        return super()._support(w, tol) if point is None else largest(w) / largest(point)
 
     def _support_point(self, w: Array, tol: float) -> Array:
-        if not self._is_cone:
-            return super()._support_point(w, tol)
-        if self.support(w, tol=tol) > 0:
+        if self._is_cone and self.support(w, tol=tol) > 0:
             raise no_face_error(self, w)
-        return 0.0 * w + 0.0
+        if self._is_cone or not w.any():
+            return np.zeros(self.shape)
+        face = self._normal_slice(w, tol)
+        return super()._support_point(w, tol) if face is None else face.project(0 * w)
+
+    def _normal_slice(self, w: Array, tol: float) -> ClosedConvexSet | None:
+        """Return {v ∈ N_C(p) : ⟨v, p⟩ = 1} at the exit point, if C has a rule for that cone."""
+        point = self._exit_point(w) if self.C._gives("normal_cone") else None
+        if point is None:
+            return None
+        cone = self.C.normal_cone(point, tol=max(tol, FACE_TOL))
+        if isinstance(cone, Ray):
+            return Singleton(cone.direction / inner(cone.direction, point))
+        return intersect([cone, Affine(point[None], [1.0])])
 
     def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         if not w.any():
             return self
         if self._is_cone:
             return self.C.normal_cone(unit(w), tol=tol)
-        return super()._subdifferential(w, tol)
+        return self._normal_slice(w, tol) or super()._subdifferential(w, tol)
 
     def _project(self, x: Array, tol: float) -> Array:
         if self._is_cone:
             return self.C.project_dual(x, tol=tol)
+        if self._searches or self._part_projects:
+            return project_on_polar(self.C, x)
         return super()._project(x, tol)
 
     def _project_dual(self, w: Array, tol: float) -> Array:

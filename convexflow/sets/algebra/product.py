@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from convexflow.sets.algebra.base import (
     support_point_of,
     within_limits,
 )
+from convexflow.sets.ball import Ball, Balls
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.text import Binding, listing, operand
 
@@ -95,12 +97,20 @@ class Product(Expression):
         for part, span in zip(self.parts, self._spans, strict=True):
             yield part, x[span].reshape(part.shape)
 
+    @cached_property
+    def _balls(self) -> Balls | None:
+        """The parts as one array if all are balls, as the many groups of group sparsity are."""
+        balls = [part for part in self.parts if isinstance(part, Ball)]
+        return Balls(balls) if len(balls) == len(self.parts) else None
+
     def _has_rule(self, oracle: str) -> bool:
         if oracle == "project":
             return all(map(has_projection, self.parts))
         return super()._has_rule(oracle)
 
     def _support(self, w: Array, tol: float) -> float:
+        if self._balls is not None:
+            return self._balls.support(w)
         error = tol * largest(w)
         values = [support_of(part, piece, error, tol) for part, piece in self._pieces(w)]
         return -math.inf if -math.inf in values else sum(values)
@@ -115,6 +125,8 @@ class Product(Expression):
         return self._of(face_of(part, piece, error, tol) for part, piece in self._pieces(w))
 
     def _project(self, x: Array, tol: float) -> Array:
+        if self._balls is not None:
+            return self._balls.project(x)
         return _joined(part.project(piece, tol=tol) for part, piece in self._pieces(x))
 
     def _project_dual(self, w: Array, tol: float) -> Array:
