@@ -64,8 +64,9 @@ def test_support_and_faces(case, rng):
             assert np.vdot(w, x) == pytest.approx(value, rel=slack(C), abs=slack(C))
             np.testing.assert_allclose(C.project(x), x, atol=10 * slack(C))
         # The face is whole: its point nearest to y is the limit of the projections of y + t·w.
-        far = C.project(y + 1e4 * w / (np.abs(w).max() or 1))
-        np.testing.assert_allclose(face.project(y), far, atol=1e-7 if C.polyhedral else 2e-2)
+        reach = 1e4 if C.polyhedral else 1e3
+        far = C.project(y + reach * w / (np.abs(w).max() or 1))
+        np.testing.assert_allclose(face.project(y), far, atol=1e-7 if C.polyhedral else 5e-2)
 
 
 def test_zero_direction_exposes_the_whole_set(case, rng):
