@@ -7,12 +7,14 @@ import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Trajectory
-from convexflow.inputs import EPSILON, Array, Indices, Shape, largest
+from convexflow.inputs import EPSILON, Array, Indices, Shape, largest, norm
 
 # A point with fewer entries is stored as it is.
 _SMALL = 256
 # Entries and singular values below this, relative to the largest, are rounding.
 _NEGLIGIBLE = 64 * EPSILON
+# The size of w is taken to be at least this much of the distance that it could have gone.
+_FAINT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,11 @@ class Interpolant(Trajectory):
                 weights = _lagrange(self.times[stencil], s[chosen])
                 x[chosen] = points[1] + weights @ (points - points[1])
         if self.prox is not None:
-            for row, w in zip(x, self.dual(s), strict=True):
-                step = self.ratio / (largest(self.problem.w0) + largest(w) or 1.0)
+            # A w that is all rounding must not count for more than it is.
+            loss = self.problem.loss
+            floors = largest(self.problem.w0) + _FAINT * s * loss._map.norm * norm(loss.b)
+            for row, w, floor in zip(x, self.dual(s), floors, strict=True):
+                step = self.ratio / (floor + largest(w) or 1.0)
                 row[:] = self.prox(row + step * w, step)
         return x
 

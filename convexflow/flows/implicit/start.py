@@ -17,7 +17,7 @@ _EXACT = 1e-13
 # The first step, as a fraction of the time scale, is this times tol, or the shortest of use.
 _FIRST_STEP_PER_TOL, SHORTEST_STEP = 0.1, 1e-11
 # Each try shortens the first step a thousandfold, so this many cover any choice of units.
-_TRIES = 30
+_TRIES, _REFINEMENTS = 30, 2
 
 
 def valid_start(problem: Problem, kind: str) -> Array:
@@ -56,9 +56,13 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
     A, b = problem.loss._map, problem.loss.b
     size, origin = largest(problem.w0), np.zeros(len(b))
     fraction = max(_FIRST_STEP_PER_TOL * min(problem.tol, 1e-4), 100 * SHORTEST_STEP)
-    reach = size or (extent(problem.set) if problem.is_inverse and problem.set else 1.0)
+    # In K, w may be far smaller than the distance that it has to go.
+    is_free = problem.is_inverse or not size
+    reach = max(size, extent(problem.set)) if problem.is_inverse and problem.set else size or 1.0
     clock = reach / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
-    failure = None
+    if is_free and not size and problem.horizon:
+        clock = min(clock, 1e3 * problem.horizon)
+    failure, refinements = None, 0
     for _ in range(_TRIES):
         tau = fraction * clock
         accuracy = 1e-3 * problem.tol * tau * norm(b)
@@ -73,15 +77,18 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
             # So short a step may be below what a conic solver resolves.
             failure, fraction = error, 100 * fraction
             continue
-        noise = 4 * (long.error + 4 * short.error) + 100 * EPSILON * tau * norm(b)
+        noise = 4 * (long.error + 4 * short.error)
+        noise += 100 * EPSILON * (tau * norm(b) + size / (A.norm or 1.0))
         bend, moved = long.z - 4 * short.z, largest(A.adjoint(long.z))
-        if size:
-            is_short = moved <= 10 * fraction * size
-        else:
-            is_short = largest(A.adjoint(bend)) <= 1e-2 * moved + A.norm * noise
-        if is_short and norm(bend) <= 100 * fraction * norm(long.z) + noise:
+        is_short = moved <= 10 * fraction * size or (
+            is_free and largest(A.adjoint(bend)) <= 1e-2 * moved + A.norm * noise
+        )
+        # An event within a step that is short enough for w is still looked for, up to a point.
+        refinements += is_short
+        is_straight = norm(bend) <= 100 * fraction * norm(long.z) + noise
+        if is_short and (is_straight or refinements > _REFINEMENTS):
             return clock, tau, long
-        clock *= 1e-3 if is_short or not size else max(fraction * size / moved, 1e-3)
+        clock *= 1e-3 if is_short or is_free else max(fraction * size / moved, 1e-3)
     if problem.set is None:
         # However short the step, w jumps: to the nearest valid start.
         raise problem.start_error()

@@ -10,12 +10,14 @@ from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model
 from convexflow.numerics.proximal.cones import extent
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.ascent import Summit
-from convexflow.sets.derived.by_projection import ByProjection
+from convexflow.sets.derived.by_projection import MARGIN, ByProjection
 
 # Equalities that cannot be met to this, relative to their terms, show an empty set.
 _APART = 1e-9
 # A projection whose rounding is above this, relative to the set, is done again from nearer by.
 _BLURRED = 1e-11
+# A maximiser is accepted from one solve if its relative error is below this.
+_ATTAINED = 1e-10
 # Each such repeat gains about twelve digits, of the three hundred that floats span.
 _REPEATS = 26
 
@@ -34,7 +36,7 @@ class ByLifting(ByProjection):
             model = self._distance_model.aimed_at(target)
             found = self._solve(model, np.zeros(x.size), tol)
             size = max(norm(found.x), self._size)
-            if not size or found.noise <= _BLURRED * size or norm(target) <= 100 * size:
+            if not size or found.noise <= max(_BLURRED, tol) * size or norm(target) <= 100 * size:
                 break
             # All the points of the segment from x to its projection have that same projection.
             away = point - found.x
@@ -60,8 +62,9 @@ class ByLifting(ByProjection):
             unit, model = w.ravel() / norm(w), self._linear_model
             size = norm(model.target) or self._size or 1.0
             weight = size / (norm(model.slope(unit)) or 1.0)
-            found = ProximalSolver(model).solve(weight * unit, 1.0, 0.0)
-            if found.error <= _BLURRED * size and norm(found.move) <= 1e-6 * norm(found.x):
+            found = ProximalSolver(model).solve(weight * unit, 1.0, MARGIN * tol * size)
+            is_still = norm(found.move) <= 1e-3 * norm(found.x)
+            if is_still and found.error <= max(_ATTAINED, tol) * size:
                 return Summit(float(unit @ found.x), found.x, np.zeros(w.size))
         return super()._summit(w, tol)
 

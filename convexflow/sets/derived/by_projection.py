@@ -17,6 +17,8 @@ from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
 # A minimiser whose relative backward error is above the first gets a warning, and above the second
 # it is no answer. A well-posed problem ends near 1e-13.
 _ROUGH, _FAILED = 1e-8, 1e-4
+# The solver bounds a backward error, so it is asked for this much less than the error wanted in x.
+MARGIN = 1e-3
 
 
 class ByProjection(Derivation):
@@ -82,10 +84,9 @@ class ByProjection(Derivation):
         return Summit(0.0, np.zeros(w.size), np.zeros(w.size))
 
     def _solve(self, model: Model, w: Array, tol: float) -> Solution:
-        found = ProximalSolver(model).solve(w, 1.0, 0.0)
-        size = norm(found.x)
-        runs_away = norm(found.move) > 1e-3 * size
         scale = model.sigma * norm(model.target) + norm(model.slope(w)) / model.sigma
+        found = ProximalSolver(model).solve(w, 1.0, MARGIN * tol * scale)
+        runs_away = norm(found.move) > 1e-3 * norm(found.x)
         scale += 0.0 if runs_away else model.sigma * norm(found.state[: model.B.shape[1]])
         if found.error <= max(_ROUGH, tol) * scale:
             return found
