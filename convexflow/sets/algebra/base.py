@@ -12,7 +12,6 @@ from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, Shape, largest
 from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.derived.choice import description
 from convexflow.sets.empty import Empty
 from convexflow.sets.failures import empty_error, no_face_error
 from convexflow.sets.overrides import is_built_in
@@ -59,6 +58,8 @@ class Expression(ClosedConvexSet, ABC):
         A solver on the lifting projects on each atom at every iteration. For an atom that has
         only constraints or support points, each of those projections is itself an iteration.
         """
+        from convexflow.sets.derived.choice import description
+
         atoms: list[Any] = [block.atom for block in self._lifted.blocks]
         given = {description(atom) for atom in atoms}
         if "constraints" in given:

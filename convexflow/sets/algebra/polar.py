@@ -16,7 +16,6 @@ from convexflow.sets.algebra.intersection import intersect
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.box import Singleton, origin, whole_space
 from convexflow.sets.closed_form import inner, unit
-from convexflow.sets.derived.choice import description
 from convexflow.sets.empty import Empty
 from convexflow.sets.failures import no_face_error
 from convexflow.sets.polyhedron import Affine
@@ -49,6 +48,8 @@ class Polar(Expression):
     @cached_property
     def _searches(self) -> bool:
         """Whether projections on C are the best way in: no other solver takes the polar whole."""
+        from convexflow.sets.derived.choice import description
+
         return description(self) in ("project", "lifting") and not self.C.is_empty
 
     def _exit_point(self, w: Array) -> Array | None:
