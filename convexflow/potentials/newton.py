@@ -12,6 +12,7 @@ from convexflow.errors import OracleError
 from convexflow.inputs import EPSILON, Array, largest, require_size
 from convexflow.losses import distance_to
 from convexflow.operators import LinearMap
+from convexflow.potentials.jacobians import Jacobian
 
 if TYPE_CHECKING:
     from convexflow.potentials.base import Potential
@@ -48,9 +49,9 @@ def neutral_pair(h: "Potential") -> Pair:
     )
 
 
-def _curvature(h: "Potential", A: LinearMap, w: Array) -> Array:
+def _jacobian(h: "Potential", A: LinearMap, w: Array) -> Jacobian:
     require_size((A.shape[0],) * 2, f"Inverting the mirror map of {h!r}", "Add prox and domain.")
-    return h._jacobian(w, EPSILON * np.maximum(np.abs(w), 1.0)).gram(A)
+    return h._jacobian(w, EPSILON * np.maximum(np.abs(w), 1.0))
 
 
 def _implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: float) -> Pair:
@@ -60,8 +61,9 @@ def _implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: flo
     with np.errstate(all="ignore"):
         while idle < (_PATIENCE if best.error < _SMALL else _FAR_PATIENCE):
             excess = v + A.apply(x) - b
-            move = _descent(_curvature(h, A, w), excess, tau)
-            length, moved = _line_search(h, A, Pair(w, x), move, excess, tau, largest(b))
+            jacobian = _jacobian(h, A, w)
+            move = _descent(jacobian.gram(A), excess, tau)
+            length, moved = _line_search(h, A, b, Pair(w, x), jacobian, move, excess, tau)
             settled = (np.abs(moved.x - x) <= _SETTLED * np.abs(x)).all()
             w, x, v = moved.w, moved.x, v + length * move / tau
             fitted = A.apply(x)
@@ -86,21 +88,27 @@ def _descent(curvature: Array, excess: Array, tau: float) -> Array:
 
 
 def _line_search(
-    h: "Potential", A: LinearMap, at: Pair, move: Array, excess: Array, tau: float, scale: float
-) -> tuple[float, Pair]:
+    h: "Potential", A: LinearMap, b: Array, at: Pair, jacobian: Jacobian, move: Array,
+    excess: Array, tau: float,
+) -> tuple[float, Pair]:  # fmt: skip
     """Find where the slope of the convex dual objective is nearly flat, by bracketing."""
     unit = move / (largest(move) or 1.0)
     direction, fitted = A.adjoint(move), A.apply(at.x)
     first = float(unit @ excess)
-    noise = 8 * EPSILON * largest(unit) * max(scale, largest(fitted)) * math.sqrt(len(move))
+    noise = 8 * EPSILON * largest(unit) * max(largest(b), largest(fitted)) * math.sqrt(len(move))
+    # An entry that sets out away from zero and ends beyond it has gone through a pole.
+    is_leaving = (jacobian.apply(direction[None])[0] * at.x > 0) & (
+        np.abs(at.x) > _SETTLED * largest(at.x)
+    )
     low, high, length, found = 0.0, math.inf, 1.0, at
     while low * (1 + 1e-12) < length < high:
         w = at.w + length * direction
         x = h._mirror_rows(w[None])[0]
         rise = float(unit @ (A.apply(x) - fitted)) if np.isfinite(x).all() else math.nan
         slope = first + rise + length * float(unit @ move) / tau
-        # The mirror map is monotone, so a fall means a formula used outside its domain.
-        if not rise >= -noise or slope > noise - _FLAT * first:
+        # The mirror map is monotone, so a fall also means a formula used outside its domain.
+        is_outside = not rise >= -noise or (is_leaving & (x * at.x < 0)).any()
+        if is_outside or slope > noise - _FLAT * first:
             high = length
         elif slope >= _FLAT * first - noise:
             return length, Pair(w, x)
@@ -116,7 +124,7 @@ def _line_search(
 def _first_step(h: "Potential", A: LinearMap, b: Array, pair: Pair) -> float:
     """Return a step that Newton's method finds easy: it is not stiff, and moves w by at most 1."""
     with np.errstate(all="ignore"):
-        rate = max(largest(_curvature(h, A, pair.w)), largest(A.adjoint(b - A.apply(pair.x))))
+        rate = max(largest(_jacobian(h, A, pair.w).gram(A)), largest(A.adjoint(b - A.apply(pair.x))))
     return 1 / (rate or 1.0)
 
 
