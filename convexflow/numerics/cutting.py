@@ -11,15 +11,17 @@ from convexflow.numerics.hull import Hull, Objective
 
 # Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
 _PATIENCE = 40
-# The secant steps that Anderson's method remembers, and those that it may take with no gain.
-_MEMORY, _MISSES = 40, 3
+# The secants that Anderson's method remembers, and the angle by which its first step may turn W.
+_MEMORY, _TURN = 40, 1e-4
+# A gap within this many times its typical rounding error may be nothing else.
+_ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
 class Answer:
     """A point x of the set, and y ≈ τ(b − Ax), with W = w + Aᵀy.
 
-    `gap` is σ(W) − ⟨W, x⟩, and `error` bounds the distance from y to the exact one. An answer is
+    `gap` is σ(W) − ⟨W, x⟩, and `error` estimates the distance from y to the exact one. An answer is
     `converged` if it has the accuracy asked for, or all that rounding lets the oracle certify.
     """
 
@@ -69,22 +71,25 @@ class CuttingPlanes:
         # With no tilt, ½‖A(x − x*)‖² ≤ ℓ(x) − ℓ(x*) ≤ ℓ(x): a small y is as good as a small gap.
         tilted = bool(w.any())
         best = Answer(hull.x, hull.y, math.inf, math.inf, False)
-        record, waited = math.inf, 0
+        record, waited, hidden = math.inf, 0, 0
         while waited <= _PATIENCE * (1 + len(hull.points)):
             x, W = hull.x, hull.W
             point = self._oracle(W)
-            gap = max(float(W @ (point - x)), 0.0)
-            floor = 4 * self._blur * float((np.abs(W) + np.abs(w)) @ (np.abs(point) + np.abs(x)))
-            # Monotonicity of ∂σ gives ‖y − y*‖² ≤ τ·gap for x, and the defect for the new point.
-            error = min(math.sqrt(tau * max(gap, floor)), math.inf if tilted else norm(hull.y))
             defect = norm(hull.y - objective.move(point))
             if defect <= accuracy:
                 self._points = point[None]
                 return Answer(point, hull.y, 0.0, defect, True)
-            if error < best.error or gap <= floor:
-                converged = error <= accuracy or gap <= 16 * floor
+            gap = max(float(W @ (point - x)), 0.0)
+            noise = self._blur * norm((np.abs(W) + np.abs(w)) * (np.abs(point) + np.abs(x))) / 4
+            floor = _ROUNDINGS * math.sqrt(len(x)) * noise
+            # Monotonicity of ∂σ gives ‖y − y*‖² ≤ τ·gap. On a flat face the error is linear in it.
+            error = min(math.sqrt(tau * max(gap, noise)), math.inf if tilted else norm(hull.y))
+            if gap < floor:
+                error, hidden = min(error, floor * hull.sensitivity(point)), hidden + 1
+            if error < best.error:
+                converged = error <= accuracy or gap <= _ROUNDINGS * floor
                 best, self._points = Answer(x, hull.y, gap, error, converged), hull.points
-            if error <= accuracy or gap <= floor:
+            if error <= accuracy or gap <= noise or hidden > len(hull.points):
                 break
             record, waited = (gap, 0) if gap < record / 2 else (record, waited + 1)
             hull.add(point)
@@ -95,30 +100,37 @@ class CuttingPlanes:
 
     def _fixed_point(self, objective: Objective, y: Array, accuracy: float) -> Answer:
         """Solve y = τ(b − A·oracle(W)). The defect of that equation bounds the error of y."""
-        images: list[Array] = []
+        trials: list[Array] = []
         defects: list[Array] = []
-        best, misses = None, 0
-        while misses < _MISSES:
-            x = self._oracle(objective.direction(y))
-            images.append(objective.move(x))
-            defects.append(images[-1] - y)
-            error = norm(defects[-1])
+        memory, best, misses = min(len(y), _MEMORY), None, 0
+        rounding = EPSILON * objective.tau * norm(objective.b)
+        while True:
+            W = objective.direction(y)
+            x = self._oracle(W)
+            defect = objective.move(x) - y
+            trials, defects = [*trials[-memory:], y], [*defects[-memory:], defect]
+            error = norm(defect)
             misses = 0 if best is None or error < 0.7 * best.error else misses + 1
             if best is None or error < best.error:
-                best = Answer(x, y, 0.0, error, error <= accuracy)
-            if best.converged:
-                break
-            y = _extrapolate(images[-_MEMORY:][-len(y) - 1 :], defects[-_MEMORY:][-len(y) - 1 :])
-        assert best is not None
-        return best
+                best = Answer(x, y, 0.0, error, error <= max(accuracy, rounding))
+            if best.converged or misses > memory + 1:
+                return best
+            if len(trials) > 1:
+                y = _extrapolate(np.array(trials), np.array(defects))
+            else:
+                y = y + defect * min(
+                    1.0, _TURN * norm(W) / (norm(objective.A.adjoint(defect)) or 1.0)
+                )
 
 
-def _extrapolate(images: list[Array], defects: list[Array]) -> Array:
-    """Return the affine combination of the images whose defects combine to the least."""
-    if len(images) == 1:
-        return images[0]
-    secants = np.diff(defects, axis=0)
-    lengths = np.abs(secants).max(axis=1)
-    lengths[lengths == 0] = 1.0
+def _extrapolate(trials: Array, defects: Array) -> Array:
+    """Combine the trials so that their defects cancel the most, and step along what is left.
+
+    The step is as short as the steepest secant asks, so that it stays where the map is linear.
+    """
+    moves, secants = np.diff(trials, axis=0), np.diff(defects, axis=0)
+    spans = np.abs(moves).max(axis=1)
+    lengths = np.maximum(np.abs(secants).max(axis=1), np.where(spans > 0, spans, 1.0))
     weights = np.linalg.lstsq(secants.T / lengths, defects[-1], rcond=1e-10)[0] / lengths
-    return np.asarray(images[-1] - weights @ np.diff(images, axis=0))
+    damping = (spans / lengths).min(where=spans > 0, initial=1.0)
+    return np.asarray(trials[-1] - weights @ moves + damping * (defects[-1] - weights @ secants))

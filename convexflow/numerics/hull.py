@@ -68,6 +68,16 @@ class Hull:
         self.weights = np.append(self.weights, weight)
         self._settle()
 
+    def sensitivity(self, point: Array) -> float:
+        """Return how far y moves for a unit change in ⟨W, ·⟩ at the points, `point` among them.
+
+        It is `inf` unless the image of `point` is in the affine hull of those in use.
+        """
+        image = self._objective.A.apply(point - self.points[0])
+        if self._factor.split(image)[2] > _DEPENDENT * norm(image):
+            return np.inf
+        return norm(self._factor.solve(np.ones(self._factor.count), transposed=True))
+
     def _settle(self) -> None:
         """Go to the minimiser on the affine hull, dropping each point whose weight runs out."""
         while len(self.points) > 1:

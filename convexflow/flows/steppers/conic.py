@@ -60,7 +60,7 @@ class ConicStepper:
         self._length, unit = found.length, tau * gain * gain
         x = -found.solution.y[-len(w) :] * (found.force / unit)
         error = found.solution.error * max(found.length, found.force) / gain
-        return Step(x, z + found.u[-len(z) :] / gain, _gap(found) / unit, error)
+        return Step(x, z + found.solution.u[-len(z) :] * (found.length / gain), _gap(found) / unit, error)
 
 
 def _gap(found: Scaled) -> float:

@@ -13,7 +13,7 @@ from convexflow.sets.derived.by_support import flat_support_point
 
 # The proximal weight of the inverse step, as a share of ‖A‖². A smaller one needs fewer rounds,
 # and makes each worse conditioned.
-_PROXIMAL = 1e-4
+_PROXIMAL = 1e-3
 # The rounds after which an inverse step reports the error that it has, for a shorter step to cure.
 _ROUNDS = 50
 

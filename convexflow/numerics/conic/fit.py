@@ -9,7 +9,7 @@ from scipy import sparse
 
 from convexflow.inputs import Array, largest
 from convexflow.numerics.conic.form import ConicForm
-from convexflow.numerics.conic.solvers import SOLVERS, Program, Solution
+from convexflow.numerics.conic.solvers import FINEST, SOLVERS, Program, Solution
 from convexflow.operators import LinearMap
 
 # An answer this many times larger or smaller than its unit is found again in its own size.
@@ -28,7 +28,9 @@ class Scaled:
 
     @property
     def u(self) -> Array:
-        return self.length * self.solution.u
+        """The variables, with exact zeros for those that are only the solver's noise."""
+        u = self.solution.u
+        return np.where(np.abs(u) <= FINEST, 0.0, self.length * u)
 
 
 def solve_in_units(

@@ -16,6 +16,8 @@ from convexflow.numerics.conic.form import ConicForm
 SOLVERS = ("clarabel", "scs")
 # The least residual that is asked of a solver on data of size 1: it rarely gets below.
 FINEST = 1e-13
+# No answer is more accurate than this, whatever its residuals happen to round to.
+_ROUNDING = 32 * EPSILON
 # A proof of infeasibility or unboundedness must hold this closely.
 _CERTIFICATE = 1e-10
 # The iterations of SCS when it refines an interior-point answer, and when it works alone.
@@ -83,7 +85,7 @@ class Program:
         # A large multiplier makes the answer sensitive to its constraint, and a far bound does not.
         primal = largest((self._G @ u + s - h) / np.maximum(np.abs(s), 1.0)) * max(largest(y), 1.0)
         dual = largest(P.data * u + q + self._transpose @ y)
-        return Solution("solved", u, s, y, max(primal, dual, EPSILON))
+        return Solution("solved", u, s, y, max(primal, dual, _ROUNDING))
 
     @cached_property
     def _for_clarabel(self) -> tuple[Indices, Any, list[Any], Any]:

@@ -80,14 +80,6 @@ class ByConstraints(Derivation):
         self._report("minimize", found.solution.error, tol)
         return found.u[: self.C.size].reshape(self.C.shape)
 
-    def contains(self, x: Array, tol: float) -> bool:
-        if self.C.is_empty:
-            return False
-        # At 0 the point has no size of its own, and the solver's error is relative to the set's.
-        nearest, constants = self.C.project(x), np.abs(self.form.h)
-        noise = 100 * FINEST * (0.0 if x.any() else largest(constants) or 1.0)
-        return largest(nearest - x) <= max(tol * max(largest(x), largest(nearest)), noise)
-
     @cached_property
     def _member(self) -> Array | None:
         return _member_of(self.form)
