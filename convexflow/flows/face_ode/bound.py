@@ -2,7 +2,7 @@
 
 Let Z be the broken line through the nodes, and X̄ the mean of the two ends of a step. If
 Z' = b − AX̄ + δ, monotonicity gives ‖Z − z‖ ≤ (2∫ σ(W) − ⟨W, X̄⟩)^½ + ∫‖δ‖. The first integrand is
-convex in W, so the trapezoidal rule bounds it.
+convex in W, so the trapezoidal rule bounds it, by ¼⟨ΔW, ΔX⟩ if the nodes are on their faces.
 """
 
 import math
@@ -11,7 +11,6 @@ import numpy as np
 
 from convexflow.flows.face_ode.gauge import ROUNDING
 from convexflow.flows.face_ode.state import Node
-from convexflow.inputs import EPSILON, norm
 from convexflow.operators import BLOCK_ENTRIES, LinearMap
 
 
@@ -19,43 +18,34 @@ class Bound:
     """The sums that bound the distance from the computed z to the true one."""
 
     def __init__(self, A: LinearMap) -> None:
-        self.operator_norm = _spectral_norm(A)
+        self._norm = _spectral_norm(A)
         self._gap = self._defect = self._bend = 0.0
-        # What the turning of W and X in the last step added to the first integral. It is O(step³).
-        self.turning = 0.0
 
-    @property
-    def value(self) -> float:
-        """The bound on w."""
-        return self.operator_norm * (math.sqrt(2 * self._gap) + self._defect + self._bend)
+    def add(self, start: Node, end: Node, step: float, bend: float, offset: float) -> float:
+        """Count a step, and return what its turning adds to the square of the bound: O(step³).
 
-    def add(self, start: Node, end: Node, step: float, bend: float, shift: float) -> None:
-        """Count a step, on which the path is within `bend` of the chord.
-
-        `shift` is the distance from the W of the nodes to w0 + Aᵀz.
+        The path is within `bend` of the chord, and the nodes' W within `offset` of w0 + Aᵀz.
         """
-        gap = stray = 0.0
-        for node, other in ((start, end), (end, start)):
-            pair, weights = node.split, other.split.weights.tolist()
-            mass, lowest = sum(weights), float(pair.gaps[0]) if len(pair.gaps) else 0.0
-            size = abs(pair.level) + (float(pair.gaps[-1]) if len(pair.gaps) else 0.0)
-            outside = -sum(weight for weight in weights if weight < 0)
-            # W may be above its level by this much. The true X pays for that by its trace, for
-            # which twice the computed trace stands in.
-            excess = max(-lowest, 0.0) + node.unit * node.stray + shift
-            excess += ROUNDING * len(node.W) * size
-            gap += (pair.level * mass - float(np.vdot(node.W, other.X))) / 4
-            gap += 1.5 * excess * abs(mass) + outside * size
-            stray += (other.stray + outside) / 2
-        self.turning = step * float(np.vdot(end.W - start.W, end.X - start.X)) / 4
+        turning = max(float(np.vdot(end.W - start.W, end.X - start.X)), 0.0) / 4
+        gap, stray, mass = turning, 0.0, sum(end.split.weights.tolist())
+        for node in (start, end):
+            pair = node.split
+            size = abs(pair.level) + pair.spread
+            outside = pair.rank * -pair.least_weight if pair.least_weight < 0 else 0.0
+            excess = max(-pair.least_gap, 0.0) + node.unit * node.stray + offset
+            # W may be above its level by the excess, which X̄ and the true X pay for by their
+            # traces. Twice the computed trace stands in for that of the true X.
+            gap += 1.5 * abs(mass) * (excess + ROUNDING * len(node.W) * size) + outside * size
+            stray += (node.stray + outside) / 2
         defect = end.z - start.z - (step / 2) * (start.residual + end.residual)
-        self._gap += step * max(gap, 0.0)
-        self._defect += math.sqrt(defect @ defect) + step * stray * self.operator_norm
+        self._gap += step * gap
+        self._defect += math.sqrt(defect.dot(defect)) + step * stray * self._norm
         self._bend = max(self._bend, bend)
+        return 2 * step * turning * self._norm**2
 
-    def add_rounding(self, z: Node, time: float, b: float, steps: int) -> None:
-        """Count the rounding of b − AX over a time, and of z over some steps."""
-        self._defect += EPSILON * len(z.z) ** 0.5 * (time * b + steps * norm(z.z))
+    def total(self, rounding: float) -> float:
+        """Return the bound on w, given what rounding may have added to z."""
+        return self._norm * (math.sqrt(2 * self._gap) + self._defect + self._bend + rounding)
 
 
 def _spectral_norm(A: LinearMap) -> float:

@@ -7,6 +7,7 @@ is a flow on the cone whose start is lowered by a multiple of the identity.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Layout:
     columns: slice
     balance: Array | None = None
 
-    @property
+    @cached_property
     def is_corner(self) -> bool:
         return self.rows != self.columns
 
@@ -105,11 +106,14 @@ class Embedding:
         """Return Σ zᵢAᵢ."""
         if self._stack is None:
             return self.layout.lift(self._map.adjoint(z).reshape(self._shape))
-        return (z @ self._stack.reshape(len(z), -1)).reshape(self.order, self.order)
+        W: Array = z.dot(self._stack.reshape(len(z), -1))
+        return W.reshape(self.order, self.order)
 
     def turned(self, U: Array, V: Array) -> Array:
         """Return UᵀAᵢV for each i, as flat rows. A must be dense."""
         n, order, layout = len(self.b), self.order, self.layout
+        if self._stack is not None and self._stack.size <= BLOCK_ENTRIES:
+            return np.asarray((U.T @ self._stack).reshape(-1, order).dot(V).reshape(n, -1))
         result = np.empty((n, U.shape[1] * V.shape[1]))
         if self._stack is None and layout.balance is not None:
             U, V = layout.balance[:, None] * U, layout.balance[:, None] * V

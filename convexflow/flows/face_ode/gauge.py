@@ -22,36 +22,26 @@ class Gauge:
     def __init__(self, data: Embedding, tol: float) -> None:
         self._data, self._tol = data, tol
         self.target = norm(data.b)
-        # The largest entry of W, the spread of its eigenvalues, and the largest ‖AX‖².
-        self.entry = self.spread = self._fitted = 0.0
+        # The largest entry of W, the spread and the level of its eigenvalues, and ‖AX‖².
+        self.entry = self.spread = self._level = self._fitted = 0.0
         self._first_misfit = math.inf
-        self._level = 0.0
+        # The rounding error of an eigenvalue of W, and how far one may be from where it belongs.
+        self.rounding = self.slack = 0.0
+        # The size of w that the error bound is held against: an entry, and more at a high order.
+        self.bulk = 0.0
 
     def observe(self, node: Node) -> None:
-        pair = node.split
-        self.entry = max(self.entry, self._data.entry_scale(node.W, pair.level))
-        self.spread = max(self.spread, float(pair.gaps[-1]) if len(pair.gaps) else 0.0)
-        self._level = max(self._level, abs(pair.level))
-        fitted = self._data.b - node.residual
-        self._fitted = max(self._fitted, float(fitted @ fitted))
+        data, pair = self._data, node.split
+        self.entry = max(self.entry, data.entry_scale(node.W, pair.level))
+        self.spread, self._level = max(self.spread, pair.spread), max(self._level, abs(pair.level))
+        fitted = data.b - node.residual
+        self._fitted = max(self._fitted, float(fitted.dot(fitted)))
         if self._first_misfit == math.inf:
             self._first_misfit = float(node.residual @ node.residual)
-
-    @property
-    def rounding(self) -> float:
-        """The rounding error of an eigenvalue of W."""
-        return ROUNDING * self._data.order * (self.spread + self._level)
-
-    @property
-    def bulk(self) -> float:
-        """The size of w that the error bound is held against: an entry, and more at a high order."""
-        entry = self.entry * (1 + self._data.layout.is_corner)
-        return max(entry, self.spread * math.sqrt(self._data.order) / 8) + self.rounding
-
-    @property
-    def slack(self) -> float:
-        """How far an eigenvalue of W may be from where it belongs."""
-        return _SLACK_SHARE * self._tol * self.entry + self.rounding
+        self.rounding = ROUNDING * data.order * (self.spread + self._level)
+        self.slack = _SLACK_SHARE * self._tol * self.entry + self.rounding
+        entry = self.entry * (1 + data.layout.is_corner)
+        self.bulk = max(entry, self.spread * math.sqrt(data.order) / 8) + self.rounding
 
     def weight_slack(self, largest_weight: float, time: float) -> float:
         """Return how negative an eigenvalue of X may be: too little to have moved W in `time`."""
@@ -71,8 +61,7 @@ class Gauge:
 
     def has_collapsed(self, node: Node) -> bool:
         """Return whether all gaps are within tol of zero, so that the face is the whole set."""
-        gaps = node.split.gaps
-        return bool(len(gaps) and gaps[-1] <= self._tol * self.entry)
+        return node.split.spread <= self._tol * self.entry and len(node.split.gaps) > 0
 
     def unit(self, node: Node, step: float) -> float:
         """Return how far W moves in a step for a unit change of X, but keep X no larger than W.
@@ -80,7 +69,7 @@ class Gauge:
         With this factor the errors of a prediction weigh the same in W and in X.
         """
         unit, weights = step * self._data.typical_column**2, node.split.weights
-        return min(unit, (self.spread or 1.0) / float(weights[0])) if len(weights) else 1.0
+        return min(unit, (self.spread or 1.0) / weights.item(0)) if len(weights) else 1.0
 
     def has_stalled(self, start: Node, end: Node) -> bool:
         """Return whether a step lowered the loss by so little that it may be at its minimum."""

@@ -7,8 +7,9 @@ import numpy as np
 from convexflow.inputs import Array
 
 # Backward differentiation is stable on the negative axis, where the spectrum of a gradient flow
-# lies, up to order 6; with changing steps, 5 is the safe limit.
+# lies, up to order 6. With changing steps the last gains nothing.
 MAX_ORDER = 5
+_LOWER = np.tri(MAX_ORDER + 1)
 
 
 class History:
@@ -20,18 +21,20 @@ class History:
 
     def __init__(self, tick: float, times: list[float], differences: Array) -> None:
         self._tick, self._times, self._differences = tick, times, differences
+        self._cached: tuple[float, list[float]] = math.nan, []
 
-    def __len__(self) -> int:
-        return len(self._times)
-
-    def _products(self, t: float, degree: int) -> list[float]:
-        products = [1.0]
-        for node in self._times[:degree]:
-            products.append(products[-1] * (t / self._tick - node))
-        return products
+    def _products(self, t: float) -> list[float]:
+        """Return Π (t − tᵢ) over the newest j nodes, for each j."""
+        if t != self._cached[0]:
+            ticks, products = t / self._tick, [1.0]
+            for node in self._times:
+                products.append(products[-1] * (ticks - node))
+            self._cached = t, products
+        return self._cached[1]
 
     def value(self, t: float, degree: int) -> Array:
-        return np.asarray(np.dot(self._products(t, degree), self._differences[: degree + 1]))
+        value: Array = np.dot(self._products(t)[: degree + 1], self._differences[: degree + 1])
+        return value
 
     def implicit_rule(self, t: float, order: int, size: int) -> tuple[Array, float]:
         """Return (base, τ) such that the new value y at t solves y = base + τy'.
@@ -42,30 +45,36 @@ class History:
             value, slope = self._differences[:, :size]
             return value + (t / self._tick / 2) * slope, t / 2
         # The slope at t of the j-th product is that product times the sum of j reciprocals.
-        sums = [0.0]
-        for node in self._times[:order]:
-            sums.append(sums[-1] + 1 / (t / self._tick - node))
-        products = self._products(t, order - 1)
-        weights = [p * (1 - s / sums[-1]) for p, s in zip(products, sums, strict=False)]
+        products, sums = self._products(t), [0.0]
+        for j in range(order):
+            sums.append(sums[-1] + products[j] / products[j + 1])
+        weights = [products[j] * (1 - sums[j] / sums[-1]) for j in range(order)]
         return np.dot(weights, self._differences[:order, :size]), self._tick / sums[-1]
 
     def misses(self, t: float, value: Array) -> Array:
         """Return what the polynomial of each degree misses of a new value at t."""
-        rows = np.array(self._products(t, len(self) - 1))[:, None] * self._differences
-        rows[0] -= value
-        return -np.add.accumulate(rows, out=rows)
+        count = len(self._times)
+        rows: Array = (_LOWER[:count, :count] * self._products(t)[:count]).dot(self._differences)
+        return np.subtract(value, rows, out=rows)
 
-    def errors(self, t: float, misses: Array) -> tuple[list[float], list[float]]:
-        """Return the norm of each miss, and the error of a step to t of each order."""
-        sizes = [math.sqrt(square) for square in np.vecdot(misses, misses).tolist()]
+    def errors(
+        self, t: float, misses: Array, degree: int, allowed: float
+    ) -> tuple[float, list[float]]:
+        """Return a bound on the bend of the new step, and its error at each order over `allowed`.
+
+        The bend is the distance from the chord. Each later term of Newton's form adds at most a
+        quarter of its miss to it.
+        """
+        sizes = np.sqrt(np.vecdot(misses, misses)).tolist()
         t /= self._tick
-        step = t - self._times[0]
-        return sizes, [size * step / (t - s) for size, s in zip(sizes, self._times, strict=True)]
+        step = (t - self._times[0]) / allowed
+        errors = [size * step / (t - node) for size, node in zip(sizes, self._times, strict=True)]
+        return sum(sizes[1 : degree + 1]) / 4, errors
 
     def pushed(self, t: float, value: Array, misses: Array) -> "History":
         """Return the history with one more node, given what `misses` returned for it."""
         kept = min(len(self._times), MAX_ORDER)
         differences = np.empty((kept + 1, len(value)))
         differences[0] = value
-        np.divide(misses[:kept], np.array(self._products(t, kept))[1:, None], out=differences[1:])
+        np.divide(misses[:kept].T, self._products(t)[1 : kept + 1], out=differences[1:].T)
         return History(self._tick, [t / self._tick, *self._times[:kept]], differences)

@@ -11,22 +11,23 @@ from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.face_fit import FaceFit
 from convexflow.flows.face_ode.gauge import Gauge
 from convexflow.flows.face_ode.handover import hand_over
-from convexflow.flows.face_ode.phase import End, Phase
+from convexflow.flows.face_ode.phase import Phase
 from convexflow.flows.face_ode.state import Breakdown, Node, Split, eigh
 from convexflow.flows.face_ode.trajectory import FaceTrajectory, Piece
+from convexflow.flows.face_ode.watch import End
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.trajectory import Event
-from convexflow.inputs import largest, norm
+from convexflow.inputs import EPSILON, largest, norm
 from convexflow.sets.base import FACE_TOL, POINT_TOL
 
 METHOD = "face_ode"
 # Gaps within this many slacks of zero at an event have closed together.
 _TIE = 3
-# An event may move z onto its face by this many errors of a step. On a nearly degenerate face that
-# is not enough, and W is moved instead.
-_MAX_SETTLING = 8
+# An event may move z onto its face if that changes W by no more than this many times tol. On a
+# nearly degenerate face it would, and W takes an offset instead.
+_MAX_SETTLING = 2
 # A weight above this share of the largest is no rounding of a weight that has just reached zero.
 _INSIDE = 1e-3
 # After this many phases in a row, beyond the order of X, of a few steps each, the rank chatters.
@@ -88,14 +89,14 @@ class Run:
     def path(self) -> Path:
         problem, data = self._problem, self._data
         steps = sum(len(piece.times) for piece in self.pieces)
-        self._bound.add_rounding(self._node, self._time, self._gauge.target, steps)
+        rounded = self._time * self._gauge.target + steps * norm(self._node.z)
         return Path(
             problem,
             FaceTrajectory(problem, data.layout, data.trace, self.pieces),
             self._events,
             method=METHOD,
             horizon=self._time,
-            error_bound=self._bound.value,
+            error_bound=self._bound.total(EPSILON * data.order * rounded),
             at_rest=self._at_rest,
         )
 
@@ -145,14 +146,16 @@ class Run:
         if largest(miss @ U) <= gauge.rounding:
             return node
         move = FaceFit(data, U).move(miss)
-        if norm(move) > _MAX_SETTLING * gauge.step_error(0.0):
+        change = data.adjoint(move)
+        if largest(change) > _MAX_SETTLING * self._problem.tol * gauge.entry:
             return node
-        W += data.adjoint(move)
-        # Lifting the face clear of the other eigenvalues keeps it apart from those near zero.
-        gaps, basis = eigh(-W - gauge.spread * U @ U.T)
+        W += change
+        # A small lift keeps the face apart from other eigenvalues at zero, and still lets it turn.
+        lift = math.sqrt(gauge.spread * (largest(miss @ U) + largest(change)))
+        gaps, basis = eigh(-W - lift * U @ U.T)
         basis[:, :order] = basis[:, :order] @ (basis[:, :order].T @ U)
         basis[:, :order] = np.linalg.qr(basis[:, :order])[0]
-        level = 0.0 if data.trace is None else -float(gaps[:order].mean()) - gauge.spread
+        level = 0.0 if data.trace is None else -float(gaps[:order].mean()) - lift
         gaps = np.maximum(gaps[pair.rank :] + level, 0.0)
         return replace(node, z=node.z + move, split=Split(basis, pair.weights, gaps, level))
 
@@ -185,7 +188,7 @@ class Run:
     def _record(self, node: Node, before: int, peak: int) -> None:
         """Note that the rank went from `before` up to `peak`, and then down to that of the node."""
         rank = node.split.rank
-        if self._data.layout.is_corner and rank and not largest(node.split.gaps) > 0:
+        if self._data.layout.is_corner and rank and not node.split.spread:
             # Inside the nuclear ball X has a higher rank than its corner.
             corner = node.X[self._data.layout.rows, self._data.layout.columns]
             rank = int(np.linalg.matrix_rank(corner, self._problem.tol * norm(corner)))

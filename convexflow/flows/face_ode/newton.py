@@ -9,16 +9,15 @@ where the rows of T are the UᵀAᵢE. No gap is divided by, so the system stays
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.gauge import ROUNDING, Gauge
-from convexflow.flows.face_ode.state import Breakdown, Node, split
+from convexflow.flows.face_ode.state import Breakdown, Node, Split, split
 from convexflow.inputs import EPSILON, Array, Indices
-from convexflow.operators import BLOCK_ENTRIES
+from convexflow.operators import BLOCK_ENTRIES, blocks
 
 # A rank-deficient face leaves X free in some directions. A pull towards the previous X settles
 # them. It costs W less than its slack, but is at least this share of the system's diagonal.
@@ -32,27 +31,28 @@ _MAX_ITERATIONS = 5
 
 
 class Corrector:
-    """Solves the steps of one phase. `origin` is W at z = 0."""
+    """Solves the steps of one phase. `origin` is W at z = 0. Y is held flat."""
 
     def __init__(self, data: Embedding, gauge: Gauge, origin: Array, rank: int) -> None:
         self._data, self._gauge, self._origin, self._rank = data, gauge, origin, rank
-        self._upper, self._diagonal = _triangle(rank, data.order)
-        self._halves = np.ones((rank, data.order))
-        self._halves.flat[self._diagonal] = 0.5
+        self._upper = np.flatnonzero(~np.tri(rank, data.order, -1, dtype=bool))
+        self._diagonal = slice(None, None, data.order + 1)
+        # An entry of Y changes one entry of X twice, or two entries once.
+        self._repeats = 1 + np.eye(rank, data.order).ravel()
         # T must stay small beside a large A.
-        small = len(data.b) * rank * data.order <= BLOCK_ENTRIES
-        self._is_direct = data.is_dense and (small or 4 * rank <= data.order)
+        is_small = len(data.b) * rank * data.order <= BLOCK_ENTRIES
+        self._is_direct = data.is_dense and (is_small or 5 * rank <= data.order)
 
     def solve(self, guess: Node, last: Node, base: Array, tau: float) -> Node | None:
         """Return the node after `last`, or None if the guess was too far from it."""
-        data, gauge, node, unit, previous = self._data, self._gauge, guess, guess.unit, last.X
+        data, slack, node, previous = self._data, self._gauge.slack, guess, last.X
         if not self._rank:
             z = base + tau * data.b
             W = self._origin + data.adjoint(z)
-            return Node(z, W, previous, data.b, split(W, previous, 0, unit, None), 0.0, unit)
-        size, stiffness = float(last.split.weights[0]), tau * data.column**2
-        allowed = gauge.slack / max(unit, stiffness) + ROUNDING * data.order * size
-        pull = max(gauge.slack / size, _PULL_FLOOR * stiffness)
+            return Node(z, W, previous, data.b, split(W, previous, 0, 1.0, None), 0.0, 1.0)
+        size, stiffness = last.split.weights.item(0), tau * data.column**2
+        allowed = slack / max(guess.unit, stiffness) + ROUNDING * data.order * size
+        pull = max(slack / size, _PULL_FLOOR * stiffness)
         for _ in range(_MAX_ITERATIONS):
             if not node.split.weights[0] > 0:
                 break
@@ -65,115 +65,110 @@ class Corrector:
         return None
 
     def _iterate(self, node: Node, previous: Array, pull: float, base: Array, tau: float) -> Node:
-        data, pair, unit = self._data, node.split, node.unit
+        data, pair, diagonal = self._data, node.split, self._diagonal
         U, E, weights = pair.range, pair.basis, pair.weights
-        least = EPSILON * weights[0]
-        curvature = np.maximum(pair.all_gaps(), 0.0) / np.maximum(weights, least)[:, None] + pull
-        back = (U.T @ previous @ E) * self._halves
-        back.flat[self._diagonal] -= weights / 2
-        slope = U.T @ node.W @ E + pull * back
-        if pair.level:
-            slope.flat[self._diagonal] -= pair.level
+        curvature = pull * self._repeats
+        # Past an event the true curvature is negative. Newton's method does well enough without.
+        gaps = pair.gaps if pair.least_gap >= 0 else np.maximum(pair.gaps, 0.0)
+        masses = weights if pair.least_weight > 0 else np.maximum(weights, EPSILON * weights[0])
+        curvature.reshape(self._rank, -1)[:, self._rank :] += gaps / masses[:, None]
+        slope = U.T.dot(node.W + pull * previous).dot(E).ravel()
+        slope[diagonal] -= pull * weights + pair.level
         if self._is_direct:
             T = data.turned(U, E)
-            residual = data.b - T[:, self._diagonal] @ weights
-            slope = slope.ravel() + (base + tau * residual - node.z) @ T
-            y = self._factored(T, curvature.ravel(), slope, tau)
-            residual -= 2 * (T @ y)
-            half = U @ ((y.reshape(-1, data.order) @ E.T) + (weights / 2)[:, None] * U.T)
+            residual = data.b - T[:, diagonal].dot(weights)
+            slope += (base + tau * residual - node.z).dot(T)
+            y = self._factored(T, curvature, slope, tau)
+            residual -= T.dot(y + y)
         else:
             residual = data.b - data.apply(pair.primal())
-            slope += U.T @ data.adjoint(base + tau * residual - node.z) @ E
-            half = U @ (self._iterative(U, E, curvature, slope, tau) @ E.T)
-            residual -= data.apply(half + half.T)
-            half += pair.primal() / 2
-        z, moved = base + tau * residual, half + half.T
+            slope += (U.T @ data.adjoint(base + tau * residual - node.z) @ E).ravel()
+            y = self._iterative(pair, curvature, slope, tau)
+            residual -= data.apply(_change(pair, y))
+        y[diagonal] += weights / 2
+        z, moved = base + tau * residual, _change(pair, y)
         W = self._origin + data.adjoint(z)
-        pair = split(W, moved, self._rank, unit, data.trace)
+        pair = split(W, moved, self._rank, node.unit, data.trace)
         X = pair.primal()
         moved -= X
-        return Node(z, W, X, residual, pair, math.sqrt(np.vdot(moved, moved)), unit)
+        return Node(z, W, X, residual, pair, math.sqrt(np.vdot(moved, moved)), node.unit)
 
     def _factored(self, T: Array, curvature: Array, slope: Array, tau: float) -> Array:
         """Solve by Cholesky's method, among the unknowns or the measurements, whichever are few."""
-        n, kept, y = len(T), self._upper, np.zeros(len(slope))
-        is_wide = len(kept) > max(1.5 * n, 64)
-        if is_wide:
-            # Eliminate the soft unknowns: the others then see measurements of covariance `mixing`.
-            is_soft = curvature[kept] > _STIFF * tau * self._data.column**2
-            compliance = np.zeros(len(slope))
-            compliance[kept[is_soft]] = 1 / curvature[kept[is_soft]]
-            kept = kept[~is_soft]
-            columns = T[:, kept]
-            mixing = np.eye(n)
-            for part in np.array_split(np.arange(len(slope)), 1 + 4 * T.size // BLOCK_ENTRIES):
-                span = slice(part[0], part[-1] + 1)
-                scaled = T[:, span] * np.sqrt(2 * tau * compliance[span])
-                mixing += scaled @ scaled.T
-            seen = _solve(mixing, np.column_stack([columns, T @ (compliance * slope)]))
-            matrix, right = columns.T @ seen[:, :-1], slope[kept] - 2 * tau * seen[:, -1] @ columns
-        else:
-            columns = T[:, kept]
-            matrix, right = columns.T @ columns, slope[kept]
-        matrix *= 2 * tau
-        matrix.flat[:: len(kept) + 1] += curvature[kept]
-        if self._data.trace is None:
-            y[kept] = _solve(matrix, right)
-        else:
-            y[kept] = _solve_traceless(matrix, right, kept % (self._data.order + 1) == 0)
-        if is_wide:
-            y += compliance * (slope - 2 * tau * (seen @ np.append(y[kept], 1.0)) @ T)
-        return y
+        kept, y = self._upper, np.zeros(len(slope))
+        if len(kept) <= max(1.5 * len(T), 64):
+            columns = T.take(kept, axis=1)
+            y[kept] = self._solve_for(kept, columns.T.dot(columns), curvature, slope[kept], tau)
+            return y
+        # Eliminate the soft unknowns: the others then see measurements of covariance `mixing`.
+        is_soft = curvature[kept] > _STIFF * tau * self._data.column**2
+        compliance = np.zeros(len(slope))
+        compliance[kept[is_soft]] = 1 / curvature[kept[is_soft]]
+        kept, mixing = kept[~is_soft], np.eye(len(T))
+        for block in blocks(len(slope), 4 * len(T)):
+            scaled = T[:, block] * np.sqrt(2 * tau * compliance[block])
+            mixing += scaled @ scaled.T
+        columns = T.take(kept, axis=1)
+        seen = _solve(mixing, np.column_stack([columns, T @ (compliance * slope)]))
+        right = slope[kept] - 2 * tau * seen[:, -1] @ columns
+        y[kept] = self._solve_for(kept, columns.T @ seen[:, :-1], curvature, right, tau)
+        return y + compliance * (slope - 2 * tau * (seen @ np.append(y[kept], 1.0)) @ T)
 
-    def _iterative(self, U: Array, E: Array, curvature: Array, slope: Array, tau: float) -> Array:
+    def _solve_for(
+        self, kept: Indices, gram: Array, curvature: Array, right: Array, tau: float
+    ) -> Array:
+        """Solve (curvature + 2τ·gram) y = right for some unknowns, keeping any fixed trace."""
+        gram *= 2 * tau
+        gram.ravel()[:: len(kept) + 1] += curvature[kept]
+        if self._data.trace is None:
+            return _solve(gram, right)
+        normal = self._repeats[kept] - 1
+        # This penalty is zero on the constraint, and keeps the matrix regular across it.
+        gram += (gram.diagonal() * normal).max() * np.outer(normal, normal)
+        free, response = _solve(gram, np.column_stack([right, normal])).T
+        return np.asarray(free - (normal @ free) / (normal @ response) * response)
+
+    def _iterative(self, pair: Split, curvature: Array, slope: Array, tau: float) -> Array:
         """Solve by conjugate gradients, with products by A alone."""
-        data, inverse = self._data, np.zeros(curvature.shape)
-        typical = tau * data.typical_column**2 / self._halves
-        inverse.flat[self._upper] = 1 / (curvature + typical).flat[self._upper]
+        data, inverse = self._data, np.zeros(len(slope))
+        typical = tau * data.typical_column**2 * self._repeats
+        inverse[self._upper] = 1 / (curvature + typical)[self._upper]
 
         def precondition(rest: Array) -> Array:
             if data.trace is not None:
-                rest.flat[self._diagonal] -= rest.flat[self._diagonal].mean()
+                rest[self._diagonal] -= rest[self._diagonal].mean()
             return inverse * rest
 
-        Y, rest = np.zeros(slope.shape), slope
+        y, rest = np.zeros(len(slope)), slope
         direction = precondition(rest)
-        energy = start = float(np.vdot(rest, direction))
+        energy = start = float(rest @ direction)
+        # An unfinished solve leaves a stray, so Newton's method goes on or the step is cut.
         for _ in range(2 * len(self._upper)):
             if energy <= _ITERATIVE_TOL**2 * start:
                 break
-            half = U @ (direction @ E.T)
-            image = tau * (U.T @ data.adjoint(data.apply(half + half.T))) @ E
-            image += curvature * direction
-            length = energy / np.vdot(direction, image)
-            Y += length * direction
+            pushed = data.adjoint(data.apply(_change(pair, direction)))
+            image = tau * (pair.range.T @ pushed @ pair.basis).ravel() + curvature * direction
+            length = energy / (direction @ image)
+            y += length * direction
             rest -= length * image
             descent = precondition(rest)
-            energy, before = float(np.vdot(rest, descent)), energy
+            energy, before = float(rest @ descent), energy
             direction = descent + energy / before * direction
-        return Y
+        return y
 
 
-@lru_cache(maxsize=64)
-def _triangle(rank: int, order: int) -> tuple[Indices, Indices]:
-    """Return the flat positions in Y of its upper triangle, and of its diagonal."""
-    return np.flatnonzero(np.triu(np.ones((rank, order)))), np.arange(rank) * (order + 1)
+def _change(pair: Split, y: Array) -> Array:
+    """Return U Y Eᵀ + E Yᵀ Uᵀ."""
+    half: Array = pair.range.dot(y.reshape(pair.rank, -1).dot(pair.basis.T))
+    return half + half.T
 
 
 def _solve(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system, and overwrite the matrix."""
     if not len(matrix):
         return right
+    solution: Array
     _, solution, failed = lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
     if failed:
         raise Breakdown("a Newton system is singular")
-    return np.asarray(solution)
-
-
-def _solve_traceless(matrix: Array, right: Array, marked: Array) -> Array:
-    """Minimise ½⟨y, matrix y⟩ − ⟨right, y⟩ with the marked entries of y summing to zero."""
-    normal = marked.astype(float)
-    # The penalty changes nothing on the constraint, and keeps the matrix regular across it.
-    matrix += matrix.diagonal()[marked].max() * np.outer(normal, normal)
-    free, response = _solve(matrix, np.column_stack([right, normal])).T
-    return np.asarray(free - (normal @ free) / (normal @ response) * response)
+    return solution

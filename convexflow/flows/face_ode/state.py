@@ -1,5 +1,6 @@
 """A point of the flow, read from one eigendecomposition."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,45 +10,39 @@ from convexflow.inputs import Array
 
 # Up to this order the overhead of NumPy's wrapper is a large part of a decomposition. Past it,
 # NumPy's LAPACK is used: SciPy's has threads of its own, which would contend with NumPy's.
-_SMALL = 24
+_SMALL = 28
 
 
 class Breakdown(Exception):
     """The face ODE cannot go on from here."""
 
 
-@dataclass(slots=True)
 class Split:
     """The complementary pair of a given rank that is nearest to some W and X.
 
-    It is X = U diag(weights) Uᵀ and W = level·I − V diag(gaps) Vᵀ, where `basis` is [U V]. The
-    weights fall and the gaps rise. Just past an event, the last weight or the first gap is
-    negative: the rank is kept, so that the flow has a smooth continuation.
+    It is X = U diag(weights) Uᵀ and W = level·I − V diag(gaps) Vᵀ, where `basis` is [U V] and
+    `range` is U. The weights fall and the gaps rise. Just past an event, the last weight or the
+    first gap is negative: the rank is kept, so that the flow has a smooth continuation.
     """
 
-    basis: Array
-    weights: Array
-    gaps: Array
-    level: float
-
-    @property
-    def rank(self) -> int:
-        return len(self.weights)
-
-    @property
-    def range(self) -> Array:
-        return self.basis[:, : len(self.weights)]
+    def __init__(self, basis: Array, weights: Array, gaps: Array, level: float) -> None:
+        self.basis, self.weights, self.gaps, self.level = basis, weights, gaps, level
+        self.rank = len(weights)
+        self.range = basis[:, : self.rank]
+        self.least_weight: float = weights.item(-1) if self.rank else math.inf
+        self.least_gap: float = gaps.item(0) if len(gaps) else math.inf
+        self.spread: float = gaps.item(-1) if len(gaps) else 0.0
 
     def primal(self) -> Array:
-        U = self.range
-        return (U * self.weights) @ U.T
+        X: Array = (self.range * self.weights).dot(self.range.T)
+        return X
 
     def dual(self) -> Array:
         return (self.basis * (self.level - self.all_gaps())) @ self.basis.T
 
     def all_gaps(self) -> Array:
         """Return the gap of each vector of the basis, which is 0 on the range of X."""
-        return np.concatenate([np.zeros(len(self.weights)), self.gaps])
+        return np.concatenate([np.zeros(self.rank), self.gaps])
 
 
 def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Split:
@@ -67,7 +62,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """Return the rising eigenvalues of a symmetric matrix, and its eigenvectors."""
     if len(matrix) > _SMALL:
         return np.linalg.eigh(matrix)
-    values, vectors, failed = lapack.dsyev(matrix)
+    values, vectors, failed = lapack.dsyev(matrix.T)
     if failed:
         raise Breakdown("an eigendecomposition failed")
     return values, vectors

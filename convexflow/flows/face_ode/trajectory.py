@@ -28,7 +28,9 @@ class Piece:
         self.degrees.append(min(degree, len(self.times)))
         self.times.append(time)
         self.states.append(node.z)
-        self.factors.append(node.split.range * np.sqrt(np.maximum(node.split.weights, 0.0)))
+        pair = node.split
+        weights = pair.weights if pair.least_weight > 0 else np.maximum(pair.weights, 0.0)
+        self.factors.append(pair.range * np.sqrt(weights))
 
     def stencil(self, time: float) -> tuple[slice, Array]:
         """Return the nodes that a time is read from, and Lagrange's weights for them."""
