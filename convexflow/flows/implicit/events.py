@@ -8,7 +8,7 @@ from convexflow.flows.implicit.formula import Node
 from convexflow.flows.implicit.usage import Usage
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Event
-from convexflow.inputs import Mask
+from convexflow.inputs import Array, Mask
 
 # A magnitude goes out of use below the zero level and comes into use this far above it, so that
 # noise cannot switch it back and forth.
@@ -28,19 +28,22 @@ class EventLog:
         self.events = [Event(0.0, (), (), self._loss._value(first.v))]
         self._used: Mask = np.zeros(len(usage.telling), dtype=bool)
         self._before = self._used
-        # When each magnitude was last clearly in its present state, and when the last event closes.
+        # When each magnitude was last clearly in its present state, and its size then.
         self._seen = np.zeros(len(self._used))
+        self._sizes = np.zeros(len(self._used))
         self.open_until = _TIE_STEPS * first.s
-        self._read: tuple[Node, Mask, Mask] | None = None
+        self._read: tuple[Node, Array, float] | None = None
 
     def changes_face(self, node: Node) -> bool:
         """Return whether this node, if accepted, would make an event."""
         if node.s <= self.open_until:
             return False
-        used, _ = self._state(node)
+        sizes, used, _ = self._state(node)
         changed = (used != self._used) & self._usage.telling
         if not changed.any():
             return False
+        # The zero level moves with the noise, so the magnitude itself must have changed.
+        changed &= np.maximum(sizes, self._sizes) > _ROUGH_MARGIN * np.minimum(sizes, self._sizes)
         recent = self._seen >= min(self._seen.max(), (1 - _FADING) * node.s)
         return bool((changed & recent).any())
 
@@ -69,8 +72,8 @@ class EventLog:
         self._before, self.open_until = self._used, after.s + window
 
     def _update(self, node: Node, is_open: bool) -> None:
-        self._used, clear = self._state(node)
-        self._seen[clear] = node.s
+        sizes, self._used, clear = self._state(node)
+        self._seen[clear], self._sizes[clear] = node.s, sizes[clear]
         if is_open or node.s <= self.open_until:
             self.events[-1] = replace(
                 self.events[-1],
@@ -79,10 +82,10 @@ class EventLog:
                 rank=self._usage.rank(self._used),
             )
 
-    def _state(self, node: Node) -> tuple[Mask, Mask]:
-        """Return which magnitudes are in use at a node, and which are outside the margin."""
+    def _state(self, node: Node) -> tuple[Array, Mask, Mask]:
+        """Return the magnitudes at a node, which are in use, and which are outside the margin."""
         if self._read is None or self._read[0] is not node:
-            magnitudes, zero = self._usage.read(node)
-            self._read = node, magnitudes > self._margin * zero, magnitudes <= zero
-        _, on, off = self._read
-        return on | (self._used & ~off), on | off
+            self._read = node, *self._usage.read(node)
+        _, sizes, zero = self._read
+        on, off = sizes > self._margin * zero, sizes <= zero
+        return sizes, on | (self._used & ~off), on | off

@@ -1,5 +1,7 @@
 """When an implicit flow is at rest."""
 
+import math
+
 from convexflow.errors import ConvergenceError
 from convexflow.flows.implicit.formula import Node
 from convexflow.flows.implicit.march import March
@@ -43,6 +45,12 @@ class RestTest:
             return False
         # A plateau may outlast the last look, so the answer is confirmed from here.
         last = self._look_ahead(node, max(node.s, march.clock))
+        size = max(norm(self._first), norm(b))
+        if self._noise > math.sqrt(self._problem.tol) * size:
+            raise ConvergenceError(
+                f"The minimum of the loss was found to only {self._noise / size:.0e}, so the flow "
+                "cannot tell when it is at rest. Give a horizon, or scale the columns of A alike."
+            )
         self._rest = Rest(self._problem, self._first, last)
         return self._passes(self._rest, march, is_long)
 
@@ -69,7 +77,7 @@ class RestTest:
                     raise
                 break
             z, state, v = step.z, step.state, loss._residual(step.x)
-            if last is None or step.error / tau <= max(10 * self._noise, tol * norm(v)):
+            if last is None or step.error / tau <= max(10 * self._noise, tol * norm(node.v)):
                 last, self._noise = v, step.error / tau
         assert last is not None
         return last

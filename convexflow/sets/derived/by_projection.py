@@ -95,8 +95,9 @@ class ByProjection(Derivation):
             if norm(heading - self.C.project_dual(heading)) > 0.5 * norm(heading):
                 raise unbounded_error(self.C)
         message = (
-            f"The minimum over {self.C!r} was found to only {found.error / (scale or 1.0):.1e}. It "
-            "may not be attained, the problem may be ill conditioned, or parts may only touch."
+            f"The minimiser over {self.C!r} meets its optimality conditions to only "
+            f"{found.error / (scale or norm(found.x) or 1.0):.1e}, and its own error may be larger. "
+            "It may not exist, the problem may be ill conditioned, or the set's parts may only touch."
         )
         if found.error > max(_FAILED, tol) * scale:
             raise ConvergenceError(message)
