@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from convexflow.errors import AssumptionError, ConvergenceError, InputError
 from convexflow.flows.api import mirror_flow
 from convexflow.flows.path import Path
-from convexflow.inputs import Array, as_array, as_number, as_real
+from convexflow.inputs import Array, as_array, as_number
 from convexflow.losses import LeastSquares, Quadratic
-from convexflow.networks.layers import Network, Tied, TwoLayer
+from convexflow.networks.layers import Network, Tied, TwoLayer, as_weights
 from convexflow.sets import Simplex
 from convexflow.sets.base import POINT_TOL
 
@@ -141,9 +141,9 @@ def _network(loss: Quadratic, u0: ArrayLike, v0: ArrayLike | None, mu: float | N
     size = loss._map.shape[1]
 
     def layer(value: ArrayLike, name: str) -> Array:
-        weights = as_real(value, name)
+        weights = as_weights(value, name)
         if weights.ndim == 0:
-            return np.full(size, as_number(weights, name))
+            return np.full(size, weights)
         return as_array(weights, name, None if weights.shape == loss.shape else (size,)).ravel()
 
     mu = None if mu is None else as_number(mu, "mu", positive=True)

@@ -28,6 +28,8 @@ from convexflow.operators import blocks
 _IMBALANCE = 30.0
 # Only a trial step that will be rejected takes an exponent this far above its true range.
 _OVERSHOOT = 40.0
+# The finest relative tolerance that SciPy's solvers take, with room to spare.
+_RESOLUTION = 200 * EPSILON
 # The imaginary step of a complex-step derivative, which has no cancellation however small it is.
 _IMAGINARY = 1e-30
 
@@ -171,8 +173,10 @@ def extend(
     field = Field(loss, trajectory.mu, factors)
     while s < horizon:
         state = layout.pack(factors.Q, factors.rho, factors.T)
+        # LSODA's own guess at a first step fails on a very short horizon.
+        first = min(horizon - s, max(accuracy / (field.rate or 1.0), _RESOLUTION * s))
         solver = LSODA(
-            field, s, state, horizon, rtol=200 * EPSILON, atol=accuracy, jac=field.jacobian
+            field, s, state, horizon, first, rtol=_RESOLUTION, atol=accuracy, jac=field.jacobian
         )
         while s < horizon and layout.is_balanced(solver.y):
             message = solver.step()

@@ -13,7 +13,6 @@ from convexflow.flows.trajectory import Event
 from convexflow.inputs import (
     EPSILON,
     Array,
-    as_array,
     as_number,
     as_tolerance,
     frozen,
@@ -24,6 +23,7 @@ from convexflow.inputs import (
 from convexflow.losses import Quadratic, as_loss
 from convexflow.networks.factor_ode import Factors, FactorTrajectory, extend
 from convexflow.networks.graded import graded_svd
+from convexflow.networks.layers import as_weights
 from convexflow.potentials import VonNeumann
 from convexflow.sets import ClosedConvexSet, Singleton
 
@@ -110,7 +110,7 @@ def matrix_factorization(
     array([[0., 3.],
            [1., 3.]])
     """
-    weights = as_array(U0, "U0")
+    weights = as_weights(U0, "U0")
     if weights.ndim != 2:
         raise InputError(f"U0 has shape {weights.shape}, but a matrix of shape (d, r) is needed.")
     d, rank = len(weights), min(weights.shape)

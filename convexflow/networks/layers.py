@@ -3,12 +3,26 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from convexflow.errors import AssumptionError
-from convexflow.inputs import Array, Indices, frozen, norm
+from convexflow.errors import AssumptionError, InputError
+from convexflow.inputs import Array, Indices, as_array, frozen, largest, norm
 from convexflow.potentials import Entropy, Indicator, Potential, Support
 from convexflow.potentials.jacobians import Diagonal, Jacobian
 from convexflow.sets import Box, ClosedConvexSet, Orthant
+
+# The product of two larger weights is at the end of the float range.
+_LARGEST_WEIGHT = 1e150
+
+
+def as_weights(value: ArrayLike, name: str) -> Array:
+    """Convert weights to a new array, and refuse those whose products would overflow."""
+    weights = as_array(value, name)
+    if largest(weights) > _LARGEST_WEIGHT:
+        raise InputError(
+            f"{name} has an entry of size {largest(weights):.3g}; the limit is {_LARGEST_WEIGHT:g}."
+        )
+    return weights
 
 
 class Network(ABC):

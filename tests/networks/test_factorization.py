@@ -117,7 +117,7 @@ def test_any_shape_follows_gradient_flow_at_a_moderate_start(columns, convert):
 def test_a_graded_start_keeps_its_small_singular_values(flip):
     sizes = np.array([1e-80, 1, 1e-200])
     U0 = (rotation(3) * sizes).T if flip else rotation(3) * sizes
-    path = matrix_factorization(cf.LeastSquares(np.eye(9), np.ones(9)), U0, horizon=0)
+    path = matrix_factorization(cf.LeastSquares(np.eye(9), np.ones(9)), U0, horizon=1e-300)
     values = np.linalg.eigvalsh(path.dual(0)) * 2 * path.mu
     np.testing.assert_allclose(values, np.sort(np.log(sizes)), atol=1e-11)
 
@@ -147,12 +147,21 @@ def test_a_tolerance_out_of_reach_warns_and_progress_shows(capsys):
     assert "factorization" in capsys.readouterr().err
 
 
+def test_a_flow_that_rounding_decides_warns():
+    # The first column lies along a slow direction only up to rounding, which then overtakes it.
+    R = rotation(2)
+    loss = cf.LeastSquares(np.eye(4), (R * [1, 6] @ R.T).ravel())
+    with pytest.warns(cf.AccuracyWarning, match="not reached"):
+        matrix_factorization(loss, R * [1e-10, 1e-50], horizon=0.3)
+
+
 @pytest.mark.parametrize(
     ("U0", "options", "error", "message"),
     [
         (np.zeros((2, 2)), {}, cf.AssumptionError, "full rank"),
         (np.full((2, 2), 1e-9), {}, cf.AssumptionError, "full rank"),
         (rotation(2), {}, cf.AssumptionError, "positive mu"),
+        (1e200 * np.eye(2), {}, cf.InputError, "U0 has an entry of size"),
         (np.ones(2), {}, cf.InputError, "U0 has shape"),
         (np.eye(3), {}, cf.InputError, "loss acts on shape"),
         ([[1, 0], [0, np.nan]], {}, cf.InputError, r"U0\[1, 1\] is NaN"),
