@@ -1,7 +1,5 @@
 """Exact flows on composed polyhedra, against the projected scheme at 1000 steps."""
 
-import time
-
 import numpy as np
 from scipy import sparse
 
@@ -9,8 +7,6 @@ import convexflow as cf
 from tests.benchmarks.harness import Row, peak_memory, timed
 
 STEPS = 1000
-# The peer runs this many steps from each of these many points along the path, and is scaled.
-STRETCH, STRETCHES = 4, 5
 
 
 def differences(d):
@@ -26,17 +22,9 @@ def worst_gap(path, A, b, gap):
     return max(drift, *(gap(w[k + end], x[k]) for k in range(len(x)) for end in (0, 1)))
 
 
-def projected_seconds(run, path):
-    """Time the peer on stretches spread over the exact path, since its steps differ in cost."""
-    step = path.horizon / STEPS
-    starts = path.dual((np.arange(STRETCHES) + 0.5) / STRETCHES * path.horizon)
-    began = time.perf_counter()
-    for w in starts:
-        run(w, horizon=STRETCH * step, method="projected", step=step)
-    return (time.perf_counter() - began) * STEPS / (STRETCH * STRETCHES)
+def measure(work, flow, make, A, b, w0, horizon, gap, steps=STEPS):
+    """Time both. A peer cut to fewer `steps` runs them from the middle of the path."""
 
-
-def measure(work, flow, make, A, b, w0, horizon, gap):
     def exact():
         return flow(make(), cf.LeastSquares(A, b), w0, horizon=horizon)
 
@@ -44,17 +32,23 @@ def measure(work, flow, make, A, b, w0, horizon, gap):
     error = worst_gap(path, A, b, gap)
     assert path.exact
     assert error < 1e-9
-    C, loss = make(), cf.LeastSquares(A, b)
-    peer = projected_seconds(lambda w, **options: flow(C, loss, w, **options), path)
+    step, begin = horizon / STEPS, 0.0 if steps == STEPS else horizon / 2
+    options = {"horizon": steps * step, "method": "projected", "step": step}
+    rough, peer = timed(lambda: flow(make(), cf.LeastSquares(A, b), path.dual(begin), **options))
+    end = path.dual(begin + rough.horizon)
+    miss = np.abs(rough.dual(rough.horizon) - end).max() / np.abs(end).max()
+    note = f"the peer's w is off by {miss:.0e} at its end"
+    if steps < STEPS:
+        note += f"; it is timed on {steps} steps from the middle of the path, and scaled"
     return Row(
         f"{work}, {len(path.times) - 1} breakpoints",
         seconds,
         error,
         peak_memory(exact),
         peer=f"projected, {STEPS} steps",
-        peer_seconds=peer,
+        peer_seconds=peer * (STEPS + 1) / (steps + 1),
         target=20,
-        note=f"the peer is timed on {STRETCH * STRETCHES} steps along the path, and scaled",
+        note=note,
     )
 
 
@@ -106,7 +100,7 @@ def total_variation():
         return D.T @ cf.L1Ball(1999).polar()
 
     work = "total variation, 2000 samples"
-    return measure(work, cf.inverse_scale_space, make, A, b, np.zeros(2000), 1.0, gap)
+    return measure(work, cf.inverse_scale_space, make, A, b, np.zeros(2000), 1.0, gap, steps=5)
 
 
 BENCHMARKS = {"zonotope": zonotope, "monotone": monotone_cone, "variation": total_variation}

@@ -22,10 +22,11 @@ from convexflow.sets.algebra.base import (
 from convexflow.sets.algebra.closure import checked_face
 from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, row_basis
 from convexflow.sets.algebra.moved import unmoved
+from convexflow.sets.algebra.pivoting import project_on_image
 from convexflow.sets.ball import Ball
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.box import Box, Singleton, origin
-from convexflow.sets.closed_form import unit
+from convexflow.sets.closed_form import is_near, unit
 from convexflow.sets.ellipsoid import project_on_axes
 from convexflow.sets.empty import Empty
 from convexflow.sets.ray import Ray
@@ -108,7 +109,8 @@ class Image(Expression):
             center = self._pushed(shift)
             along = project_on_axes(basis.right @ (x - center).ravel(), ball.radius * basis.values)
             return center + np.reshape(basis.right.T @ along, self.shape)
-        return super()._project(x, tol)
+        nearest = project_on_image(*self._form, x.ravel())
+        return super()._project(x, tol) if nearest is None else nearest.reshape(self.shape)
 
     def _source(self, basis: RowBasis, x: Array, tol: float) -> Array | None:
         """Return the y with Ly = x, or None if x is off the range of L."""
@@ -118,7 +120,10 @@ class Image(Expression):
 
     def _contains(self, x: Array, tol: float) -> bool:
         if self._inverse is None:
-            return super()._contains(x, tol)
+            nearest = project_on_image(*self._form, x.ravel())
+            return (
+                super()._contains(x, tol) if nearest is None else is_near(x.ravel(), nearest, tol)
+            )
         y = self._source(self._inverse, x, tol)
         error = tol * largest(x) / self._inverse.values.max()
         return y is not None and member_of(self._form[1], y, error, tol) is not None

@@ -22,6 +22,7 @@ from convexflow.sets.algebra.base import (
 )
 from convexflow.sets.algebra.image import image
 from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, row_basis
+from convexflow.sets.algebra.pivoting import project_on_preimage
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 from convexflow.sets.box import Singleton
 from convexflow.sets.closed_form import unit
@@ -121,7 +122,8 @@ class Preimage(Expression):
 
     def _project(self, x: Array, tol: float) -> Array:
         if self._basis is None or not self._keeps_distances:
-            return super()._project(x, tol)
+            point = project_on_preimage(*self._form, x.ravel())
+            return super()._project(x, tol) if point is None else point.reshape(self.shape)
         self._require_point()
         L, C = self._form
         y = L.apply(x.ravel()).reshape(C.shape)

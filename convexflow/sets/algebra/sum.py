@@ -17,6 +17,7 @@ from convexflow.sets.algebra.moved import Moved, scaled, shifted, unmoved
 from convexflow.sets.ball import Ball
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.box import Box, Singleton, between
+from convexflow.sets.closed_form import is_near
 from convexflow.sets.convex_hull import ConvexHull
 from convexflow.sets.empty import Empty
 from convexflow.sets.l1_ball import L1Ball
@@ -107,6 +108,8 @@ class Sum(Expression):
     def _contains(self, x: Array, tol: float) -> bool:
         if self._outline is not None:
             return self._outline.contains(x, tol=tol)
+        if self._gives("project") and not self.is_empty:
+            return is_near(x, self.project(x), tol)
         return super()._contains(x, tol)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
