@@ -5,7 +5,6 @@ a seeded generator. The strategies pass that of Hypothesis, which can then shrin
 """
 
 import math
-from collections.abc import Callable
 from random import Random
 
 import numpy as np
@@ -66,34 +65,30 @@ def _generator(random: Random) -> np.random.Generator:
     return np.random.default_rng(random.randrange(2**32))
 
 
-def _constant(random: Random, shape: Shape) -> Array:
-    return np.full(shape, random.choice([0.0, 1.0, -1.0]))
-
-
-def _axis(random: Random, shape: Shape) -> Array:
-    array = np.zeros(shape)
-    array.flat[random.randrange(array.size)] = random.choice([1.0, -1.0])
-    return array
-
-
-def _one_sign(random: Random, shape: Shape) -> Array:
-    entries = random.choice([integers, gaussian])(random, shape)
-    return np.asarray(random.choice([-1.0, 1.0]) * np.abs(entries) + 0.0)
-
-
-def _tied_spectrum(random: Random, shape: Shape) -> Array:
-    """Draw a rotated matrix with integer singular values; a square one is symmetric."""
-    left, right = (np.linalg.qr(gaussian(random, (length, min(shape))))[0] for length in shape)
-    values = integers(random, (min(shape),))
-    if shape[0] != shape[1]:
+def _tied_spectrum(random: Random, entries: Array) -> Array:
+    """Return a rotated matrix whose spectrum is the diagonal given; a square one is symmetric."""
+    rows, columns = entries.shape
+    values = entries.diagonal()
+    left, right = (np.linalg.qr(gaussian(random, (n, len(values))))[0] for n in (rows, columns))
+    if rows != columns:
         return np.asarray((left * values) @ right.T)
     matrix = (left * values) @ left.T
     return np.asarray((matrix + matrix.T) / 2)
 
 
 def _pattern(random: Random, shape: Shape) -> Array:
-    kinds: list[Callable[[Random, Shape], Array]]
-    kinds = [_constant, _axis, integers, integers, _one_sign, gaussian, gaussian]
-    array = random.choice(kinds + [_tied_spectrum] * 3 * (len(shape) == 2))(random, shape)
-    # Keep the size near 1 without breaking a tie.
-    return array / 2 if largest(array) > 2 else array
+    """Draw an array of size about 1. Integers come first, so that every kind shrinks to them."""
+    entries = integers(random, shape)
+    kinds = ["tied", "tied", "constant", "axis", "one sign", "generic", "generic"]
+    kind = random.choice(kinds + ["tied spectrum"] * 3 * (len(shape) == 2))
+    if kind == "constant":
+        return np.full(shape, np.clip(entries.flat[0], -1, 1))
+    if kind == "axis":
+        axis = np.arange(entries.size) == random.randrange(entries.size)
+        return np.where(axis.reshape(shape), random.choice([1.0, -1.0]), 0.0)
+    if kind == "tied spectrum":
+        return _tied_spectrum(random, entries)
+    if kind == "generic" or (kind == "one sign" and random.randrange(2)):
+        entries = gaussian(random, shape)
+        entries /= max(1.0, largest(entries) / 2)
+    return random.choice([-1, 1]) * np.abs(entries) + 0.0 if kind == "one sign" else entries
