@@ -11,7 +11,16 @@ from numpy.typing import ArrayLike
 from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Event, Trajectory
-from convexflow.inputs import EPSILON, Array, as_array, as_number, frozen, largest, require_size
+from convexflow.inputs import (
+    EPSILON,
+    Array,
+    as_array,
+    as_number,
+    frozen,
+    largest,
+    norm,
+    require_size,
+)
 from convexflow.operators import blocks
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 
@@ -85,7 +94,13 @@ class Path:
 
     def excess_loss(self, s: ArrayLike) -> Any:
         """Return ℓ(x) less the minimum of ℓ over the domain of the potential."""
-        return np.maximum(self._misfit(s) - self._least_misfit, 0.0)
+        misfit, least = self._misfit(s), self._least_misfit
+        # Rounding moves Ax by this much, so an excess below what it causes is zero.
+        noise = 16 * EPSILON * norm(self._problem.loss.b)
+        excess = (misfit - least) * (misfit - least > noise * (noise + math.sqrt(2 * least)))
+        if self.exact and self.at_rest:
+            excess = excess * (self._times(s) < self.times[-1])
+        return np.abs(excess) if np.ndim(excess) else abs(float(excess))
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
         """Return the hypothesis set ∂h*(w(s)) over which x(s) minimises the loss.

@@ -13,7 +13,6 @@ from convexflow.numerics.active_set.start import Infeasible, Unbounded
 from convexflow.numerics.active_set.tolerances import ROUNDING
 from convexflow.numerics.active_set.walk import Walk
 from convexflow.numerics.lifting import Lifting, conjugate, domain
-from convexflow.sets.algebra.base import is_bounded
 from convexflow.sets.algebra.conic_form import lifted_constraints
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.base import Derivation
@@ -27,7 +26,9 @@ class Lifted(ClosedConvexSet):
 
     polyhedral = True
 
-    def __init__(self, lifting: Lifting, shape: Shape, text: str, *, cone: bool, bounded: bool = False) -> None:
+    def __init__(
+        self, lifting: Lifting, shape: Shape, text: str, *, cone: bool, bounded: bool = False
+    ) -> None:
         super().__init__(shape)
         self._form, self._text = lifting, text
         self._is_cone, self._is_bounded = cone, bounded
@@ -93,7 +94,9 @@ class ByPolyhedron(Derivation):
         if self.C.is_empty or not w.any():
             return self.C
         text = f"{self.C!r}.subdifferential({describe(w)})"
-        return self._face(self._solver, w, tol, text, cone=self.C._is_cone, bounded=is_bounded(self.C))
+        return self._face(
+            self._solver, w, tol, text, cone=self.C._is_cone, bounded=self.C._is_bounded
+        )
 
     def normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if not self.C.contains(x, tol=tol):
@@ -103,7 +106,9 @@ class ByPolyhedron(Derivation):
         text = f"{self.C!r}.normal_cone({describe(x)})"
         return self._face(self._dual_solver, self.C.project(x), tol, text, cone=True)
 
-    def _face(self, solver: Solver, w: Array, tol: float, text: str, **traits: bool) -> ClosedConvexSet:
+    def _face(
+        self, solver: Solver, w: Array, tol: float, text: str, **traits: bool
+    ) -> ClosedConvexSet:
         try:
             return Lifted(solver.face(w.ravel(), tol), w.shape, text, **traits)
         except Unbounded:
