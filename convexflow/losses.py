@@ -146,6 +146,7 @@ class Quadratic:
         return shape == self._shape or (flat and math.prod(shape) == self._map.shape[1])
 
     def _point(self, x: ArrayLike) -> Array:
+        self._map.require_unchanged()
         point = as_real(x, "x")
         return as_array(point, "x", None if self._fits(point.shape) else self._shape)
 
@@ -215,6 +216,7 @@ def as_loss(loss: Any, shape: Shape, owner: object) -> Quadratic:
         raise InputError(f"loss must be a Quadratic or a LeastSquares, not {type(loss).__name__}.")
     if not loss._fits(shape):
         raise InputError(f"loss acts on shape {loss.shape}, but {owner!r} has shape {shape}.")
+    loss._map.require_unchanged()
     return loss
 
 

@@ -22,6 +22,8 @@ from convexflow.inputs import (
 
 # A matrix with more entries (32 MiB) is used in place: a copy would double the memory of a run.
 COPY_LIMIT = 2**22
+# This many of its entries are compared at each use, which catches a change to most of it.
+_WATCHED = 256
 # Work on a large matrix goes through blocks of this many entries (8 MiB).
 BLOCK_ENTRIES = 2**20
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
@@ -38,6 +40,23 @@ class LinearMap:
         self.is_dense = isinstance(matrix, np.ndarray)
         self.matrix = sparse.csc_array(matrix) if self.is_sparse else matrix
         self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
+        self._watched: tuple[Indices, Indices, Array] | None = None
+
+    def watch(self) -> None:
+        """Remember a sample of the entries of a dense matrix that the caller still holds."""
+        generator = np.random.default_rng(0)
+        rows, columns = (generator.integers(length, size=_WATCHED) for length in self.shape)
+        self._watched = rows, columns, self.matrix[rows, columns]
+
+    def require_unchanged(self) -> None:
+        """Refuse a matrix whose watched entries have changed."""
+        if self._watched is not None:
+            rows, columns, values = self._watched
+            if not np.array_equal(self.matrix[rows, columns], values):
+                raise InputError(
+                    "A was changed after its loss was made. An A above 32 MiB is used in place: "
+                    "make the loss and its paths again, or give the loss a copy."
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_transpose"}
@@ -178,6 +197,8 @@ def as_linear_map(
         require_size(matrix.shape, f"A copy of {name}")
         matrix = frozen(matrix.copy())
     linear = LinearMap(matrix)
+    if linear.is_dense and not matrix.flags.owndata:
+        linear.watch()
     bad = np.flatnonzero(~np.isfinite(linear.column_norms))
     if len(bad):
         column = linear.columns(bad[:1])[:, 0]

@@ -63,6 +63,15 @@ def test_the_loss_keeps_its_own_copy():
     assert loss([0, 0]) == 1 and A.flags.writeable
 
 
+def test_a_large_A_is_not_copied_and_a_change_to_it_is_noticed():
+    A = np.ones((5, 10**6))
+    loss = cf.LeastSquares(A, np.ones(5))
+    assert np.shares_memory(loss.A, A) and A.flags.writeable and loss(np.zeros(10**6)) == 2.5
+    A *= 2
+    with pytest.raises(cf.InputError, match="A was changed"):
+        cf.limiting_flow(cf.Orthant(10**6), loss, -np.ones(10**6))
+
+
 @pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
 @pytest.mark.parametrize(
     ("M", "q", "message"),

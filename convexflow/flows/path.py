@@ -149,6 +149,7 @@ class Path:
         return path_html(self)
 
     def _times(self, s: ArrayLike) -> Array:
+        self._problem.loss._map.require_unchanged()
         is_none = isinstance(s, list | tuple | np.ndarray) and getattr(s, "ndim", 1) and not len(s)
         times = np.zeros(0) if is_none else as_array(s, "s")
         if times.min(initial=0.0) < 0:
