@@ -1,7 +1,7 @@
 """The operators of the set algebra and the ways to show a set, as methods of every set."""
 
 import html
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from convexflow.sets.text import Binding
 
@@ -80,7 +80,7 @@ class SetOperators:
         """Draw a set in two or three dimensions. See `convexflow.plotting.plot_set`."""
         from convexflow.plotting import plot_set
 
-        return plot_set(self, *args, **options)
+        return plot_set(cast("ClosedConvexSet", self), *args, **options)
 
     def _repr_html_(self) -> str:
         return f"<code>{html.escape(repr(self))}</code>"

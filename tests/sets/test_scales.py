@@ -97,7 +97,7 @@ def test_support_past_the_range_of_floats_is_not_nan():
         (cf.ConvexHull([[1, 1], [3, -1], [0, 0], [1, 1]]), [1, 1], [1, 1]),
         (cf.Simplex(2) + cf.L1Ball(2), [1, 1], [1, 1]),
         ([[0.1, 1], [0.2, 0], [-0.3, 0]] @ cf.Box([-1, 0], [1, 0]), [1, 1, 1], [0, 0, 0]),
-        (cf.hull(cf.Ball(2) + [-2, 0], cf.Ball(2) + [3, 0]), [0, 1], [0, 1]),
+        (cf.hull(cf.Ball(2) - [2, 0], cf.Ball(2) - [-3, 0]), [0, 1], [0, 1]),
         (cf.hull(cf.Singleton([-1, 1]), cf.ConvexHull([[0, 0]], rays=[[1, 0]])), [0, 1], [0, 1]),
         (cf.hull(cf.Singleton([-1, 1]), cf.Box([0, 0], [np.inf, 0])), [0, 1], [0, 1]),
     ],

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from scipy import sparse
 
 from convexflow.numerics.conic.form import compile_form
