@@ -6,12 +6,15 @@ import numpy as np
 
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.state import Node, eigh
-from convexflow.inputs import EPSILON, norm
+from convexflow.inputs import EPSILON, Array, norm
 
 # The shares of tol that go to the error of one step, and to what is left of a constraint. Steps
-# are many, but the flow contracts and their error is taken in a norm above the largest entry.
-_STEP_SHARE = 0.2
+# are many, but the flow contracts.
+_STEP_SHARE = 0.1
 _SLACK_SHARE = 0.02
+# The flow may turn an error in z that no entry of W shows yet. It counts by this share of the most
+# that it could show.
+_HIDDEN = 0.15
 # The rounding error of a rebuilt matrix, relative to its norm, for each row.
 ROUNDING = 8 * EPSILON
 
@@ -49,15 +52,20 @@ class Gauge:
         floor = ROUNDING * self._data.order * largest_weight
         return min(harmless, self._tol * largest_weight) + floor
 
-    def step_error(self, step: float) -> float:
-        """Return the error in z that one step may make."""
-        wanted = _STEP_SHARE * self._tol * self.entry + self.rounding
-        return wanted / self._data.column + ROUNDING * step * self.target
+    def _step_error(self, step: float) -> float:
+        """Return the error in an entry of W that one step may make."""
+        noise = self.rounding + ROUNDING * step * self.target * self._data.column
+        return _STEP_SHARE * self._tol * self.entry + noise
+
+    def shares(self, lengths: Array, in_w: Array, step: float) -> list[float]:
+        """Return errors as shares of what a step may make, from their length in z and rows in W."""
+        sizes = np.maximum(np.abs(in_w).max(axis=1), lengths * (_HIDDEN * self._data.column))
+        return list((sizes / self._step_error(step)).tolist())
 
     def moment(self, node: Node) -> float:
         """Return a time in which z moves from a node by no more than the error of a step."""
         speed = norm(node.residual)
-        return self.step_error(0.0) / speed if speed else math.inf
+        return self._step_error(0.0) / self._data.column / speed if speed else math.inf
 
     def has_collapsed(self, node: Node) -> bool:
         """Return whether all gaps are within tol of zero, so that the face is the whole set."""

@@ -57,19 +57,11 @@ class History:
         rows: Array = (_LOWER[:count, :count] * self._products(t)[:count]).dot(self._differences)
         return np.subtract(value, rows, out=rows)
 
-    def errors(
-        self, t: float, misses: Array, degree: int, allowed: float
-    ) -> tuple[float, list[float]]:
-        """Return a bound on the bend of the new step, and its error at each order over `allowed`.
-
-        The bend is the distance from the chord. Each later term of Newton's form adds at most a
-        quarter of its miss to it.
-        """
-        sizes = np.sqrt(np.vecdot(misses, misses)).tolist()
+    def errors(self, t: float, sizes: list[float]) -> list[float]:
+        """Return the error of a step to t at each order, from the size of each miss."""
         t /= self._tick
-        step = (t - self._times[0]) / allowed
-        errors = [size * step / (t - node) for size, node in zip(sizes, self._times, strict=True)]
-        return sum(sizes[1 : degree + 1]) / 4, errors
+        step = t - self._times[0]
+        return [size * step / (t - node) for size, node in zip(sizes, self._times, strict=True)]
 
     def pushed(self, t: float, value: Array, misses: Array) -> "History":
         """Return the history with one more node, given what `misses` returned for it."""

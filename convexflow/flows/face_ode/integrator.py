@@ -12,7 +12,7 @@ from convexflow.flows.face_ode.face_fit import FaceFit
 from convexflow.flows.face_ode.gauge import Gauge
 from convexflow.flows.face_ode.handover import hand_over
 from convexflow.flows.face_ode.phase import Phase
-from convexflow.flows.face_ode.state import Breakdown, Node, Split, eigh
+from convexflow.flows.face_ode.state import Breakdown, Node, Split, eigh, split
 from convexflow.flows.face_ode.trajectory import FaceTrajectory, Piece
 from convexflow.flows.face_ode.watch import End
 from convexflow.flows.path import Path
@@ -116,6 +116,8 @@ class Run:
     def _cross(self, before: Node, end: End) -> Node:
         """Return the node just after the end of a phase, and record an event if there was one."""
         gauge, rank = self._gauge, before.split.rank
+        pair = split(before.W, before.X, rank, before.unit, self._data.trace)
+        before = replace(before, split=pair)
         order = rank + self._arrivals(before) if end is End.GAP else rank
         settled = self._settle(before, order)
         node = self._leave(settled) if end is End.WEIGHT else self._jump(settled, order)

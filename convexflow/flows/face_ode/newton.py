@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.gauge import ROUNDING, Gauge
-from convexflow.flows.face_ode.state import Breakdown, Node, Split, split
+from convexflow.flows.face_ode.state import Breakdown, Node, Split, resplit, split
 from convexflow.inputs import EPSILON, Array, Indices
 from convexflow.operators import BLOCK_ENTRIES, blocks
 
@@ -88,10 +88,10 @@ class Corrector:
         y[diagonal] += weights / 2
         z, moved = base + tau * residual, _change(pair, y)
         W = self._origin + data.adjoint(z)
-        pair = split(W, moved, self._rank, node.unit, data.trace)
+        pair, missed = resplit(node, W, moved, data.trace)
         X = pair.primal()
         moved -= X
-        return Node(z, W, X, residual, pair, math.sqrt(np.vdot(moved, moved)), node.unit)
+        return Node(z, W, X, residual, pair, missed + math.sqrt(np.vdot(moved, moved)), node.unit)
 
     def _factored(self, T: Array, curvature: Array, slope: Array, tau: float) -> Array:
         """Solve by Cholesky's method, among the unknowns or the measurements, whichever are few."""

@@ -111,7 +111,11 @@ class Phase:
             self._gauge.observe(node)
         value = _packed(node)
         misses = history.misses(t, value)
-        bend, errors = history.errors(t, misses[:, :size], order, self._gauge.step_error(step))
+        in_z, in_w = misses[:, :size], misses[:, size : -node.X.size]
+        lengths = np.sqrt(np.vecdot(in_z, in_z))
+        errors = history.errors(t, self._gauge.shares(lengths, in_w, step))
+        # Each term of Newton's form past the chord is at most a quarter of its miss.
+        bend = sum(lengths[1 : order + 1].tolist()) / 4
         if not errors[order] <= 1:
             return None, control.after_rejection(step, errors)
         if len(misses) == 2:

@@ -11,6 +11,9 @@ from convexflow.inputs import Array
 # Up to this order the overhead of NumPy's wrapper is a large part of a decomposition. Past it,
 # NumPy's LAPACK is used: SciPy's has threads of its own, which would contend with NumPy's.
 _SMALL = 28
+# Past this order, perturbation is cheaper than a new decomposition. It serves where the matrix has
+# changed by at most this share of the least gap.
+_PERTURBED, _SLIGHT = 18, 1e-2
 
 
 class Breakdown(Exception):
@@ -45,6 +48,23 @@ class Split:
         return np.concatenate([np.zeros(self.rank), self.gaps])
 
 
+@dataclass(slots=True)
+class Node:
+    """A computed point: `residual` is z', and `W` and `X` are within `stray` of their `split`.
+
+    `stray` is measured in the units of X; in those of W it is `unit` times as large. It is
+    infinite for a prediction.
+    """
+
+    z: Array
+    W: Array
+    X: Array
+    residual: Array
+    split: Split
+    stray: float
+    unit: float
+
+
 def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Split:
     """Share the eigenvalues of W + unit·X between X and W.
 
@@ -58,6 +78,32 @@ def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Sp
     return Split(basis, values[:rank] / -unit, values[rank:], level)
 
 
+def resplit(node: Node, W: Array, X: Array, trace: float | None) -> tuple[Split, float]:
+    """Return `split` for a pair next to that of a prediction, and what it may miss, in the units of X.
+
+    Away from events first-order perturbation gives the range and the weights, in O(rank·order²).
+    The gaps then stay as they were: only their sign matters until the next decomposition.
+    """
+    old, unit, rank = node.split, node.unit, node.split.rank
+    is_prediction = node.stray == math.inf
+    if len(W) > _PERTURBED and is_prediction and old.least_weight > 0 and len(old.gaps):
+        Q = W + unit * X
+        change = Q - node.W - unit * node.X
+        size = math.sqrt(np.vdot(change, change))
+        if size <= _SLIGHT * old.least_gap:
+            U, V = old.range, old.basis[:, rank:]
+            rows = U.T @ Q
+            turn = (rows @ V).T / (old.gaps[:, None] + unit * old.weights)
+            moved = U + V @ turn
+            moved = moved @ (1.5 * np.eye(rank) - 0.5 * moved.T @ moved)
+            values, inner = eigh(-(moved.T @ Q @ moved))
+            level = 0.0 if trace is None else -(float(values.sum()) + unit * trace) / rank
+            basis = np.hstack([moved @ inner, V - U @ turn.T])
+            missed = size * math.sqrt(np.vdot(turn, turn)) / unit
+            return Split(basis, (values + level) / -unit, old.gaps, level), missed
+    return split(W, X, rank, unit, trace), 0.0
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Return the rising eigenvalues of a symmetric matrix, and its eigenvectors."""
     if len(matrix) > _SMALL:
@@ -66,19 +112,3 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     if failed:
         raise Breakdown("an eigendecomposition failed")
     return values, vectors
-
-
-@dataclass(slots=True)
-class Node:
-    """A computed point: `residual` is z', and `W` and `X` are within `stray` of their `split`.
-
-    `stray` is measured in the units of X; in those of W it is `unit` times as large.
-    """
-
-    z: Array
-    W: Array
-    X: Array
-    residual: Array
-    split: Split
-    stray: float
-    unit: float
