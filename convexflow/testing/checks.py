@@ -35,7 +35,7 @@ def check_set(
     ----------
     C : ClosedConvexSet
     profile : {"quick", "thorough"}
-        The second tries ten to twenty times as many inputs.
+        The second tries ten times as many inputs.
     seed : int
         The same seed gives the same inputs.
     tol : float

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Law:
     def statement(self) -> str:
         return " ".join((self.check.__doc__ or self.name).split())
 
-    @property
+    @cached_property
     def inputs(self) -> list[str]:
         return list(inspect.signature(self.check).parameters)[1:]
 

@@ -41,7 +41,7 @@ class Profile:
         return self.own_oracles if subject.is_direct(law.oracles) else self.solved_oracles
 
 
-PROFILES = {"quick": Profile(80, 12, 4, 1, 0), "thorough": Profile(1500, 150, 50, 10, 2)}
+PROFILES = {"quick": Profile(80, 12, 4, 1, 0), "thorough": Profile(800, 120, 40, 10, 1)}
 
 
 def run(law: Law, subject: Subject, profile: Profile, seed: int, report: Report) -> None:

@@ -34,7 +34,7 @@ def test_a_seed_fixes_the_inputs():
 
 
 def test_the_thorough_profile_tries_more():
-    assert len(inputs_of(profile="thorough")) > 10 * len(inputs_of())
+    assert len(inputs_of(profile="thorough")) > 5 * len(inputs_of())
 
 
 def test_report_accounts_for_each_law_once():

@@ -35,6 +35,12 @@ class _Run:
     size: float
     accuracy: float
 
+    @property
+    def midway(self) -> Array:
+        """The dual to restart from. Below its error it is 0, since noise may expose no face."""
+        w = self.duals[_RESTART]
+        return np.asarray(w if largest(w) > self.accuracy * self.size / 10 else np.zeros_like(w))
+
 
 def _run(subject: Subject, loss: Quadratic, w0: Array, horizon: float | None = None) -> _Run:
     """Run the flow, by default for long enough that w moves by a few times its size."""
@@ -111,7 +117,7 @@ def flows_do_not_separate(subject: Subject, loss: Quadratic, w: Array, v: Array)
     # Halfway to a valid start is one too. Failing that, a later point of the first flow is.
     starts = (w0 + move / 2**power for power in (0, 2, 4) if move.any())
     inside = [end for end in starts if subject.accepts(end)]
-    other = (w0 + inside[0]) / 2 if inside else subject.admit(first.duals[_RESTART])
+    other = (w0 + inside[0]) / 2 if inside else subject.admit(first.midway)
     second = _run(subject, loss, other, first.path.horizon)
     distances = np.linalg.norm(_coordinates(loss, first.duals - second.duals), axis=1)
     allowed = (
@@ -125,7 +131,7 @@ def flows_do_not_separate(subject: Subject, loss: Quadratic, w: Array, v: Array)
 def flow_restarts(subject: Subject, loss: Quadratic, w: Array) -> None:
     """The flow from w(t) is the rest of the flow from w0."""
     whole = _run(subject, loss, subject.start(w))
-    rest = _run(subject, loss, subject.admit(whole.duals[_RESTART]), whole.path.horizon)
+    rest = _run(subject, loss, subject.admit(whole.midway), whole.path.horizon)
     later = whole.times[_RESTART:]
     miss = largest(rest.path.dual(later - later[0]) - whole.duals[_RESTART:])
     # The flow contracts in the M† norm, which the condition of A separates from that of w.
