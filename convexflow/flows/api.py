@@ -1,7 +1,7 @@
 """The flow functions: they check their arguments and call an integrator."""
 
 import math
-from typing import Any, TypedDict, Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -116,18 +116,18 @@ def limiting_flow(
     )  # fmt: skip
 
 
-class _Options(TypedDict, total=False):
-    horizon: float | None
-    tol: float
-    method: str
-    max_events: int | None
-    progress: bool
-    step: float | None
-    solver: str | None
-
-
 def inverse_scale_space(
-    K: ClosedConvexSet, loss: Quadratic, w0: ArrayLike | None = None, **options: Unpack[_Options]
+    K: ClosedConvexSet,
+    loss: Quadratic,
+    w0: ArrayLike | None = None,
+    *,
+    horizon: float | None = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    max_events: int | None = None,
+    progress: bool = False,
+    step: float | None = None,
+    solver: str | None = None,
 ) -> Path:
     """Solve the inverse scale space flow of the norm σ_K: w stays in K, and x ∈ N_K(w).
 
@@ -142,7 +142,10 @@ def inverse_scale_space(
     (array([0. , 0.5, 1. ]), array([ 2., -1.]))
     """
     _require(K, ClosedConvexSet, "K")
-    return mirror_flow(Support(K), loss, np.zeros(K.shape) if w0 is None else w0, **options)
+    return mirror_flow(
+        Support(K), loss, np.zeros(K.shape) if w0 is None else w0, horizon=horizon, tol=tol,
+        method=method, max_events=max_events, progress=progress, step=step, solver=solver,
+    )  # fmt: skip
 
 
 def rescaled_flow(
@@ -151,7 +154,13 @@ def rescaled_flow(
     w0: ArrayLike,
     *,
     mu: float | None = None,
-    **options: Unpack[_Options],
+    horizon: float | None = None,
+    tol: float = 1e-6,
+    method: str = "auto",
+    max_events: int | None = None,
+    progress: bool = False,
+    step: float | None = None,
+    solver: str | None = None,
 ) -> Path:
     """Solve the mirror flow of h / μ from w0 / μ: that of h from w0, with time and w divided by μ.
 
@@ -171,10 +180,12 @@ def rescaled_flow(
     if mu is None and not start.any():
         raise AssumptionError("w0 is zero, so the default mu = ‖w0‖ is too. Pass a positive mu.")
     mu = norm(start) if mu is None else as_number(mu, "mu", positive=True)
-    if options.get("step") is not None:
-        options["step"] = as_number(options["step"], "step", positive=True) / mu
+    step = None if step is None else as_number(step, "step", positive=True) / mu
     try:
-        path = mirror_flow(h / mu, loss, start / mu, **options)
+        path = mirror_flow(
+            h / mu, loss, start / mu, horizon=horizon, tol=tol, method=method,
+            max_events=max_events, progress=progress, step=step, solver=solver,
+        )  # fmt: skip
     except ConvergenceError as error:
         if error.path is not None:
             error.path.mu = mu
