@@ -56,7 +56,7 @@ class Interpolant(Trajectory):
 
     On a step that crosses a jump, x instead switches from its first value to its last at the time
     `switches[k]`. A polynomial leaves the set, so x is put back by one more `prox`, with the step
-    `ratio` / max|w|. With no prox, x is linear between nodes.
+    `ratio` / max|w|. With `chords`, x is linear between nodes instead.
     """
 
     problem: Problem
@@ -67,6 +67,7 @@ class Interpolant(Trajectory):
     switches: dict[int, float]
     prox: Callable[[Array, float], Array] | None
     ratio: float
+    chords: bool
 
     def dual(self, s: Array) -> Array:
         z = np.empty((len(s), self.states.shape[1]))
@@ -79,7 +80,7 @@ class Interpolant(Trajectory):
     def primal(self, s: Array) -> Array:
         x = np.empty((len(s), self.problem.h.size))
         for k, chosen in self._steps(s):
-            stencil = [k, k - 1] if self.prox is None else self.stencils[k]
+            stencil = [k, k - 1] if self.chords else self.stencils[k]
             points = np.array([self.points[index].dense() for index in stencil])
             if k in self.switches:
                 x[chosen] = points[(s[chosen] < self.switches[k]).astype(int)]

@@ -36,6 +36,9 @@ class Record:
         self._offset = norm(problem.w0 - valid.w0)
         has_prox = isinstance(stepper, ProximalStepper) and stepper.model.lifting is None
         self._prox = FlatProx(problem) if has_prox else None
+        # With no quick prox only chords stay in the domain, unless that is the whole space.
+        K = problem.h._support_of()
+        self._chords = not (has_prox or (K is not None and K._is_bounded and self._usage.is_sharp))
         self.times: list[float] = []
         self._states: list[Array] = []
         self._points: list[Packed] = []
@@ -127,6 +130,7 @@ class Record:
              for k, time in self._switches.items()},
             self._prox,
             0.1 * (self._fitted or norm(problem.loss.b) or 1.0) / (self._A.norm or 1.0),
+            self._chords,
         )  # fmt: skip
         rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
         bound = self._A.norm * self._bound.largest + self._offset + rounding
@@ -171,14 +175,14 @@ class Record:
         return float((share / added) ** (2 / 3)) if added else math.inf
 
     def _chord_factor(self, start: Node, end: Node) -> float:
-        if self._prox is not None:
+        if not self._chords:
             return math.inf
         h = end.s - start.s
         before, self._rate = self._rate, ((end.v - start.v) / h, h)
         if before is None:
             return math.inf
         miss = norm(self._rate[0] - before[0]) * h / 4 * (h / (h + before[1]))
-        allowed = _CHORD_ERROR * max(self._problem.tol, 1e-7) * self._fitted
+        allowed = _CHORD_ERROR * max(self._problem.tol, 1e-7) * max(self._fitted, 0.1 * norm(self._problem.loss.b))
         # Next to a jump x may be singular, and it is not promised to be accurate.
         allowed = allowed * max(1.0, 1e-3 * end.s / h) + 4 * end.error / end.tau
         return math.sqrt(allowed / miss) if miss else math.inf

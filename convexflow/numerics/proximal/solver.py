@@ -22,7 +22,7 @@ _USUAL_STEP, _MATRIX_FREE_STEP = 1e3, 30.0
 # with a step that keeps it below the first number, but not with less than the second.
 _LEVERAGE, _SHORTEST_STEP = 1e7, 10.0
 # Equalities start this many times stiffer than the loss.
-_STIFFNESS = 30.0
+_STIFFNESS = 1000.0
 # Past these, a round has no digit left.
 _LONGEST_STEP, _MOST_STIFFNESS = 1e24, 1e14
 # A round that leaves more than this of the drift, or of the infeasibility, is too weak.

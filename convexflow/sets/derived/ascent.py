@@ -41,36 +41,39 @@ def climb(project: Projection, w: Array, tol: float) -> Summit:
     rho = norm(x) or _first_step(project, w, tol)
     if rho == 0:
         return _attained(w, x)
-    start, drift, last_move, steady = rho, None, math.inf, 0
-    faint: list[tuple[float, float]] = []
+    start, drift, steady = rho, np.zeros(len(w)), 0
+    moves, values, faint = [math.inf], [float(w @ x)], 0
     for _ in range(_ROUNDS):
+        is_far = rho >= _TRUSTED * start and _is_receding(moves, x)
         try:
             with np.errstate(all="ignore"):
                 new = project(x + rho * w)
         except (OracleError, ConvergenceError, ArithmeticError, ValueError, RuntimeError):
-            if drift is None or not steady or rho < _TRUSTED * start:
+            if not is_far:
                 raise
-            return Summit(math.inf, None, drift)
+            new = None
+        # A true projection never lowers ⟨w, x⟩.
+        if new is None or (is_far and w @ new < values[-2]):
+            return Summit(math.inf, None, drift) if steady else _unattained(w, values)
         move, before, drift = norm(new - x), drift, (new - x) / rho
         size = move / rho
-        change = math.inf if before is None else norm(drift - before)
-        steady = steady + 1 if change <= 0.1 * size else 0
-        erratic = before is not None and size <= _ERRATIC and float(drift @ before) < 0
+        steady = steady + 1 if norm(drift - before) <= 0.1 * size else 0
+        erratic = size <= _ERRATIC and float(drift @ before) < 0
         if move <= 4 * EPSILON * (rho + norm(x)) or erratic or (steady and size <= tol):
             return _attained(w, _polished(project, w, new, rho))
-        x = new
-        if size <= _FAINT:
-            faint.append((move, float(w @ x)))
-            if len(faint) == 3:
-                if faint[2][0] < _DIVERGENT * faint[1][0] or move < 1e-3 * norm(x):
-                    return _attained(w, _polished(project, w, x, rho))
-                return Summit(_limit([value for _, value in faint]), None, np.zeros(len(w)))
+        x, faint = new, faint + (size <= _FAINT)
+        moves.append(move)
+        values.append(float(w @ x))
+        if faint == 3:
+            if _is_receding(moves, x):
+                return _unattained(w, values)
+            return _attained(w, _polished(project, w, x, rho))
         limit = max(_INFINITE, min(1e6 * start, 1e300))
         if rho >= limit and steady:
             return Summit(math.inf, None, drift)
-        if move > 0.05 * last_move:
+        if move > 0.05 * moves[-2]:
             rho = min(rho * (1e6 if steady > 12 else 10), limit)
-        rho, last_move = max(rho, norm(x)), move
+        rho = max(rho, norm(x))
     raise ConvergenceError(f"The maximum of ⟨w, x⟩ was not found in {_ROUNDS} projections.")
 
 
@@ -97,16 +100,22 @@ def _polished(project: Projection, w: Array, x: Array, rho: float) -> Array:
     return x
 
 
-def _limit(values: list[float]) -> float:
-    """Return the limit of values that rise geometrically, by Aitken's formula."""
-    first, second = np.diff(values)
+def _is_receding(moves: list[float], x: Array) -> bool:
+    """Return whether x keeps moving off, by steps that do not shrink."""
+    return len(moves) > 3 and moves[-1] >= max(_DIVERGENT * moves[-2], 1e-3 * norm(x))
+
+
+def _unattained(w: Array, values: list[float]) -> Summit:
+    """Return the summit of values that rise geometrically, by Aitken's formula."""
+    first, second = np.diff(values[-3:])
+    value = values[-3]
     if first > 0 and second >= _DIVERGENT * first:
-        return math.inf
-    if first > 0 and second > 0:
-        return float(values[2] + second * (second / (first - second)))
-    if max(abs(first), abs(second)) > 1e-9 * max(abs(values[0]), 1.0):
+        value = math.inf
+    elif first > 0 and second > 0:
+        value = float(values[-1] + second * (second / (first - second)))
+    elif max(abs(first), abs(second)) > _ERRATIC * max(abs(value), abs(values[0])):
         warn_inaccurate(
             f"The supremum is not attained, and is known only to about {abs(first):.1e}: "
             "the projection is too rough so far out."
         )
-    return values[0]
+    return Summit(value, None, np.zeros(len(w)))
