@@ -120,7 +120,7 @@ def matrix_factorization(
     unknowns = d * rank + rank * (rank + 1) // 2
     require_size((unknowns, unknowns), "The Jacobian of the factorisation", "Use fewer columns.")
     start = _decompose(weights, tol)
-    if mu is None and norm(start.rho) <= d * EPSILON:
+    if mu is None and norm(start.rho) <= 16 * d * EPSILON:
         raise AssumptionError(
             "The singular values of U0 are all 1, so the default mu = ‖log U0U0ᵀ‖ / 4 is zero. "
             "Pass a positive mu."

@@ -5,6 +5,7 @@ entries whose bound is too large are evaluated again by mpmath, with as many dig
 """
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -32,6 +33,9 @@ _LARGE = 1000
 _FAR = (1100, 2200, 4400)
 # Differences of a convergent sequence there shrink by this factor; those of log log x do not.
 _CONTRACTION = 0.75
+
+# mpmath has one working precision for all threads.
+_PRECISION_LOCK = threading.Lock()
 
 # A value, and a bound on its error.
 _Bounded = tuple[Any, Any]
@@ -216,7 +220,7 @@ class Formula:
         """Return the value at a SymPy number plus an mpmath offset, correctly rounded or nearly."""
         bits = _FIRST_BITS
         while True:
-            with mpmath.workprec(bits):
+            with _PRECISION_LOCK, mpmath.workprec(bits):
                 value, error = self._bounded_at(number, offset, bits)
                 if mpmath.isinf(value) or error <= EPSILON * abs(value) / 4:
                     return float(value)

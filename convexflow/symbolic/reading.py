@@ -13,30 +13,33 @@ from scipy import sparse
 from convexflow.errors import InputError
 from convexflow.inputs import Shape, describe, entry_name, require_size
 
-# A float is looked up within this many roundings, as a few sums or products leave it.
+# The roundings that a few sums or products leave in a float, and that cancellation does, as in
+# 100.1 − 100. Two thirds of the float's digits may be looked up that near, and half of them that
+# far, which keeps chance matches to about one in 1e5.
 _ROUNDINGS = 4
-# Cancellation, as in 100.1 − 100, leaves a relative error of this many roundings. Only a number
-# of at most half the digits of the float is looked up that far, so chance matches are rare.
 _CANCELLED_ROUNDINGS = 4096
 
 
 @lru_cache(maxsize=4096, typed=True)
-def recognise(value: np.floating[Any]) -> Fraction | None:
+def recognise(value: "np.floating[Any]") -> Fraction | None:
     """Return the short decimal or small fraction that a finite float stands for, if any."""
     exact, kind = Fraction(*value.as_integer_ratio()), np.finfo(value.dtype)
-    rounding = Fraction(*kind.eps.as_integer_ratio())
+    rounding, digits = Fraction(*kind.eps.as_integer_ratio()), int(kind.precision)
     if exact.denominator == 1 and abs(exact) * rounding <= 2:
         return exact
-    digits = int(kind.precision)
-    searches = [(_ROUNDINGS, digits - 1)]
-    if kind.bits >= 64:
-        searches.append((_CANCELLED_ROUNDINGS, digits // 2))
-    for roundings, most in searches:
+
+    def look_up(roundings: int, most: int) -> Fraction | None:
         slack = abs(exact) * rounding * roundings
         length, meant = min(_shortest_decimal(exact, slack), _smallest_fraction(exact, slack))
-        if length <= most:
-            return meant
-    return None
+        return meant if length <= most else None
+
+    printed = Decimal(str(value))
+    typed = Fraction(printed) if len(printed.normalize().as_tuple().digits) < digits else None
+    if abs(value) < kind.smallest_normal or kind.bits < 64:
+        return look_up(1, 2 * digits // 3) if typed is None else typed
+    return (
+        look_up(_ROUNDINGS, 2 * digits // 3) or typed or look_up(_CANCELLED_ROUNDINGS, digits // 2)
+    )
 
 
 def _shortest_decimal(value: Fraction, slack: Fraction) -> tuple[float, Fraction]:

@@ -91,6 +91,12 @@ def test_numbers_are_read_as_meant(value, meant):
     assert as_fraction(value, "value") == Fraction(meant)
 
 
+def test_a_singular_product_of_short_decimals_is_recovered():
+    A = np.random.default_rng(0).integers(-999, 1000, (6, 30))
+    read = [as_fraction(value, "M") for value in ((A / 1000).T @ (A / 1000)).flat]
+    assert read == [Fraction(int(value), 10**6) for value in (A.T @ A).flat]
+
+
 def test_the_data_of_a_set_is_read_as_meant():
     C = 3 * cf.Box([0, 0], [0.1, 1 / 7]) + np.array([0.1, 0.7]) + np.array([0.2, -0.7])
     path = rational_flow(C, sparse.eye_array(2), [9, 9], [-1, -1])

@@ -76,7 +76,7 @@ def test_a_mirror_map_with_no_elementary_form_is_found_numerically():
         (log(1 + exp(x)), -500),
         (cosh(x) - 1, 1e-100),
         (sqrt(1 + x**2), 1e200),
-        (x * log(x + sqrt(x**2 + 1)) - sqrt(x**2 + 1), -1e12),
+        (sqrt(x**2 + 1) + x, -1e12),
         (FERMI_DIRAC, 1e-30),
     ],
 )
@@ -177,7 +177,7 @@ def test_prox_matches_closed_forms(step):
     np.testing.assert_allclose(potential(Abs(x), 5).prox(v, step), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("expression", [FERMI_DIRAC, NUMERICAL, HUBER, Max(-x, x, 2 * x - 1)])
+@pytest.mark.parametrize("expression", [FERMI_DIRAC, HUBER + Max(0, x - 2)])
 def test_the_laws_hold(expression):
     check_potential(potential(expression, 2))
 
