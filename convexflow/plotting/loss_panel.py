@@ -15,9 +15,9 @@ from convexflow.plotting.curve import add_curve, curves_on
 _ZERO_LOSS = 1e-24
 # The axis follows a decay down to this part of its top, where the plateaus are still legible.
 _DECAY_DEPTH = 1e-6
-# The height of the strip that stands for zero, and the room under the lowest plateau, on the axis.
+# The height of the strip that stands for zero, and the room around the curve, on the axis.
 _STRIP = 0.1
-_ROOM = 0.35
+_ROOM = 0.1
 
 _COLOURS = (INK, PALETTE[3], PALETTE[0], PALETTE[2], PALETTE[1])
 
@@ -28,9 +28,7 @@ def draw_loss(
     """Draw the excess loss at `reads` against `times`. At zero it drops into a strip."""
     distinct, places = np.unique(reads, return_inverse=True)
     excess = path.excess_loss(distinct)[places]
-    # An exact path has no decay, so that each of its plateaus is meant, however low.
-    if not path.exact:
-        excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
+    excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
     first = not curves_on(ax)
     bottom, top = _limits(path, times, excess)
     if not first:
@@ -61,7 +59,8 @@ def _limits(path: Path, times: Array, excess: Array) -> tuple[float, float]:
         plateaus = excess[(times < path.times[-1]) & (excess > 0)]
         least = max(least, plateaus.min(initial=_DECAY_DEPTH * most))
     span = max(most / least, 10)
-    return least / span**_ROOM, most * span ** (_ROOM / 4)
+    below = _ROOM if excess[-1] else _ROOM + 2.5 * _STRIP
+    return least / span**below, most * span**_ROOM
 
 
 def _mark_zero(ax: Any, start: float, end: float, look: dict[str, Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, largest, norm
 from convexflow.plotting.polytope import Polytope
-from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets import Box, ClosedConvexSet
 
 # The room around a set, as a part of its size.
 _MARGIN = 0.12
@@ -86,6 +86,11 @@ def outline(C: ClosedConvexSet, frame: Frame, bounded: bool, tol: float) -> Poly
 
     Each facet is pushed outward, to the farthest point of C along its normal, until none moves.
     """
+    if C.polyhedral and not bounded:
+        # Its part in the window is a polytope, whose vertices are found exactly.
+        C, bounded = C & Box(frame.lower.reshape(C.shape), frame.upper.reshape(C.shape)), True
+        if C.is_empty:
+            return Polytope(np.empty((0, C.size)))
     # A derived support point is a limit of projections, or no cheaper than one.
     direct = bounded and (C.polyhedral or C._gives("support_point"))
     farthest = _by_support(C, frame) if direct else _by_projection(C, frame, tol)

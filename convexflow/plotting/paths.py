@@ -207,7 +207,7 @@ def _window(path: Path, used: Any, horizon: float | None, xscale: str | None) ->
         return choose_window(path, horizon, log)
     own = choose_window(path, horizon, used.get_xscale() == "log" if log is None else log)
     start, end = used.get_xlim()
-    if own.log != (used.get_xscale() == "log") or (own.log and path.times[1:2] < start):
+    if own.log != (used.get_xscale() == "log") or (own.log and any(path.times[1:2] < start)):
         start = own.start
     if horizon is not None or path.times[-1] >= end or start >= end:
         end = own.end

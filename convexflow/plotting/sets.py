@@ -4,11 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import is_color_like, to_rgb
-from matplotlib.lines import Line2D
+from matplotlib.colors import is_color_like
 from matplotlib.patches import Patch
-from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
@@ -16,13 +13,12 @@ from convexflow.flows.display import short_name
 from convexflow.flows.path import Path
 from convexflow.inputs import Array, as_array, as_number, as_tolerance, describe, norm
 from convexflow.plotting.canvas import (
-    INK,
     PALETTE,
-    escaped,
     new_figure,
     plain_legend,
     require_axes,
 )
+from convexflow.plotting.marks import add_key, draw_body, draw_track, keys_on, track_of
 from convexflow.plotting.outline import (
     MAX_ASPECT,
     Frame,
@@ -31,36 +27,18 @@ from convexflow.plotting.outline import (
     landmarks,
     outline,
 )
-from convexflow.plotting.polytope import Polytope, on_wall
-from convexflow.plotting.timeline import (
-    choose_window,
-    primal_times,
-    read_dual,
-    read_primal,
-    sample_times,
-)
+from convexflow.plotting.polytope import Polytope
 from convexflow.sets.base import ClosedConvexSet
 
 # The gap between a set and its picture, relative to the window. In the plane it is below a pixel;
 # a curved solid takes about 8 / tol calls of its oracle.
 _PLANE_TOL = 1.5e-3
 _SOLID_TOL = 1.2e-2
-# Two triangles of a curved solid meet in an edge of it if their normals differ by more: 35°.
-_CREASE = 0.6
-# On a polyhedron, any angle above the error of the normals is an edge.
-_FLAT_ANGLE = 1e-3
+# Far below a pixel of any figure, and already 80000 calls for a solid.
+_FINEST = 1e-4
 
 _FACE_COLOUR = PALETTE[3]
 _SET_COLOURS = (PALETTE[0], PALETTE[2], PALETTE[4], PALETTE[7], PALETTE[8], PALETTE[5])
-_PATH_COLOURS = (INK, PALETTE[1], PALETTE[6], PALETTE[10], PALETTE[11])
-_LIGHT = np.array([0.2, -0.78, 0.59])
-
-
-class Key(Line2D):
-    """An empty line that stands for a set or a path on its axes, for later calls to find."""
-
-    of_set: bool = True
-    caption: str | None = None
 
 
 def plot_set(
@@ -110,14 +88,14 @@ def plot_set(
     """
     _check(C, ax, color)
     default = _SOLID_TOL if C.size == 3 and not C.polyhedral else _PLANE_TOL
-    tol = default if tol is None else as_tolerance(as_number(tol, "tol", positive=True), default)
+    tol = default if tol is None else as_tolerance(as_number(tol, "tol", minimum=_FINEST), default)
     w = None if direction is None else as_array(direction, "direction", C.shape)
     paths = _paths(path, C)
-    tracks = [_track(flow) for _, flow in paths]
+    tracks = [track_of(flow) for _, flow in paths]
     empty = C.is_empty
     bounds = np.zeros((2, C.size)) if empty else extent(C)
     if limits is None:
-        points = [landmarks(C, bounds), *(points for points, _ in tracks)]
+        points = [landmarks(C, bounds), *(track.points for track in tracks)]
         frame = _widened(choose_frame(np.vstack(points), bounds), ax)
     else:
         frame = _as_frame(limits, C.size)
@@ -129,14 +107,14 @@ def plot_set(
         # Sorted by depth, a path or a face could vanish behind the set that it lies on.
         ax.computed_zorder = False
     if color is None:
-        color = _SET_COLOURS[sum(key.of_set for key in _keys(ax)) % len(_SET_COLOURS)]
-    _draw_body(ax, body, frame, color, C.polyhedral, highlight=False)
-    _add_key(ax, color, label, of_set=True)
+        color = _SET_COLOURS[sum(key.of_set for key in keys_on(ax)) % len(_SET_COLOURS)]
+    draw_body(ax, body, frame, color, C.polyhedral, highlight=False)
+    add_key(ax, color, label, of_set=True)
     notes = ["the set is empty" if empty else "the set is outside"] if body.dimension < 0 else []
     if w is not None and not empty:
         notes += _draw_face(ax, C, w, frame, body, bounded, tol)
-    for (caption, _), (points, jumps) in zip(paths, tracks, strict=True):
-        _draw_track(ax, points, jumps, caption)
+    for (caption, _), track in zip(paths, tracks, strict=True):
+        draw_track(ax, track, caption)
     _dress(ax, frame, [flow for _, flow in paths], notes)
     return ax
 
@@ -175,15 +153,6 @@ def _paths(path: Any, C: ClosedConvexSet) -> list[tuple[str | None, Path]]:
     return paths
 
 
-def _track(path: Path) -> tuple[Array, Array]:
-    """Return the points of a path in order, and the index of the point after each event."""
-    times = sample_times(path, choose_window(path, path.horizon or None, log=False))
-    events = np.flatnonzero(times[1:] == times[:-1]) + 1
-    if path._problem.is_inverse:
-        return read_dual(path, times), events
-    return read_primal(path, primal_times(path, times)), events
-
-
 def _as_frame(limits: ArrayLike, size: int) -> Frame:
     pairs = as_array(limits, "limits")
     if pairs.shape not in ((2,), (size, 2)) or (pairs[..., 0] >= pairs[..., 1]).any():
@@ -213,56 +182,6 @@ def _new_axes(body: Polytope) -> Any:
     return ax
 
 
-def _keys(ax: Any) -> list[Key]:
-    return [artist for artist in ax.get_children() if isinstance(artist, Key)]
-
-
-def _add_key(ax: Any, colour: Any, caption: str | None, of_set: bool) -> None:
-    key = Key([], [], color=colour, label=None if caption is None else escaped(str(caption)))
-    key.of_set, key.caption = of_set, caption
-    ax.add_artist(key)
-
-
-def _draw_body(
-    ax: Any, body: Polytope, frame: Frame, colour: Any, polyhedral: bool, highlight: bool
-) -> None:
-    """Draw a point, a segment, a polygon or a solid."""
-    points, solid = frame.outward(body.vertices), ax.name == "3d"
-    order, opacity = (3, 0.5) if highlight else (1, 0.25)
-    if body.dimension <= 1:
-        look = {"marker": "o", "markersize": 8} if body.dimension == 0 else {"linewidth": 2.5}
-        look |= {"linewidth": 4} if highlight else {}
-        ax.plot(*points.T, color=colour, zorder=order + 1, solid_capstyle="round", **look)
-        return
-    if body.dimension == 2:
-        patches, colours, edges = [points], [(*to_rgb(colour), opacity)], body.edges()
-    else:
-        normals, patches = body.normals, list(points[body.facets])
-        # The far side shows through, so it takes the shade of the near side that is parallel to it.
-        shades = (0.35 + 0.65 * np.abs(normals @ _LIGHT))[:, None]
-        colours = np.column_stack([shades * to_rgb(colour), np.full(len(shades), 0.8 * opacity)])
-        colours[on_wall(body.vertices[body.facets]), 3] /= 2
-        edges = _creases(body, _FLAT_ANGLE if polyhedral else _CREASE)
-    fill, lines = (
-        (Poly3DCollection, Line3DCollection) if solid else (PolyCollection, LineCollection)
-    )
-    ax.add_collection(fill(patches, facecolors=colours, linewidths=0, zorder=order))
-    cut = on_wall(body.vertices[edges])
-    # In the plane the frame of the axes is the cut. In space a hairline shows it.
-    for chosen, width in [(~cut, 1.2), (cut, 0.3)] if solid else [(~cut, 1.5)]:
-        if chosen.any():
-            look = {"linewidths": width, "capstyle": "round", "zorder": order + 0.5}
-            ax.add_collection(lines(list(points[edges[chosen]]), colors=colour, snap=False, **look))
-
-
-def _creases(body: Polytope, angle: float) -> Any:
-    """Return the edges of a solid at which its two triangles make more than this angle."""
-    edges = body.edges()
-    order = np.lexsort(edges.T)
-    turns = body.normals[order[::2] // 3] - body.normals[order[1::2] // 3]
-    return edges[order[::2]][np.linalg.norm(turns, axis=1) > angle]
-
-
 def _draw_face(
     ax: Any, C: ClosedConvexSet, w: Array, frame: Frame, body: Polytope, bounded: bool, tol: float
 ) -> list[str]:
@@ -273,7 +192,7 @@ def _draw_face(
     else:
         shown = outline(face, frame, bounded, tol)
         notes = ["the face is outside"] if shown.dimension < 0 else []
-        _draw_body(ax, shown, frame, _FACE_COLOUR, C.polyhedral, highlight=True)
+        draw_body(ax, shown, frame, _FACE_COLOUR, C.polyhedral, highlight=True)
     if w.any() and shown.dimension >= 0:
         base = frame.outward(shown.vertices.mean(axis=0))
         unit = w.ravel() / norm(w)
@@ -284,18 +203,6 @@ def _draw_face(
             look = {"arrowstyle": "-|>", "color": _FACE_COLOUR, "shrinkA": 0, "shrinkB": 0}
             ax.annotate("", base + arrow, base, arrowprops=look, annotation_clip=False, zorder=5)
     return notes
-
-
-def _draw_track(ax: Any, points: Array, events: Array, caption: str | None) -> None:
-    colour = _PATH_COLOURS[sum(not key.of_set for key in _keys(ax)) % len(_PATH_COLOURS)]
-    look = {"color": colour, "zorder": 6}
-    ax.plot(*np.insert(points, events, np.nan, axis=0).T, linewidth=1.6, **look)
-    if len(events):
-        jumps = np.stack([points[events - 1], points[events], np.nan * points[events]], axis=1)
-        ax.plot(*np.vstack(jumps).T, ":", linewidth=2.2, marker="o", markersize=5, **look)
-    ax.plot(*points[:1].T, "o", markersize=8, markerfacecolor="white", **look)
-    ax.plot(*points[-1:].T, "*", markersize=12, **look)
-    _add_key(ax, colour, caption, of_set=False)
 
 
 def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
@@ -322,7 +229,7 @@ def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
         (Patch(facecolor=(key.get_color(), 0.25), edgecolor=key.get_color()), str(key.caption))
         if key.of_set
         else (key, str(key.caption))
-        for key in _keys(ax)
+        for key in keys_on(ax)
         if key.caption is not None
     ]
     plain_legend(ax, entries)

@@ -1,0 +1,34 @@
+import io
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import convexflow as cf
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def study(mus, *errors):
+    names = ("dual_error", "gradient_error", "loss_error")
+    return SimpleNamespace(mus=mus, **dict(zip(names, errors, strict=True)))
+
+
+def test_the_distances_are_sorted_and_their_slopes_given():
+    mus = np.array([100.0, 1, 10])
+    ax = cf.plotting.plot_convergence(study(mus, 1 / mus, mus**-0.5, 0 * mus))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "log")
+    np.testing.assert_allclose(ax.lines[0].get_xydata(), [[1, 1], [10, 0.1], [100, 0.01]])
+    endings = [text.get_text().split(": ")[1] for text in ax.get_legend().get_texts()]
+    assert endings == ["slope −1.00", "slope −0.50", "zero"]
+
+
+def test_one_mu_with_no_distance_draws_without_a_warning():
+    ax = cf.plotting.plot_convergence(study([5.0], [0.0], [0.0], [0.0]))
+    ax.figure.savefig(io.BytesIO(), dpi=30)
+    assert ax.get_xlim()[0] < 5 < ax.get_xlim()[1]
+
+
+def test_anything_else_is_refused():
+    with pytest.raises(cf.InputError, match="convergence_study"):
+        cf.plotting.plot_convergence([1, 2])
