@@ -25,11 +25,11 @@ __all__ = ["applies", "integrate"]
 _MAX_STEPS = 10**9
 # The most iterates that a path keeps. It computes the others again when they are read.
 _MAX_KEPT = 2**14
-# The residual may grow by this much of its first size and of b, as rounding ...
-_ROUNDING = 1e-8
-# ... and by this factor, or at so many steps, before the run counts as diverged.
-_BLOW_UP = 1e3
-_MAX_RISES = 1000
+# A stable step lowers ‖r‖² by a share of ‖Δr‖², for the residual r. Below this share it counts as
+# a rise, since a cycle may keep the loss constant. Rounding is relative to the first ‖r‖² or ‖b‖².
+_MARGINAL, _ROUNDING = 1e-3, 1e-8
+# A run has diverged once r has grown by this factor, or risen at this many steps.
+_BLOW_UP, _MAX_RISES = 1e3, 1000
 # Steps between two tests for rest, and two updates of the progress bar.
 _BATCH = 64
 
@@ -100,7 +100,7 @@ def integrate(problem: Problem) -> Path:
     first = first_residual(problem)
     rest = Rest(problem, first) if horizon is None else None
     size = max(norm(first), norm(problem.loss.b)) or 1.0
-    iterates, last, length = _Iterates(problem, step), first, norm(first)
+    iterates, last, square = _Iterates(problem, step), first, norm(first) ** 2
     count, rises, gap = 0, 0, 0.0
 
     def path(end: float, bound: float) -> Path:
@@ -111,10 +111,11 @@ def integrate(problem: Problem) -> Path:
 
     with np.errstate(all="ignore"), progress_bar(problem, "descent") as report:
         for z, residual in _iterates(problem, step, np.zeros(len(first))):
-            previous, length = length, math.sqrt(residual @ residual)
-            gap += previous * previous - float(last @ residual)
-            rises += length > previous + _ROUNDING * size
-            if not length <= _BLOW_UP * size or rises > _MAX_RISES or count > _MAX_STEPS:
+            previous, square, mixed = square, float(residual @ residual), float(last @ residual)
+            gap += previous - mixed
+            fall, change = previous - square, previous + square - 2 * mixed
+            rises += fall < _MARGINAL * change - _ROUNDING * size**2
+            if not square <= (_BLOW_UP * size) ** 2 or rises > _MAX_RISES or count > _MAX_STEPS:
                 break
             if count % iterates.stride == 0:
                 iterates.keep(z)
@@ -124,7 +125,7 @@ def integrate(problem: Problem) -> Path:
                     horizon = count * step
             if horizon is not None and count * step >= horizon:
                 if rises:
-                    warn_inaccurate(f"The loss rose at {rises} steps of descent: step is too long.")
+                    warn_inaccurate(f"The loss did not fall at {rises} steps: step is too long.")
                 drift = step * math.sqrt(max(gap, 0.0) + count * EPSILON * size**2)
                 return path(horizon, problem.loss._map.norm * (drift + count * EPSILON * norm(z)))
             count, last = count + 1, residual

@@ -144,6 +144,7 @@ class Potential:
     @property
     def _is_smooth(self) -> bool:
         """Whether h* is differentiable and `mirror_map` is at hand, so that the flow is an ODE."""
+        derived.require_description(self)
         return self._gives("mirror_map")
 
     def _indicator_of(self) -> ClosedConvexSet | None:

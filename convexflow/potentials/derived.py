@@ -30,14 +30,13 @@ _LONG = 1e10
 _SHORT = EPSILON**2
 
 
-def _by_prox(h: "Potential") -> bool:
-    """Return whether h has a prox of its own. If not, it has a mirror map."""
+def require_description(h: "Potential") -> None:
+    """Refuse a potential from which nothing follows."""
     if not (h._gives("prox") or h._gives("mirror_map")):
         raise OracleError(
             f"{type(h).__name__} has no description. Add the method mirror_map(self, w) or "
             "prox(self, x, step) to its class."
         )
-    return h._gives("prox")
 
 
 def _require_a_value(h: "Potential", other: str) -> None:
@@ -58,7 +57,7 @@ def _report(h: "Potential", oracle: str, point: Array, error: float) -> None:
 
 def prox(h: "Potential", x: Array, step: float) -> Array:
     """Solve y + step·w = x for y = ∇h*(w)."""
-    _by_prox(h)
+    require_description(h)
     pair = prox_pair(h, x.ravel(), step)
     _report(h, "prox", x, pair.error)
     return pair.x.reshape(h.shape)
@@ -86,7 +85,7 @@ def _ascent(update: Callable[[Array, float], Array], slope: Array) -> Iterator[t
 
 def mirror_map(h: "Potential", w: Array) -> Array:
     """Maximise ⟨w, x⟩ − h(x) by proximal steps."""
-    _by_prox(h)
+    require_description(h)
     error, x = min(_ascent(lambda x, t: h.prox(x + t * w, t), w), key=itemgetter(0))
     if error > _DIVERGED:
         raise AssumptionError(f"No x maximises ⟨w, x⟩ − h(x) for h = {h!r}, w = {describe(w)}.")
@@ -96,7 +95,8 @@ def mirror_map(h: "Potential", w: Array) -> Array:
 
 def _slopes(h: "Potential", x: Array) -> Iterator[tuple[float, Array]]:
     """Yield ever better maximisers of ⟨w, x⟩ − h*(w), each after its relative error."""
-    if _by_prox(h) and not h._gives("mirror_map"):
+    require_description(h)
+    if not h._gives("mirror_map"):
         yield from _ascent(lambda w, t: w + t * (x - h.prox(x + w / t, 1 / t)), x)
         return
     last, least, target = neutral_pair(h), math.inf, x.ravel()
@@ -157,18 +157,19 @@ class Domain(ClosedConvexSet):
 
     def __init__(self, h: "Potential") -> None:
         super().__init__(h.shape)
+        require_description(h)
         self.h = h
 
     def __repr__(self) -> str:
         return f"{self.h!r}.domain"
 
     def _project(self, x: Array, tol: float) -> Array:
-        if _by_prox(self.h):
+        if self.h._gives("prox"):
             return self.h.prox(x, _SHORT * (largest(x) or 1.0))
         return self._minimize(distance_to(x), None, tol)
 
     def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
-        if tilt is not None or _by_prox(self.h):
+        if tilt is not None or self.h._gives("prox"):
             return super()._minimize(loss, tilt, tol)
         loss = loss._compact()
         best, least, start = neutral_pair(self.h).x, math.inf, _LONG**3

@@ -124,7 +124,9 @@ def _line_search(
 def _first_step(h: "Potential", A: LinearMap, b: Array, pair: Pair) -> float:
     """Return a step that Newton's method finds easy: it is not stiff, and moves w by at most 1."""
     with np.errstate(all="ignore"):
-        rate = max(largest(_jacobian(h, A, pair.w).gram(A)), largest(A.adjoint(b - A.apply(pair.x))))
+        rate = max(
+            largest(_jacobian(h, A, pair.w).gram(A)), largest(A.adjoint(b - A.apply(pair.x)))
+        )
     return 1 / (rate or 1.0)
 
 

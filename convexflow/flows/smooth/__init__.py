@@ -73,11 +73,9 @@ def integrate(problem: Problem) -> Path:
     if has_prox:
         return implicit.integrate(problem)
     if stepper.fault is not None:
-        # If the mirror map fails right here, its own error says more.
-        distance = largest(stepper.fault - problem.dual(stepper.state.z))
-        if distance <= math.sqrt(EPSILON) * stepper.dual_scale:
-            with np.errstate(all="ignore"):
-                problem.h.mirror_map(stepper.fault.reshape(problem.shape))
+        # The mirror map fails within rounding of the path, and its own error says more.
+        with np.errstate(all="ignore"):
+            problem.h.mirror_map(stepper.fault.reshape(problem.shape))
     raise ConvergenceError(
         f"The flow of {problem.h!r} stopped at s = {stepper.state.s:.6g}: {fault}. Its mirror map "
         "jumps, or is too sharp or too noisy for tol. Add prox(self, x, step) to its class.",

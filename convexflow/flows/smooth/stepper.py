@@ -76,7 +76,7 @@ class Stepper:
     dual_scale : float
         The largest entry of w so far.
     fault : ndarray or None
-        The last w at which the mirror map was not finite.
+        A w of the last trial at which the mirror map was not finite.
     """
 
     def __init__(self, problem: Problem, first: Array) -> None:
@@ -100,6 +100,7 @@ class Stepper:
         s, tau, growth = self.state.s, self._tau, _MAX_GROWTH
         while 4 * EPSILON * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
+            self.fault = None
             step, factor = self._attempt(end)
             if step is not None:
                 self.state, self._slopes, self._length = step.end, step.slopes, end - s
