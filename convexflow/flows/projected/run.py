@@ -7,14 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
-from convexflow.flows.implicit.formula import Node as Reading
 from convexflow.flows.implicit.usage import Usage
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.projected.scheme import NOISE, Node, Scheme
 from convexflow.flows.rest import Rest
 from convexflow.flows.trajectory import Event, Trajectory
-from convexflow.inputs import EPSILON, Array, Mask, largest, require_size
+from convexflow.inputs import EPSILON, Array, largest, require_size
 
 # Unless both the step and the horizon are given, a pass stops with an error after this many steps
 # with no event: minutes of work, with no end in sight.
@@ -160,17 +159,10 @@ class Run:
         )  # fmt: skip
 
     def _events(self) -> list[Event]:
-        usage, events = Usage(self._problem, None), []  # type: ignore[arg-type]
-
-        def in_use(node: Node) -> Mask:
-            sizes, zero = usage.read(
-                Reading(0, 0.0, node.w, node.x, node.residual, None, 1.0, 0.0, 0.0)
-            )
-            return sizes > zero
-
+        usage, events = Usage(self._problem), list[Event]()
         for before, after in self._jumps:
-            new = in_use(after)
-            old = in_use(before) & bool(events)
+            new = usage.in_use(after.x)
+            old = usage.in_use(before.x) & bool(events)
             entered, left = usage.gained(old, new), usage.gained(new, old)
             loss = self._problem.loss._value(after.residual)
             events.append(Event(after.s, entered, left, loss, usage.rank(new)))

@@ -21,7 +21,8 @@ class ConicStepper:
     def __init__(self, problem: Problem) -> None:
         C, loss, solver = problem.set, problem.loss, as_solver(problem.solver)
         assert C is not None
-        form = ByConstraints(C).form
+        derived = C._derived()
+        form = (derived if isinstance(derived, ByConstraints) else ByConstraints(C)).form
         self._problem = problem
         if not problem.is_inverse:
             self._fit = Fit(form, loss._map, loss.b, solver)
@@ -60,7 +61,9 @@ class ConicStepper:
         self._length, unit = found.length, tau * gain * gain
         x = -found.solution.y[-len(w) :] * (found.force / unit)
         error = found.solution.error * max(found.length, found.force) / gain
-        return Step(x, z + found.solution.u[-len(z) :] * (found.length / gain), _gap(found) / unit, error)
+        return Step(
+            x, z + found.solution.u[-len(z) :] * (found.length / gain), _gap(found) / unit, error
+        )
 
 
 def _gap(found: Scaled) -> float:

@@ -58,6 +58,8 @@ def solve_in_units(
             size = max(largest(found.u), least)
             if not found.length / _MISFIT <= size <= found.length * _MISFIT:
                 units.insert(0, size)
+                if size > found.length:
+                    found = _failed(found)
             elif found.solution.error <= USELESS:
                 return found
         tried.append(found)
@@ -65,7 +67,11 @@ def solve_in_units(
     error = best.solution.error * best.length / (min(pull, reach) or max(reach, least))
     if error <= USELESS:
         return replace(best, solution=replace(best.solution, error=error))
-    return replace(best, solution=replace(best.solution, status="failed", error=math.inf))
+    return _failed(best)
+
+
+def _failed(found: Scaled) -> Scaled:
+    return replace(found, solution=replace(found.solution, status="failed", error=math.inf))
 
 
 def unit_matrix(A: LinearMap) -> tuple[sparse.csc_array, float]:

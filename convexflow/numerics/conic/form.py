@@ -10,9 +10,8 @@ from scipy import sparse
 from convexflow.errors import OracleError
 from convexflow.inputs import Array, Shape
 from convexflow.numerics.conic.cones import Cone
+from convexflow.numerics.scaling import row_weights
 
-# Rounds of Ruiz's balancing. Each halves the logarithm of what is left.
-_BALANCING_ROUNDS = 10
 # The relative error of a rotation that comes from a solver's answer.
 _CANCELLED = 1e-12
 
@@ -140,15 +139,18 @@ def _balanced(form: ConicForm) -> ConicForm:
     for cone, rows in form.blocks():
         if cone.kind not in ("zero", "orthant"):
             group[rows] = rows.start
-    left, right = np.ones(len(form.h)), np.ones(form.variables)
+    sizes = np.abs(G.data)
 
-    def peaks(owner: Any, count: int) -> Array:
+    def peaks(values: Array, owner: Any, count: int) -> Array:
         result = np.zeros(count)
-        np.maximum.at(result, owner, np.abs(G.data) * left[G.row] * right[G.col])
+        np.maximum.at(result, owner, values)
         return np.where(result > 0, result, 1.0)
 
-    for _ in range(_BALANCING_ROUNDS):
-        left /= peaks(group[G.row], len(left))[group]
-        right[form.size :] /= np.sqrt(peaks(G.col, len(right)))[form.size :]
+    # x keeps its units, and so anchors those of the other variables.
+    merged = sparse.csc_array((sizes, (group[G.row], G.col)), shape=G.shape)
+    is_x = np.arange(form.variables) < form.size
+    weights = row_weights(merged, 1.0 * is_x)[group]
+    right = np.where(is_x, 1.0, 1 / peaks(sizes * weights[G.row], G.col, form.variables))
+    left = 1 / peaks(sizes * right[G.col], group[G.row], len(group))[group]
     scaled = sparse.csc_array((G.data * left[G.row] * right[G.col], (G.row, G.col)), shape=G.shape)
     return replace(form, G=scaled, h=form.h * left)

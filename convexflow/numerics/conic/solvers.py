@@ -22,6 +22,9 @@ _ROUNDING = 32 * EPSILON
 _CERTIFICATE = 1e-10
 # The iterations of SCS when it refines an interior-point answer, and when it works alone.
 _REFINING, _ALONE = 2000, 20000
+# A bound further than this is moved in to here, where it still cannot touch an answer of size 1
+# and does not swamp the residuals.
+_FAR = 1e3
 _SCS_ORDER = ("zero", "orthant", "soc", "psd", "exp", "power")
 
 
@@ -61,11 +64,15 @@ class Program:
         self._G = sparse.csr_array(sparse.vstack([form.G, sparse.csr_array((1, form.variables))]))
         self._blocks = [*form.blocks(), (Cone("orthant", 1), slice(len(form.h), len(form.h) + 1))]
         self._transpose, self._solver = self._G.T, solver
+        self._caps = _FAR * np.maximum(abs(self._G).sum(axis=1), 1.0)
+        for cone, rows in self._blocks:
+            if cone.kind != "orthant":
+                self._caps[rows] = np.inf
         self._last: Solution | None = None
 
     def solve(self, d: Array, q: Array, h: Array, accuracy: float = FINEST) -> Solution:
         """Return the best that the solver finds, stopping at an error of `accuracy`."""
-        h, accuracy = np.append(h, 1.0), max(accuracy, FINEST)
+        h, accuracy = np.minimum(np.append(h, 1.0), self._caps), max(accuracy, FINEST)
         places = np.arange(len(d) + 1)
         P = sparse.csc_matrix((d, places[:-1], places), shape=(len(d), len(d)))
         if self._solver == "scs":

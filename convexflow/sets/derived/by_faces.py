@@ -6,10 +6,16 @@ import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, describe, largest
-from convexflow.losses import Quadratic, distance_to
+from convexflow.losses import LeastSquares, Quadratic, distance_to
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.by_projection import ByProjection
 from convexflow.sets.failures import no_face_error
+
+# Up to this size, the losses made here have a dense A, which is what a user's routine expects.
+_DENSE = 1000
+# The weight of a proximal term, relative to ‖A‖², and the rounds after which Newton's method on the
+# projection takes over. That calls the user's routine far more often, but copes with any problem.
+_PROXIMAL, _ROUNDS = 1e-3, 30
 
 
 class ByFaces(ByProjection):
@@ -19,12 +25,23 @@ class ByFaces(ByProjection):
     """
 
     def project(self, x: Array, tol: float) -> Array:
-        return self.C.argmin_on_face(distance_to(x), np.zeros_like(x))
+        return self.minimize(_distance(x), None, tol)
 
     def minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
-        if tilt is not None and tilt.any():
-            return super().minimize(loss, tilt, tol)
-        return self.C.argmin_on_face(loss, np.zeros(self.C.shape))
+        origin = np.zeros(self.C.shape)
+        x = self.C.argmin_on_face(loss, origin)
+        if tilt is None or not tilt.any():
+            return x
+        # With a proximal term the tilt is in Span M, so that it is part of a loss.
+        A, root = loss._map, math.sqrt(_PROXIMAL) * loss._map.norm
+        if root and self.C.size <= _DENSE:
+            rows = np.vstack([A.dense(), root * np.eye(self.C.size)])
+            for _ in range(_ROUNDS):
+                target = np.append(loss.b, root * x + tilt / root)
+                last, x = x, self.C.argmin_on_face(LeastSquares(rows, target), origin)
+                if largest(x - last) <= tol * largest(x):
+                    return x
+        return super().minimize(loss, tilt, tol)
 
     def support(self, w: Array, tol: float) -> float:
         if self._direction(w, tol) is None:
@@ -56,6 +73,10 @@ class ByFaces(ByProjection):
         return nearest if largest(nearest - unit) <= tol else None
 
 
+def _distance(x: Array) -> Quadratic:
+    return LeastSquares(np.eye(x.size), x.ravel()) if x.size <= _DENSE else distance_to(x)
+
+
 class RoutineFace(ClosedConvexSet):
     """A face on which its set can minimise any loss."""
 
@@ -64,7 +85,7 @@ class RoutineFace(ClosedConvexSet):
         self._C, self._w, self._tol = C, w, tol
 
     def _project(self, x: Array, tol: float) -> Array:
-        return self.minimize(distance_to(x))
+        return self.minimize(_distance(x))
 
     def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
         if tilt is not None and tilt.any():

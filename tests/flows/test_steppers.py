@@ -1,0 +1,137 @@
+"""Flows on sets that show only `constraints` or only `support_point`."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import convexflow as cf
+from tests.support.built_ins import SETS
+from tests.support.described import (
+    Constrained,
+    OnlyConstraints,
+    OnlyFaces,
+    OnlySupportPoint,
+    Stadium,
+    dual_error,
+    fitting_problem,
+)
+
+BUILT_IN = {code: eval(code, {"cf": cf, "np": np}) for code in SETS if "Empty" not in code}
+EGG = cf.Ellipsoid(np.diag([1, 4, 0.25]))
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "code"),
+    [
+        *((OnlyConstraints, code) for code in BUILT_IN),
+        *((OnlySupportPoint, code) for code, C in BUILT_IN.items() if C._is_bounded),
+    ],
+)
+def test_the_flow_agrees_with_the_built_in(wrapper, code):
+    C = BUILT_IN[code]
+    loss, w0 = fitting_problem(C, 1)
+    path = cf.limiting_flow(wrapper(C), loss, w0, horizon=2, tol=1e-4)
+    truth = cf.limiting_flow(C, loss, w0, horizon=2)
+    error, relative = dual_error(path, truth)
+    assert path.method == ("implicit-conic" if wrapper is OnlyConstraints else "implicit-support")
+    assert relative <= 1e-4
+    assert error <= path.error_bound + (truth.error_bound if truth.exact else 0.0)
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "solver"),
+    [(OnlyConstraints, "CLARABEL"), (OnlyConstraints, "scs"), (OnlySupportPoint, None)],
+)
+def test_the_error_falls_with_tol_on_a_face_of_rank_two(wrapper, solver):
+    C = cf.Spectraplex(3)
+    A, w0 = np.random.default_rng(0).standard_normal((5, 3, 3)) / 2, np.diag([0.0, -0.03, -0.3])
+    loss = cf.LeastSquares(A, np.tensordot(A, np.diag([0.5, 0.5, 0.0])) + 0.1)
+    truth = cf.limiting_flow(C, loss, w0, horizon=2, tol=1e-9)
+    assert truth.events[-1].rank == 2
+    errors = []
+    for tol in (1e-2, 1e-6):
+        path = cf.limiting_flow(wrapper(C), loss, w0, horizon=2, tol=tol, solver=solver)
+        errors.append(dual_error(path, truth))
+        assert errors[-1][0] <= path.error_bound and errors[-1][1] <= tol
+    assert errors[1][0] < errors[0][0] / 30
+    np.testing.assert_allclose(path.times, truth.times, rtol=1e-4)
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint])
+def test_w_reaches_zero_and_the_face_becomes_the_whole_set(wrapper):
+    # On a ray through the target, x = w / ‖w‖, so ‖w‖ falls at the speed 1 − ‖b‖.
+    b = np.array([0.3, 0.4, 0.0])
+    path = cf.limiting_flow(wrapper(cf.Ball(3)), cf.LeastSquares(np.eye(3), b), 2 * b, horizon=3)
+    np.testing.assert_allclose(path.times, [0, 2], rtol=1e-6)
+    np.testing.assert_allclose(path.dual([1, 3]), [b, 0 * b], atol=1e-6)
+    np.testing.assert_allclose(path.primal([1, 3]), [2 * b, b], atol=1e-6)
+
+
+def test_a_stadium_runs_to_rest_on_its_flat_face():
+    loss = cf.LeastSquares([[1, 0.3], [0, 1]], [1.1, 2])
+    path = cf.limiting_flow(Stadium(shape=2), loss, [-1, -0.5])
+    stadium = cf.Ball(2) + cf.Box([-1, 0], [1, 0])
+    truth = cf.limiting_flow(stadium, loss, [-1, -0.5], horizon=path.horizon, tol=1e-8)
+    assert path.at_rest and dual_error(path, truth)[1] <= 1e-6
+    np.testing.assert_allclose(path.primal(path.horizon), [0.8, 1], atol=1e-5)
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint, OnlyFaces])
+@pytest.mark.parametrize("K", [cf.Ball(3), cf.L1Ball(4).polar(), cf.Birkhoff(2)], ids=repr)
+def test_inverse_scale_space(wrapper, K):
+    loss, w0 = fitting_problem(K, 2, inverse=True)
+    path = cf.inverse_scale_space(wrapper(K), loss, w0, horizon=3, tol=1e-3)
+    truth = cf.inverse_scale_space(K, loss, w0, horizon=3)
+    error, relative = dual_error(path, truth)
+    assert relative <= 1e-3 and error <= path.error_bound + 1e-12
+    assert path.loss(3) == pytest.approx(truth.loss(3), abs=1e-3 * loss(0 * w0))
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint])
+@pytest.mark.parametrize("flow", [cf.limiting_flow, cf.inverse_scale_space])
+def test_units_only_rescale_time(wrapper, flow):
+    loss, w0 = fitting_problem(EGG, 0, inverse=flow is cf.inverse_scale_space)
+    truth = flow(EGG, loss, w0, horizon=2)
+    for unit in (1e-30, 1e30):
+        scaled = cf.LeastSquares(unit * loss.A, unit * loss.b)
+        path = flow(wrapper(EGG), scaled, w0, horizon=2 / unit**2, tol=1e-3)
+        np.testing.assert_allclose(path.dual(2 / unit**2), truth.dual(2), atol=1e-3)
+
+
+def test_cvxpy_compiles_no_problem_for_a_step(monkeypatch):
+    compile_problem, calls = cp.Problem.get_problem_data, []
+
+    def counted(*arguments, **options):
+        calls.append(1)
+        return compile_problem(*arguments, **options)
+
+    monkeypatch.setattr(cp.Problem, "get_problem_data", counted)
+    loss, w0 = fitting_problem(EGG, 0)
+    cf.limiting_flow(OnlyConstraints(EGG), loss, w0, horizon=1, tol=1e-3)
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint])
+def test_a_tol_out_of_reach_warns_with_what_was_reached(wrapper):
+    loss = cf.LeastSquares(np.eye(2), [0.3, 0.4])
+    with pytest.warns(cf.AccuracyWarning, match=r"reached about \d\.\de-"):
+        cf.limiting_flow(wrapper(cf.Ball(2)), loss, [0.6, 0.8], horizon=3, tol=1e-16)
+
+
+def test_an_unknown_solver_and_an_empty_set():
+    loss = cf.LeastSquares(np.eye(2), [1, 2])
+    with pytest.raises(cf.InputError, match=r"solver must be.*'mosek'"):
+        cf.limiting_flow(OnlyConstraints(cf.Ball(2)), loss, [1, 1], solver="mosek")
+    with pytest.raises(cf.AssumptionError, match="empty"):
+        cf.limiting_flow(Constrained(2, lambda x: [x >= 1, x <= 0]), loss, [1, 1])
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint, OnlyFaces])
+def test_a_progress_bar_shows_and_the_path_pickles(wrapper, capsys):
+    loss = cf.LeastSquares(np.eye(2), [0.3, 0.7])
+    C = wrapper(cf.Simplex(2))
+    path = cf.limiting_flow(C, loss, [1, 0], horizon=1, tol=1e-2, progress=True)
+    assert f"{path.method}: 100%" in capsys.readouterr().err
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(path)).dual(0.9), path.dual(0.9))
