@@ -23,7 +23,7 @@ from convexflow.testing.subjects import SetSubject
 
 TOL, SECOND_TOL = 1e-6, 1e-5
 # The smooth flow of Euclidean(C) / μ, in the units of the set and of w0.
-MU = 1e9
+MU = 1e7
 
 
 @dataclass(frozen=True)
