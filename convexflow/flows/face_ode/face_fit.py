@@ -10,11 +10,12 @@ from convexflow.inputs import Array, norm
 
 # A face of a larger order has too many unknowns for dense factorisations.
 _MAX_ORDER = 64
-# An eigenvalue of S is zero below this share of the largest, and well inside above that one.
-_NEGLIGIBLE, _CENTRAL = 1e-11, 1e-2
-# A singular value of the fit is zero below this share of the largest. U is computed, so an exact
-# degeneracy shows only to its accuracy.
-_UNSEEN = 1e-7
+# An eigenvalue of S, or a singular value of the fit, is zero below this share of the largest.
+_NEGLIGIBLE = 1e-11
+# S is well inside its face if no eigenvalue is below this share of the largest.
+_CENTRAL = 1e-2
+# U is computed, so a singular value that is zero in truth may show as this share of the largest.
+_WEAK = 1e-7
 # The interior point method stops at this duality gap, for data of unit size, and may stop early at
 # the square root of it if it makes no more progress.
 _GAP = 1e-15
@@ -64,8 +65,8 @@ class FaceFit:
 
     @property
     def is_degenerate(self) -> bool:
-        """Whether the loss leaves S free in some direction."""
-        return self._span.is_degenerate
+        """Whether the loss leaves S free in some direction, or nearly."""
+        return self._span.is_weak
 
     def move(self, change: Array) -> Array:
         """Return the least z for which Uᵀ(Σ zᵢAᵢ)U is nearest to Uᵀ·change·U."""
@@ -83,7 +84,7 @@ class FaceFit:
         else:
             values, vectors = self._span.solve(U.T @ near @ U)
             is_zero = abs(values[-1]) <= _NEGLIGIBLE * values[0]
-            if not is_zero and values[-1] < self.is_degenerate * _CENTRAL * abs(values[0]):
+            if not is_zero and values[-1] < self._span.is_singular * _CENTRAL * abs(values[0]):
                 values, vectors = self._central()
         # Relative to b too, so that a fit which is all rounding error counts as zero.
         size = max(values[0], 0.0 if data.trace else norm(data.b) / (data.column or 1))
@@ -91,7 +92,7 @@ class FaceFit:
 
     def _central(self) -> tuple[Array, Array]:
         values, vectors = _fit_cone(self._data, self._B, self._packing)
-        rank = np.count_nonzero(values)
+        rank = int(np.count_nonzero(values))
         if rank:
             # On the range that was found, least squares has all the digits.
             inner, used = Packing(rank), vectors[:, :rank]
@@ -110,12 +111,16 @@ class _SpanFit:
         if data.trace is not None:
             B = B - np.outer(B @ packing.identity, packing.identity / packing.order)
         left, sizes, right = np.linalg.svd(B, full_matrices=False)
-        rank = np.count_nonzero(sizes > _UNSEEN * max(sizes[0], data.column))
+        rank, self._firm = (
+            int(np.count_nonzero(sizes > share * max(sizes[0], data.column)))
+            for share in (_NEGLIGIBLE, _WEAK)
+        )
         self._left, self._right = left[:, :rank], right[:rank] / sizes[:rank, None]
-        self.is_degenerate = rank + (data.trace is not None) < B.shape[1]
+        unknowns = int(B.shape[1]) - (data.trace is not None)
+        self.is_singular, self.is_weak = rank < unknowns, self._firm < unknowns
 
     def preimage(self, y: Array) -> Array:
-        return self._left @ (self._right @ y)
+        return np.asarray(self._left[:, : self._firm] @ (self._right[: self._firm] @ y))
 
     def solve(self, near: Array) -> tuple[Array, Array]:
         """Return the falling eigenvalues and the eigenvectors of the solution nearest to `near`."""
@@ -138,7 +143,7 @@ def _fit_cone(data: Embedding, B: Array, packing: Packing) -> tuple[Array, Array
     orthogonal, B = np.linalg.qr(B / scale)
     S, Z = _interior_point(B, (data.b / scale) @ orthogonal, packing, data.trace is not None)
     values, vectors = eigh(-S)
-    in_use = -values > _IN_USE * np.vecdot(vectors, Z @ vectors, axis=0)
+    in_use = -values > _IN_USE * (vectors * (Z @ vectors)).sum(axis=0)
     return np.where(np.logical_and.accumulate(in_use), -values * size, 0.0), vectors
 
 

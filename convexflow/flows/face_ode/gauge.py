@@ -77,7 +77,7 @@ class Gauge:
         With this factor the errors of a prediction weigh the same in W and in X.
         """
         unit, weights = step * self._data.typical_column**2, node.split.weights
-        return min(unit, (self.spread or 1.0) / weights.item(0)) if len(weights) else 1.0
+        return min(unit or 1.0, (self.spread or 1.0) / weights.item(0)) if len(weights) else 1.0
 
     def has_stalled(self, start: Node, end: Node) -> bool:
         """Return whether a step lowered the loss by so little that it may be at its minimum."""

@@ -109,7 +109,7 @@ class Run:
             raise problem.start_error()
         pair = Split(basis, np.zeros(0), gaps + level, level)
         origin = Node(np.zeros(len(data.b)), data.w0, 0.0 * data.w0, data.b, pair, 0.0, 1.0)
-        node = self._jump(origin, np.count_nonzero(pair.gaps <= FACE_TOL * size))
+        node = self._jump(origin, int((pair.gaps <= FACE_TOL * size).sum()))
         self._record(node, 0, node.split.rank)
         return node
 
@@ -135,7 +135,7 @@ class Run:
         if gauge.has_collapsed(node):
             return len(pair.gaps)
         V = pair.basis[:, pair.rank :]
-        speeds = np.vecdot(V, self._data.adjoint(node.residual) @ V, axis=0).clip(0)
+        speeds = (V * (self._data.adjoint(node.residual) @ V)).sum(axis=0).clip(0)
         moment = min(gauge.moment(node), self._problem.tol * self._time)
         closed = np.flatnonzero(pair.gaps <= _TIE * (gauge.slack + moment * speeds))
         return 1 + int(closed.max(initial=0))
@@ -171,7 +171,7 @@ class Run:
             if len(weights) == pair.rank and weights[-1] > _INSIDE * weights[0]:
                 return central
         least = self._gauge.weight_slack(float(pair.weights[0]), self._time)
-        return self._jump(node, min(np.count_nonzero(pair.weights > least), pair.rank - 1))
+        return self._jump(node, min(int((pair.weights > least).sum()), pair.rank - 1))
 
     def _jump(self, node: Node, order: int, *, is_central: bool = False) -> Node:
         """Minimise the loss on the face of the first `order` vectors of the node's basis."""

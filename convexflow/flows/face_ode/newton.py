@@ -112,7 +112,8 @@ class Corrector:
         seen = _solve(mixing, np.column_stack([columns, T @ (compliance * slope)]))
         right = slope[kept] - 2 * tau * seen[:, -1] @ columns
         y[kept] = self._solve_for(kept, columns.T @ seen[:, :-1], curvature, right, tau)
-        return y + compliance * (slope - 2 * tau * (seen @ np.append(y[kept], 1.0)) @ T)
+        y += compliance * (slope - 2 * tau * (seen @ np.append(y[kept], 1.0)) @ T)
+        return y
 
     def _solve_for(
         self, kept: Indices, gram: Array, curvature: Array, right: Array, tau: float

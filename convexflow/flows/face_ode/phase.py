@@ -19,8 +19,8 @@ from convexflow.inputs import EPSILON, Array, norm
 
 # An event within this share of a step from a node is read from the polynomial, with no new step.
 _NEAR = 0.05
-# A phase takes tens of steps, or thousands at the least tol. This many is a failure.
-_MAX_TRIALS = 20_000
+# A phase takes tens of steps, or thousands at the least tol, and few of them are rejected.
+_MAX_TRIALS, _MAX_WASTED = 20_000, 400
 # After this many rejections in a row the history is at fault, not the step.
 _MAX_REJECTIONS = 10
 
@@ -58,7 +58,7 @@ class Phase:
         step = min(self._first_step(velocity), length)
         slope = _packed(replace(self.node, z=self.node.residual, W=velocity, X=0.0 * velocity))
         self._history = History(step, [0.0, 0.0], np.array([_packed(self.node), step * slope]))
-        rejections = 0
+        rejections = wasted = 0
         for _ in range(_MAX_TRIALS):
             before, remaining = self.node, length - self.time
             t = length if remaining <= 1.05 * step else self.time + min(step, remaining / 2)
@@ -68,7 +68,9 @@ class Phase:
             if end is not None:
                 return end
             if self.node is before:
-                rejections += 1
+                rejections, wasted = rejections + 1, wasted + 1
+                if wasted > _MAX_WASTED:
+                    break
                 continue
             rejections = 0
             report(self.piece.start + self.time)
