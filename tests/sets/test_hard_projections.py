@@ -98,6 +98,13 @@ def test_cut_ball_projects_on_its_rim():
     np.testing.assert_allclose(cap.project([-5e12, 3e12, 4e12]), [0.6, 0.48, 0.64], atol=1e-14)
 
 
+def test_cut_ball_has_a_flat_face():
+    cap = cf.Ball(3) & cf.Halfspace([-1, 0, 0], -0.6)
+    np.testing.assert_allclose(cap.subdifferential([-2, 0, 0]).project([9, 0.1, 0]), [0.6, 0.1, 0])
+    np.testing.assert_allclose(cap.support_point([-2, 3e-3, 4e-3]), [0.6, 0.48, 0.64])
+    np.testing.assert_allclose(cap.support_point([2, 0, 0]), [1, 0, 0])
+
+
 def test_cut_that_only_touches_is_a_face():
     point = cf.Ball(2) & cf.Halfspace([-3, -4], -5)
     np.testing.assert_allclose(point.project([5, -7]), [0.6, 0.8], atol=1e-15)

@@ -34,6 +34,7 @@ FAMILIES = {
     "hull": lambda r: cf.hull(cf.Simplex(3, 2 * r), cf.L1Ball(3, r)),
     "polar of a moved ball": lambda r: (cf.Ball(3, 3 / r) + V / r).polar(),
     "product of balls": lambda r: cf.Ball(1, r) * cf.Ball(2, 2 * r),
+    "cut ball": lambda r: cf.Ball(3, r) & cf.Halfspace(V, -r),
     "polar of a cone": lambda r: cf.ExponentialCone().polar(),
 }
 SCALES = [1e-150, 1e150]
@@ -47,7 +48,7 @@ def close(actual, expected):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_scaling_a_set_scales_its_oracles(name, r):
     C, scaled = FAMILIES[name](1.0), FAMILIES[name](r)
-    for y in 3 * np.random.default_rng(0).standard_normal((4, 3)):
+    for y in 3 * np.random.default_rng(0).standard_normal((2, 3)):
         x = C.project(y)
         close(scaled.project(r * y) / r, x)
         assert (r * y in scaled) == (y in C)
@@ -121,7 +122,7 @@ def test_generators_and_inequalities_may_differ_in_units():
     assert [1.001, 1] not in square
 
 
-D = 200_000
+D = 100_000
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """A set cut by one half-space or hyperplane, whose projection is a search in one multiplier."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest
 from convexflow.numerics.lifting import Lifting
-from convexflow.sets.algebra.intersection import Intersection
+from convexflow.sets.algebra.intersection import Intersection, intersect
+from convexflow.sets.algebra.moved import unmoved
 from convexflow.sets.algebra.preimage import Preimage
+from convexflow.sets.ball import Round
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
-from convexflow.sets.box import Box
-from convexflow.sets.closed_form import inner
+from convexflow.sets.box import Box, Singleton
+from convexflow.sets.closed_form import inner, unit
 from convexflow.sets.empty import Empty
+from convexflow.sets.polyhedron import Affine
 from convexflow.sets.roots import falling_root
 
 # A cap of relative height h is √h wide, so only a height at rounding level counts as a touch.
@@ -49,33 +53,51 @@ class Cut(Intersection):
         return self._remnant is not None and self._remnant.is_empty
 
     def _project(self, x: Array, tol: float) -> Array:
-        """Π_body(x − λ·normal), where the multiplier λ brings the point to the slab."""
         self._require_point()
         if self._remnant is not None:
             return self._remnant.project(x, tol=tol)
-        nearest = self._body.project(x, tol=tol)
-        height = inner(self._normal, nearest)
+        return self._on_slab(lambda y: self._body.project(y, tol=tol), x)
+
+    def _face_rule(self, w: Array, tol: float) -> ClosedConvexSet | None:
+        """A round body has one support point for each w − λ·normal that is not zero."""
+        if self.is_empty or not w.any():
+            return None
+        if self._remnant is not None:
+            return self._remnant.subdifferential(w, tol=tol)
+        if not isinstance(unmoved(self._body)[0], Round):
+            return super()._face_rule(w, tol)
+        w = unit(w)
+        along = inner(self._normal, w)
+        if largest(w - along * self._normal) > tol:
+            return Singleton(self._on_slab(self._body.support_point, w))
+        top, level = self._body.support_point(w), self._high if along > 0 else self._low
+        if along * (inner(self._normal, top) - level) <= 0:
+            return Singleton(top)
+        return intersect([self._body, Affine(self._normal[None], [level])])
+
+    def _on_slab(self, oracle: Callable[[Array], Array], x: Array) -> Array:
+        """Return oracle(x − λ·normal), for the multiplier λ that brings it to the slab."""
+        free = oracle(x)
+        height = inner(self._normal, free)
         if self._low <= height <= self._high:
-            return nearest
+            return free
         side, level = (1.0, self._high) if height > self._high else (-1.0, -self._low)
         normal = side * self._normal
         # The two tries that bracket the root most closely, as (excess, point).
-        ends = {True: (side * height - level, nearest)}
+        ends = {True: (side * height - level, free)}
 
         def excess(multiplier: float) -> float:
-            point = self._body.project(x - multiplier * normal, tol=tol)
+            point = oracle(x - multiplier * normal)
             value = inner(normal, point) - level
             if (value > 0) not in ends or abs(value) <= abs(ends[value > 0][0]):
                 ends[value > 0] = value, point
             return value
 
-        # A projection is 1-Lipschitz, so the multiplier is at least the excess at zero.
-        low, high = 0.0, max(ends[True][0], EPSILON * largest(x))
-        growth = 2.0
+        low, high, growth = 0.0, largest(x) or ends[True][0], 2.0
         while excess(high) > 0:
             low, high, growth = high, high * growth, growth * 2
             if not math.isfinite(high):
-                raise ConvergenceError(f"No multiplier brings x to {self!r}: it may be empty.")
+                raise ConvergenceError(f"No multiplier reaches {self!r}: it may be empty.")
         falling_root(excess, low, high, EPSILON * largest(x))
         # Where x dwarfs the body, one rounding of λ is a long step. The chord is on the slab.
         (above, outer), (below, within) = ends[True], ends[False]

@@ -74,6 +74,9 @@ class Hull(Expression):
         face = add([hull_of(faces), *receding])
         return face if self.polyhedral or is_bounded(face) else checked_face(self, w, face)
 
+    def _project_dual(self, w: Array, tol: float) -> Array:
+        return self._common_dual(self._inhabited, w, tol)
+
     def _contains(self, x: Array, tol: float) -> bool:
         quick = (part for part in self.parts if part._gives("contains"))
         return any(part.contains(x, tol=tol) for part in quick) or super()._contains(x, tol)

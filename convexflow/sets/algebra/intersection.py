@@ -17,10 +17,14 @@ from convexflow.sets.algebra.base import (
 )
 from convexflow.sets.algebra.sum import add
 from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.box import Box, between, origin
+from convexflow.sets.box import Box, Singleton, between, origin
+from convexflow.sets.closed_form import inner
 from convexflow.sets.empty import Empty
 from convexflow.sets.ray import Ray
 from convexflow.sets.text import Binding, listing, operand
+
+# A point of one part stands for the whole only if it is in the others up to rounding.
+_INSIDE = 1e-14
 
 
 class Intersection(Expression):
@@ -44,6 +48,31 @@ class Intersection(Expression):
 
     def _is_empty(self) -> bool:
         return self._has_no_point
+
+    def _is_shared(self, x: Array, source: ClosedConvexSet) -> bool:
+        return all(part.contains(x, tol=_INSIDE) for part in self.parts if part is not source)
+
+    def _face_rule(self, w: Array, tol: float) -> ClosedConvexSet | None:
+        """Return the face of a curved intersection, if one part's own vertex is in the others."""
+        if self.polyhedral or not w.any():
+            return None
+        for part in self.parts:
+            if is_bounded(part) and part._gives("subdifferential"):
+                face = part.subdifferential(w, tol=tol)
+                if isinstance(face, Singleton) and self._is_shared(face.x, part):
+                    return face
+        return None
+
+    def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
+        return self._face_rule(w, tol) or super()._subdifferential(w, tol)
+
+    def _support_point(self, w: Array, tol: float) -> Array:
+        face = self._face_rule(w, tol)
+        return super()._support_point(w, tol) if face is None else face.project(0 * w)
+
+    def _support(self, w: Array, tol: float) -> float:
+        face = self._face_rule(w, tol)
+        return super()._support(w, tol) if face is None else inner(w, face.project(0 * w))
 
     def _contains(self, x: Array, tol: float) -> bool:
         return all(part.contains(x, tol=tol) for part in self.parts)

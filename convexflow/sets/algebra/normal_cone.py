@@ -17,6 +17,8 @@ _STEPS = 4.0 ** -np.arange(1, 16)
 _ORDERS = 3
 # The accuracy, relative to the argument, short of which a projection on the cone says so.
 _ACCURACY = 1e-6
+# Estimates that differ by more than this are not worth the projection that checks them.
+_PROMISING = 1e-4
 
 
 class NormalCone(Cone):
@@ -49,16 +51,21 @@ class NormalCone(Cone):
         previous: list[Array] = []
         for step in self._scale(direction) * _STEPS:
             row = [self._residual(direction, step)]
+            changes = [math.inf]
             for order, coarser in enumerate(previous[:_ORDERS], start=1):
-                change = largest(row[-1] - coarser)
+                changes.append(largest(row[-1] - coarser))
                 row.append(row[-1] + (row[-1] - coarser) / (4**order - 1))
-                if change < least and self._is_normal(row[-1]):
-                    best, least = row[-1], change
-            previous = row
+            previous, index = row, int(np.argmin(changes))
+            if changes[index] < min(least, _PROMISING) and self._is_normal(row[index]):
+                best, least = row[index], changes[index]
+            elif least <= _ACCURACY:
+                # The projection's own error has taken over.
+                break
             if least <= tol:
                 break
         if least > _ACCURACY:
-            warn_inaccurate(f"The projection on {self!r} is accurate only to {least:.1e}.")
+            reached = f"only to {least:.1e}" if least < math.inf else f"not even to {_PROMISING:g}"
+            warn_inaccurate(f"The projection on {self!r} is accurate {reached}.")
         return largest(x) * (best if math.isfinite(least) else previous[0])
 
     def _is_normal(self, w: Array) -> bool:

@@ -100,7 +100,7 @@ class Product(Expression):
     @cached_property
     def _balls(self) -> Balls | None:
         """The parts as one array if all are balls, as the many groups of group sparsity are."""
-        balls = [part for part in self.parts if isinstance(part, Ball)]
+        balls = [part for part in self.parts if type(part) is Ball]
         return Balls(balls) if len(balls) == len(self.parts) else None
 
     def _has_rule(self, oracle: str) -> bool:

@@ -81,16 +81,12 @@ class Sum(Expression):
         if not w.any():
             return self
         faces = [term.subdifferential(w, tol=tol) for term in self._merged]
-        face, unbounded = add(faces), self._unbounded
+        face, unbounded = add(faces), [term for term in self._merged if not is_bounded(term)]
         # Points are missing from a sum only where two terms recede in opposite directions.
         if len(unbounded) < 2 or all(term.polyhedral for term in unbounded):
             return face
         is_whole = not face.is_empty and sum(not is_bounded(part) for part in faces) < 2
         return face if is_whole else checked_face(self, w, face)
-
-    @property
-    def _unbounded(self) -> list[ClosedConvexSet]:
-        return [term for term in self._merged if not is_bounded(term)]
 
     def _project(self, x: Array, tol: float) -> Array:
         if self._outline is not None:
@@ -113,10 +109,7 @@ class Sum(Expression):
         return super()._contains(x, tol)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
-        if len(self._unbounded) != 1:
-            return super()._project_dual(w, tol)
-        self._require_point()
-        return self._unbounded[0].project_dual(w, tol=tol)
+        return self._common_dual(self._merged, w, tol)
 
     def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if len(self._merged) == 1:
