@@ -5,15 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from convexflow.flows.implicit.formula import Node
-from convexflow.flows.implicit.usage import Usage
+from convexflow.flows.implicit.usage import MARGIN, Usage
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import Array, Mask
 
-# A magnitude goes out of use below the zero level and comes into use this far above it, so that
-# noise cannot switch it back and forth.
-_SHARP_MARGIN, _ROUGH_MARGIN = 100.0, 10.0
-# One that takes more than this fraction of the time to cross that margin only fades: no event.
+# A magnitude that takes more than this fraction of the time to reach zero only fades: no event.
 _FADING = 1e-2
 # Changes within this many crossing steps of an event belong to it.
 _TIE_STEPS = 20
@@ -24,7 +21,6 @@ class EventLog:
 
     def __init__(self, problem: Problem, usage: Usage, first: Node) -> None:
         self._loss, self._usage = problem.loss, usage
-        self._margin = _SHARP_MARGIN if usage.is_sharp else _ROUGH_MARGIN
         self.events = [Event(0.0, (), (), self._loss._value(first.v))]
         self._used: Mask = np.zeros(len(usage.telling), dtype=bool)
         self._before = self._used
@@ -32,7 +28,7 @@ class EventLog:
         self._seen = np.zeros(len(self._used))
         self._sizes = np.zeros(len(self._used))
         self.open_until = _TIE_STEPS * first.s
-        self._read: tuple[Node, Array, float] | None = None
+        self._read: tuple[Node, Array, float, float] | None = None
 
     def changes_face(self, node: Node) -> bool:
         """Return whether this node, if accepted, would make an event."""
@@ -43,7 +39,7 @@ class EventLog:
         if not changed.any():
             return False
         # The zero level moves with the noise, so the magnitude itself must have changed.
-        changed &= np.maximum(sizes, self._sizes) > _ROUGH_MARGIN * np.minimum(sizes, self._sizes)
+        changed &= np.maximum(sizes, self._sizes) > MARGIN * np.minimum(sizes, self._sizes)
         recent = self._seen >= min(self._seen.max(), (1 - _FADING) * node.s)
         return bool((changed & recent).any())
 
@@ -86,6 +82,6 @@ class EventLog:
         """Return the magnitudes at a node, which are in use, and which are outside the margin."""
         if self._read is None or self._read[0] is not node:
             self._read = node, *self._usage.read(node)
-        _, sizes, zero = self._read
-        on, off = sizes > self._margin * zero, sizes <= zero
+        _, sizes, zero, clear = self._read
+        on, off = sizes > clear, sizes <= zero
         return sizes, on | (self._used & ~off), on | off

@@ -55,18 +55,18 @@ class March:
         self._local_tol = max(0.01 * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON)
         self._tol = tol
         self._history: deque[Node] = deque(maxlen=4 * HIGHEST_ORDER)
-        self._order, self._h, self.clock = 1, 0.0, 0.0
+        self._order, self._h, self._clock = 1, 0.0, 0.0
         # The rate at which b − Ax changed over the last step, and how much of it was a surprise.
-        self.rate, self._surprise = 0.0, 0.0
+        self._rate, self._surprise = 0.0, 0.0
 
     @property
     def last(self) -> Node:
         return self._history[-1]
 
     @property
-    def resolution(self) -> float:
+    def _resolution(self) -> float:
         """The shortest step."""
-        return max(_RESOLUTION * self._tol, SHORTEST_STEP) * max(self.clock, self.last.s)
+        return max(_RESOLUTION * self._tol, SHORTEST_STEP) * max(self._clock, self.last.s)
 
     @property
     def is_steady(self) -> bool:
@@ -81,10 +81,10 @@ class March:
         if self._record.has_all_events:
             return True
         # Just past the horizon, so that a jump at the horizon is seen.
-        return horizon is not None and self.last.s >= horizon + self.resolution
+        return horizon is not None and self.last.s >= horizon + self._resolution
 
     def start(self) -> None:
-        self.clock, tau, step = first_step(self._problem, self._stepper)
+        self._clock, tau, step = first_step(self._problem, self._stepper)
         self._history.append(self._node(1, tau, step, tau))
         self._record.start(self.last)
         self._settle(tau, np.zeros_like(self._b))
@@ -94,7 +94,7 @@ class March:
         """Take one step, or cross one jump."""
         if self.last.index > _MOST_NODES:
             raise ConvergenceError(f"It took {_MOST_NODES} steps. Raise tol, or lower the horizon.")
-        shortest, h = self.resolution, self._h
+        shortest, h = self._resolution, self._h
         if self._problem.horizon is not None:
             h = min(h, self._problem.horizon + 2 * shortest - self.last.s)
         planned, landing, last_miss = h, False, math.inf
@@ -130,10 +130,10 @@ class March:
             except ConvergenceError:
                 if failures == _MOST_FAILURES:
                     raise
-                h = h / 4 if h > 4 * self.resolution else 3 * h
+                h = h / 4 if h > 4 * self._resolution else 3 * h
                 continue
             usual = max(10 * self.last.error * max(h / self.last.tau, 1.0), self._allowance())
-            if trial.node.error <= usual or failures >= 2 or h <= 4 * self.resolution:
+            if trial.node.error <= usual or failures >= 2 or h <= 4 * self._resolution:
                 break
             h /= 4
         if self._A.norm * trial.node.error > 0.1 * max(
@@ -153,7 +153,7 @@ class March:
         sizes = np.abs(self._A.adjoint(misses.T)).max(axis=0) * formula.h / formula.lags
         errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
         noise = float(noises[formula.order])
-        allowed = self._least_jump() + noise / formula.tau + 2 * (self._surprise + self.rate * h)
+        allowed = self._least_jump() + noise / formula.tau + 2 * (self._surprise + self._rate * h)
         surprise = norm(misses[formula.order]) / formula.tau
         return Trial(node, formula, misses, errors, surprise, allowed, noise)
 
@@ -188,7 +188,7 @@ class March:
 
     def _accept(self, trial: Trial) -> None:
         formula, node = trial.formula, trial.node
-        self.rate, self._surprise = norm(node.v - self.last.v) / formula.h, trial.surprise
+        self._rate, self._surprise = norm(node.v - self.last.v) / formula.h, trial.surprise
         stencil = [past.index for past in formula.past[: formula.order]]
         self._record.add(self.last, node, stencil, formula.bulge(trial.misses))
         self._history.append(node)
@@ -201,6 +201,9 @@ class March:
         after = self.last
         jump, span = before.v - after.v, after.s - before.s
         size = norm(jump)
+        if h > 2 * self._resolution:
+            # Noise kept the steps long, so a smooth change over them may be all that there is.
+            allowed += 2 * self._rate * span
         if size <= allowed:
             return self._record.close_jump(None, h)
         # z moved at the old speed up to the jump, and at the new one from there.
@@ -219,7 +222,7 @@ class March:
                 break
             h *= 1.2 if count > 8 else 1.0
         self._history = deque([first, self.last], maxlen=self._history.maxlen)
-        self._order, self._h, self.rate, self._surprise = 1, 2 * h, size / h, 0.0
+        self._order, self._h, self._rate, self._surprise = 1, 2 * h, size / h, 0.0
 
     def _euler(self, h: float) -> None:
         last = self.last

@@ -182,7 +182,11 @@ class Record:
         if before is None:
             return math.inf
         miss = norm(self._rate[0] - before[0]) * h / 4 * (h / (h + before[1]))
-        allowed = _CHORD_ERROR * max(self._problem.tol, 1e-7) * max(self._fitted, 0.1 * norm(self._problem.loss.b))
+        allowed = (
+            _CHORD_ERROR
+            * max(self._problem.tol, 1e-7)
+            * max(self._fitted, 0.1 * norm(self._problem.loss.b))
+        )
         # Next to a jump x may be singular, and it is not promised to be accurate.
         allowed = allowed * max(1.0, 1e-3 * end.s / h) + 4 * end.error / end.tau
         return math.sqrt(allowed / miss) if miss else math.inf

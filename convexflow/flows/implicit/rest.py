@@ -5,6 +5,7 @@ import math
 from convexflow.errors import ConvergenceError
 from convexflow.flows.implicit.formula import Node
 from convexflow.flows.implicit.march import March
+from convexflow.flows.implicit.start import time_scale
 from convexflow.flows.problem import Problem
 from convexflow.flows.rest import Rest
 from convexflow.inputs import EPSILON, Array, norm
@@ -26,6 +27,7 @@ class RestTest:
         self._first: Array | None = None
         self._rest: Rest | None = None
         self._noise = 0.0
+        self._clock = time_scale(problem) if problem.horizon is None else 0.0
 
     def is_reached(self, march: March) -> bool:
         """Return whether nothing moves or, with no horizon, the loss is at its minimum to tol."""
@@ -38,13 +40,13 @@ class RestTest:
         if self._first is None:
             self._first = node.v
         # On the short steps after a jump, x may be too rough to tell anything.
-        is_long = node.tau >= _TELLING_STEP * node.s
+        is_long = node.tau >= _TELLING_STEP * max(node.s, _TELLING_STEP * self._clock)
         if not is_long and node.error / node.tau > 0.1 * self._problem.tol * norm(b - node.v):
             return False
         if self._rest is not None and not self._passes(self._rest, march, is_long):
             return False
         # A plateau may outlast the last look, so the answer is confirmed from here.
-        last = self._look_ahead(node, max(node.s, march.clock))
+        last = self._look_ahead(node, max(node.s, self._clock))
         size = max(norm(self._first), norm(b))
         if self._noise > math.sqrt(self._problem.tol) * size:
             raise ConvergenceError(

@@ -17,7 +17,7 @@ _EXACT = 1e-13
 # The first step, as a fraction of the time scale, is this times tol, or the shortest of use.
 _FIRST_STEP_PER_TOL, SHORTEST_STEP = 0.1, 1e-11
 # Each try shortens the first step a thousandfold, so this many cover any choice of units.
-_TRIES, _REFINEMENTS = 30, 2
+_TRIES = 30
 
 
 def valid_start(problem: Problem, kind: str) -> Array:
@@ -34,10 +34,11 @@ def valid_start(problem: Problem, kind: str) -> Array:
         return problem.w0
     room = max(_ROOM if is_sharp else _CONIC_ROOM, _ROOM_PER_TOL * min(problem.tol, 1e-6))
     nearest = C.project(w0) if problem.is_inverse else C.project_dual(w0)
-    scale = largest(w0) or (extent(C) if problem.is_inverse and nearest.any() else 0.0)
-    if largest(nearest - w0) > room * scale or (
-        may_be_open and not _has_maximiser(C, nearest, _ROOM)
-    ):
+    scale, miss = largest(w0), largest(nearest - w0)
+    if problem.is_inverse and miss > room * scale and not C._is_cone:
+        # Near 0, a projection still has the rounding of the terms that make up K.
+        scale = max(scale, 1e-3 * extent(C))
+    if miss > room * scale or (may_be_open and not _has_maximiser(C, nearest, _ROOM)):
         raise problem.start_error()
     # A rough projection would move a valid start by its own error.
     return nearest.ravel() if is_sharp and w0.any() else problem.w0
@@ -51,16 +52,21 @@ def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
     return True
 
 
+def time_scale(problem: Problem) -> float:
+    """Guess the time in which w moves by its own size or, in a set K, by the size of K."""
+    A, b, reach = problem.loss._map, problem.loss.b, largest(problem.w0)
+    if problem.is_inverse and problem.set is not None:
+        reach = max(reach, extent(problem.set))
+    return (reach or 1.0) / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
+
+
 def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
     """Return the time scale of the start, a step so short that x is constant on it, and its end."""
     A, b = problem.loss._map, problem.loss.b
     size, origin = largest(problem.w0), np.zeros(len(b))
     fraction = max(_FIRST_STEP_PER_TOL * min(problem.tol, 1e-4), 100 * SHORTEST_STEP)
-    # In K, w may be far smaller than the distance that it has to go.
-    is_free = problem.is_inverse or not size
-    reach = max(size, extent(problem.set)) if problem.is_inverse and problem.set else size or 1.0
-    clock = reach / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
-    if is_free and not size and problem.horizon:
+    clock, is_free = time_scale(problem), problem.is_inverse or not size
+    if not size and problem.horizon:
         clock = min(clock, 1e3 * problem.horizon)
     failure, refinements = None, 0
     for _ in range(_TRIES):
@@ -83,10 +89,10 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
         is_short = moved <= 10 * fraction * size or (
             is_free and largest(A.adjoint(bend)) <= 1e-2 * moved + A.norm * noise
         )
-        # An event within a step that is short enough for w is still looked for, up to a point.
+        # An event within a step that is short enough for w is still looked for, once.
         refinements += is_short
         is_straight = norm(bend) <= 100 * fraction * norm(long.z) + noise
-        if is_short and (is_straight or refinements > _REFINEMENTS):
+        if is_short and (is_straight or refinements > 1):
             return clock, tau, long
         clock *= 1e-3 if is_short or is_free else max(fraction * size / moved, 1e-3)
     if problem.set is None:

@@ -12,6 +12,10 @@ from convexflow.numerics.steps import Stepper
 
 # Magnitudes below this, relative to the largest so far, are zero where a projection made them.
 _ZERO = 1e-9
+# The rounding of a prox, relative to the tilt of the step, with the solver's longest usual step.
+_ROUNDING = 1e-10
+# A magnitude comes into use this far above the zero level, so that noise cannot switch it.
+MARGIN = 10.0
 # An interior-point solver leaves larger ones, and larger still at a loose tol.
 _ROUGH_ZERO, _ROUGH_ZERO_PER_TOL = 1e-6, 3.0
 
@@ -43,12 +47,18 @@ class Usage:
         self.telling: Mask = np.full(self._ranks + len(self._names), curved and self.is_sharp)
         self.telling[: self._ranks] = curved
 
-    def read(self, node: Node) -> tuple[Array, float]:
-        """Return the magnitudes, and the level below which they are zero."""
+    def read(self, node: Node) -> tuple[Array, float, float]:
+        """Return the magnitudes, the level up to which they are zero, and that of clear use."""
         magnitudes = self._magnitudes(node.x, node.state)
-        rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
         noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.b)) / self._gain
-        return magnitudes, max((_ZERO if self.is_sharp else rough) * self._scale, noise)
+        if not self.is_sharp:
+            rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
+            zero = max(rough * self._scale, noise)
+            return magnitudes, zero, MARGIN * zero
+        # However inexact the solve, the zeros of a prox are off by rounding alone.
+        tilt = norm(self._problem.w0) / self._gain + norm(node.z)
+        zero = max(_ZERO * self._scale, min(noise, _ROUNDING * tilt / node.tau / self._gain))
+        return magnitudes, zero, MARGIN * max(MARGIN * zero, noise)
 
     def in_use(self, x: Array) -> Mask:
         """Return which magnitudes are not zero at a point that has no error but rounding."""

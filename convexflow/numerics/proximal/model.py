@@ -130,7 +130,9 @@ class Model:
             bend = min(size, max(norm(value), 1e-3 * norm(self.target), 1e-10 * size))
             length = np.sqrt(self.precision * size) * np.sqrt(bend)
             # A curved face shows as eigenvalues near bend / size, which the noise must not hide.
-            length = max(length, min(10 * self.precision * size * np.sqrt(size / bend), 1e-2 * bend))
+            length = max(
+                length, min(10 * self.precision * size * np.sqrt(size / bend), 1e-2 * bend)
+            )
             moved = np.array([piece.prox(at + length * row, step) for row in basis.T])
             J = (moved - value) @ basis / length
             values, vectors = np.linalg.eigh((J + J.T) / 2)
@@ -211,7 +213,9 @@ def _block_prox(block: Block, radius: float, scale: float) -> Prox:
     if block.kind == "set":
         project = flat_projection(block.atom, scale)
         return lambda y, step: project(y)
-    cone = ConeProjection(flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False))
+    cone = ConeProjection(
+        flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False)
+    )
     if block.kind == "cone":
         return lambda y, step: cone(y)
     return lambda y, step: y - cone(y)

@@ -88,7 +88,9 @@ class Newton:
             record, waited = (size, 0) if size <= record / 2 else (record, waited + 1)
         return best
 
-    def _step(self, problem: Subproblem, at: Iterate, size: float, least: float) -> tuple[Iterate, int]:
+    def _step(
+        self, problem: Subproblem, at: Iterate, size: float, least: float
+    ) -> tuple[Iterate, int]:
         """Return the next iterate, and the calls of the prox that it took."""
         line = Line(problem, at, -size * self._divide(problem, at.gradient / size))
         full = line.at(1.0)

@@ -14,7 +14,7 @@ from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.cones import Projection
 
 # A set that reaches this far is unbounded: the squares of larger numbers overflow.
-_INFINITE = 1e153
+INFINITE = 1e153
 # A projection may well fail this far out, relative to the start. What it showed so far then stands.
 _TRUSTED = 1e12
 # Below this drift, a move is too near the rounding of x + ρw to be followed any further.
@@ -23,6 +23,8 @@ _FAINT = 1e-11
 _ERRATIC = 1e-6
 # Terms that shrink by less than this for each tenfold ρ do not have a finite sum.
 _DIVERGENT = 0.97
+# The first step tried, relative to the point nearest to 0.
+_PROBE = 1e6
 _ROUNDS = 400
 
 
@@ -35,10 +37,13 @@ class Summit:
     escape: Array
 
 
-def climb(project: Projection, w: Array, tol: float) -> Summit:
-    """Maximise a flat unit vector w. A drift that stays below `tol` counts as none."""
+def climb(project: Projection, w: Array, tol: float, farthest: float) -> Summit:
+    """Maximise a flat unit vector w. A drift that stays below `tol` counts as none.
+
+    A drift that lasts up to the distance `farthest` is taken to last for ever.
+    """
     x = project(np.zeros(len(w)))
-    rho = norm(x) or _first_step(project, w, tol)
+    rho = _first_step(project, w, x, tol)
     if rho == 0:
         return _attained(w, x)
     start, drift, steady = rho, np.zeros(len(w)), 0
@@ -61,24 +66,33 @@ def climb(project: Projection, w: Array, tol: float) -> Summit:
         erratic = size <= _ERRATIC and float(drift @ before) < 0
         if move <= 4 * EPSILON * (rho + norm(x)) or erratic or (steady and size <= tol):
             return _attained(w, _polished(project, w, new, rho))
-        x, faint = new, faint + (size <= _FAINT)
+        x, faint = new, faint + (size <= _FAINT and not steady)
         moves.append(move)
         values.append(float(w @ x))
         if faint == 3:
             if _is_receding(moves, x):
                 return _unattained(w, values)
             return _attained(w, _polished(project, w, x, rho))
-        limit = max(_INFINITE, min(1e6 * start, 1e300))
+        limit = max(farthest, min(1e6 * start, 1e300))
         if rho >= limit and steady:
             return Summit(math.inf, None, drift)
+        if rho >= limit and _is_receding(moves, x):
+            return _unattained(w, values)
         if move > 0.05 * moves[-2]:
             rho = min(rho * (1e6 if steady > 12 else 10), limit)
         rho = max(rho, norm(x))
     raise ConvergenceError(f"The maximum of ⟨w, x⟩ was not found in {_ROUNDS} projections.")
 
 
-def _first_step(project: Projection, w: Array, tol: float) -> float:
-    """Return a step on the scale of a set that holds 0, or 0 if that point maximises w."""
+def _first_step(project: Projection, w: Array, x: Array, tol: float) -> float:
+    """Return a step on the scale of the set, or 0 if x = Π(0) is 0 and maximises w."""
+    # x may be only the rounding of a far larger set, in which a step of its size would be lost.
+    rho = _PROBE * (norm(x) or 1.0)
+    reach = norm(project(x + rho * w) - x)
+    if reach > max(1e-3, tol) * rho:
+        return reach
+    if x.any():
+        return norm(x)
     rho = 1.0
     # What is negligible at first may be the far side of a tiny set, so it is tried as the step.
     for _ in range(2):

@@ -6,11 +6,11 @@ import numpy as np
 
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses import LeastSquares, Quadratic, distance_to
-from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model
-from convexflow.numerics.proximal.cones import extent
+from convexflow.numerics.proximal import Model, ProximalSolver, Solution, lifted_model
+from convexflow.numerics.proximal.cones import Projection, extent
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.ascent import Summit
-from convexflow.sets.derived.by_projection import MARGIN, ByProjection
+from convexflow.sets.derived.by_projection import ByProjection, solved
 
 # Equalities that cannot be met to this, relative to their terms, show an empty set.
 _APART = 1e-9
@@ -18,7 +18,11 @@ _APART = 1e-9
 _BLURRED = 1e-11
 # A maximiser is accepted from one solve if its relative error is below this.
 _ATTAINED = 1e-10
-# Each such repeat gains about twelve digits, of the three hundred that floats span.
+# A set is unbounded if it reaches this many times past its largest term.
+_BEYOND = 1e13
+# The projections of a climb may be this rough.
+_CLIMBING = 1e-6
+# Each repeat of a projection gains about twelve digits, of the three hundred that floats span.
 _REPEATS = 26
 
 
@@ -31,17 +35,8 @@ class ByLifting(ByProjection):
 
     def project(self, x: Array, tol: float) -> Array:
         self._require_point()
-        point = target = x.ravel()
-        for _ in range(_REPEATS):
-            model = self._distance_model.aimed_at(target)
-            found = self._solve(model, np.zeros(x.size), tol)
-            size = max(norm(found.x), self._size)
-            if not size or found.noise <= max(_BLURRED, tol) * size or norm(target) <= 100 * size:
-                break
-            # All the points of the segment from x to its projection have that same projection.
-            away = point - found.x
-            target = found.x + away * (10 * size / norm(away))
-        return found.x.reshape(x.shape)
+        model, found = self._nearest(x.ravel(), tol)
+        return self._checked(model, np.zeros(x.size), found, tol).x.reshape(x.shape)
 
     def contains(self, x: Array, tol: float) -> bool:
         if self.C.is_empty:
@@ -56,17 +51,46 @@ class ByLifting(ByProjection):
     def _member(self, x: Array) -> Array:
         return x
 
+    def _nearest(self, x: Array, tol: float) -> tuple[Model, Solution]:
+        target = x
+        for _ in range(_REPEATS):
+            model = self._distance_model.aimed_at(target)
+            found = solved(model, np.zeros(len(x)), tol)
+            size = max(norm(found.x), self._size)
+            is_sharp = found.error <= max(_BLURRED, tol) * size
+            if is_sharp or not size or norm(target) <= 100 * size:
+                break
+            # All the points of the segment from x to its projection have that same projection.
+            away = x - found.x
+            target = found.x + away * (10 * size / norm(away))
+        return model, found
+
+    def _projection(self) -> Projection:
+        """A climb needs its far projections only to the accuracy of its drift, so it is let off."""
+
+        def project(x: Array) -> Array:
+            model, found = self._nearest(x, 0.0)
+            return self._checked(model, np.zeros(len(x)), found, _CLIMBING).x
+
+        return project
+
+    def _farthest(self) -> float:
+        model = self._distance_model
+        return _BEYOND * (max(largest(self._terms), model.sigma * norm(model.target)) or 1.0)
+
     def _summit(self, w: Array, tol: float) -> Summit:
         """Try one solve with no loss, which is far quicker than a climb by projections."""
         if not self.C._is_cone:
             unit, model = w.ravel() / norm(w), self._linear_model
             size = norm(model.target) or self._size or 1.0
-            weight = size / (norm(model.slope(unit)) or 1.0)
-            found = ProximalSolver(model).solve(weight * unit, 1.0, MARGIN * tol * size)
-            is_still = norm(found.move) <= 1e-3 * norm(found.x)
-            if is_still and found.error <= max(_ATTAINED, tol) * size:
+            found = solved(model, unit * (size / (norm(model.slope(unit)) or 1.0)), tol)
+            size = max(size, norm(found.state[: model.B.shape[1]]))
+            if (
+                norm(found.move) <= 1e-3 * norm(found.x)
+                and found.error <= max(_ATTAINED, tol) * size
+            ):
                 return Summit(float(unit @ found.x), found.x, np.zeros(w.size))
-        return super()._summit(w, tol)
+        return super()._summit(w, max(tol, _ATTAINED))
 
     @cached_property
     def _linear_model(self) -> Model:
@@ -76,11 +100,14 @@ class ByLifting(ByProjection):
     def _distance_model(self) -> Model:
         return self.model(self.C, distance_to(np.zeros(self.C.size)))
 
-    @cached_property
+    @property
     def _size(self) -> float:
         """The size of the smallest bounded term of a point, which is 0 for a cone."""
-        if self.C._is_cone:
-            return 0.0
+        return float(self._terms.min()) if len(self._terms) and not self.C._is_cone else 0.0
+
+    @cached_property
+    def _terms(self) -> Array:
+        """The sizes of the terms of a point that have one."""
         lifting = self.C._lifting()
         sizes = np.fmax(
             *(np.where(np.isinf(b), 0.0, abs(b)) for b in (lifting.lower, lifting.upper))
@@ -90,7 +117,7 @@ class ByLifting(ByProjection):
                 size = extent(block.atom)
                 sizes[block.start] = 1 / size if block.kind == "polar" else size
         terms = np.append(abs(lifting.L).max(axis=0).toarray().ravel() * sizes, norm(lifting.shift))
-        return float(terms[terms > 0].min()) if terms.any() else 0.0
+        return np.asarray(terms[terms > 0])
 
     @cached_property
     def _is_empty(self) -> bool:

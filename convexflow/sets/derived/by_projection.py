@@ -6,9 +6,9 @@ from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.numerics.proximal import Model, ProximalSolver, Solution, prox_model
-from convexflow.numerics.proximal.cones import flat_projection
+from convexflow.numerics.proximal.cones import Projection, flat_projection
 from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.derived.ascent import Summit, climb
+from convexflow.sets.derived.ascent import INFINITE, Summit, climb
 from convexflow.sets.derived.base import Derivation
 from convexflow.sets.derived.limit_face import face_at
 from convexflow.sets.empty import Empty
@@ -18,7 +18,7 @@ from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
 # it is no answer. A well-posed problem ends near 1e-13.
 _ROUGH, _FAILED = 1e-8, 1e-4
 # The solver bounds a backward error, so it is asked for this much less than the error wanted in x.
-MARGIN = 1e-3
+_MARGIN = 1e-3
 
 
 class ByProjection(Derivation):
@@ -63,30 +63,39 @@ class ByProjection(Derivation):
         self._require_point()
         model = self.model(self.C, loss)
         w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
-        return self._member(self._solve(model, w, tol).x.reshape(self.C.shape))
+        return self._member(
+            self._checked(model, w, solved(model, w, tol), tol).x.reshape(self.C.shape)
+        )
 
     def _member(self, x: Array) -> Array:
         """Remove what rounding has put outside the set."""
         return self.C.project(x)
+
+    def _projection(self) -> Projection:
+        return flat_projection(self.C)
+
+    def _farthest(self) -> float:
+        """Return the distance past which the set, if it reaches there, is unbounded."""
+        return INFINITE
 
     def _require_point(self) -> None:
         if self.C.is_empty:
             raise empty_error(self.C)
 
     def _summit(self, w: Array, tol: float) -> Summit:
-        unit, project = w.ravel() / norm(w), flat_projection(self.C)
+        unit, project = w.ravel() / norm(w), self._projection()
         tol = max(tol, getattr(self.C, "_projection_error", 0.0), 1e-14)
         if not self.C._is_cone:
-            return climb(project, unit, tol)
+            return climb(project, unit, tol, self._farthest())
         escape = project(unit)
         if largest(escape) > tol * largest(unit):
             return Summit(np.inf, None, escape)
         return Summit(0.0, np.zeros(w.size), np.zeros(w.size))
 
-    def _solve(self, model: Model, w: Array, tol: float) -> Solution:
-        scale = model.sigma * norm(model.target) + norm(model.slope(w)) / model.sigma
-        found = ProximalSolver(model).solve(w, 1.0, MARGIN * tol * scale)
-        runs_away = norm(found.move) > 1e-3 * norm(found.x)
+    def _checked(self, model: Model, w: Array, found: Solution, tol: float) -> Solution:
+        """Return the solution, with the warning or the error that its accuracy calls for."""
+        runs_away = norm(found.move) > max(1e-3 * norm(found.x), 100 * found.noise / model.sigma)
+        scale = _scale(model, w)
         scale += 0.0 if runs_away else model.sigma * norm(found.state[: model.B.shape[1]])
         if found.error <= max(_ROUGH, tol) * scale:
             return found
@@ -103,3 +112,13 @@ class ByProjection(Derivation):
             raise ConvergenceError(message)
         warn_inaccurate(message)
         return found
+
+
+def solved(model: Model, w: Array, tol: float) -> Solution:
+    """Minimise the model's loss less ⟨w, x⟩, to about `tol` if the problem is well conditioned."""
+    return ProximalSolver(model).solve(w, 1.0, _MARGIN * tol * _scale(model, w))
+
+
+def _scale(model: Model, w: Array) -> float:
+    """Return the size of the data, in the units of a residual."""
+    return model.sigma * norm(model.target) + norm(model.slope(w)) / model.sigma

@@ -68,13 +68,15 @@ class LimitFace(ClosedConvexSet):
     def _gives(self, oracle: str) -> bool:
         return self._C._gives(oracle) if oracle == "constraints" else super()._gives(oracle)
 
-    def _nearest(self, x: Array) -> tuple[Array, float]:
+    def _nearest(self, x: Array, goal: float = _SHARP) -> tuple[Array, float]:
         project, size = flat_projection(self._C), max(norm(x), norm(self._member))
         if size == 0:
             return x, 0.0
-        return self._limit(lambda rho: project(x + rho * size * self._normal), size)
+        return self._limit(lambda rho: project(x + rho * size * self._normal), size, goal)
 
-    def _limit(self, term: Callable[[float], Array], size: float) -> tuple[Array, float]:
+    def _limit(
+        self, term: Callable[[float], Array], size: float, goal: float = _SHARP
+    ) -> tuple[Array, float]:
         """Extrapolate term(ρ) to ρ = ∞; return the limit and its relative error.
 
         Richardson's table removes whole powers of 1/ρ. Where the set is flatter than a parabola
@@ -83,7 +85,7 @@ class LimitFace(ClosedConvexSet):
         terms, rho = [term(1.0)], 1.0
         row, guess = terms[:], terms[0]
         best, least = terms[0], math.inf
-        while least > max(_SHARP, EPSILON * rho * _RATIO):
+        while least > max(goal, EPSILON * rho * _RATIO):
             rho *= _RATIO
             terms.append(term(rho))
             above, row = row[:_TERMS], terms[-1:]
@@ -115,7 +117,9 @@ def _aitken(terms: list[Array]) -> Array:
     if len(terms) < 3:
         return terms[-1]
     first, second = norm(terms[-2] - terms[-3]), norm(terms[-1] - terms[-2])
-    return terms[-1] + (terms[-1] - terms[-2]) * (second / (first - second) if second < first else 0)
+    return terms[-1] + (terms[-1] - terms[-2]) * (
+        second / (first - second) if second < first else 0
+    )
 
 
 def face_at(
@@ -128,7 +132,10 @@ def face_at(
     face = LimitFace(C, normal, point, model)
     # A face with any extent has some along a random direction, one way or the other.
     for sign in (1, -1):
-        if norm(face._nearest(point + sign * probes[0])[0] - point) > 0.1 * _ROUGH * size:
+        if (
+            norm(face._nearest(point + sign * probes[0], 0.01 * _ROUGH)[0] - point)
+            > 0.1 * _ROUGH * size
+        ):
             return face
     return Singleton(point.reshape(C.shape))
 
@@ -145,7 +152,7 @@ def _tied(
         return w, point
     size = norm(probes[0])
     scattered = [point + sign * probe for probe in probes for sign in (1, -1)]
-    x = np.mean([project(y + size / math.sqrt(tol) * w) for y in scattered], axis=0)
+    x = np.mean([project(y + size * min(tol**-0.5, 1e3) * w) for y in scattered], axis=0)
     drift = np.zeros(len(w))
     for _ in range(12):
         new = project(x + 30 * size * w)
