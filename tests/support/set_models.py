@@ -220,6 +220,7 @@ def expressions():
         "sum of segments": add(generated(G((2, 3))), move(-2.0, generated(G((2, 3))), G(3))),
         "thickened cube": add(far_ball, cube),
         "curved sum": add(cone, simplex(3)),
+        "sum of unbounded sets": add(cone, box([-np.inf, 0, 1], [1, 1, np.inf])),
         "reflected simplex": move(-2.0, simplex(3), G(3)),
         "moved cone": move(-0.5, cone, G(3)),
         "stretched l1 ball": stretch(np.array([2.0, 0, -1]), l1),

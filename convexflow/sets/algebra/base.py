@@ -102,14 +102,6 @@ class Expression(ClosedConvexSet, ABC):
             return w - self.project(w, tol=tol)
         return super()._project_dual(w, tol)
 
-    def _common_dual(self, parts: list[ClosedConvexSet], w: Array, tol: float) -> Array:
-        """Project on the directions in which every one of `parts` is bounded."""
-        unbounded = [part for part in parts if not is_bounded(part)]
-        if len(unbounded) != 1:
-            return Expression._project_dual(self, w, tol)
-        self._require_point()
-        return unbounded[0].project_dual(w, tol=tol)
-
 
 def is_bounded(C: ClosedConvexSet) -> bool:
     """Return whether C is known to be bounded, as a set given by `support_point` alone must be."""

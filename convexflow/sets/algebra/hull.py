@@ -17,6 +17,7 @@ from convexflow.sets.algebra.base import (
 )
 from convexflow.sets.algebra.closure import checked_face
 from convexflow.sets.algebra.conic_form import lifted_constraints
+from convexflow.sets.algebra.directions import project_on_common
 from convexflow.sets.algebra.intersection import intersect
 from convexflow.sets.algebra.moved import scaled, unmoved
 from convexflow.sets.algebra.sum import add
@@ -75,14 +76,20 @@ class Hull(Expression):
         return face if self.polyhedral or is_bounded(face) else checked_face(self, w, face)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
-        return self._common_dual(self._inhabited, w, tol)
+        self._require_point()
+        return project_on_common(self._inhabited, w, tol)
+
+    def _is_in_a_part(self, x: Array, tol: float) -> bool:
+        return any(part.contains(x, tol=tol) for part in self.parts if part._gives("contains"))
 
     def _contains(self, x: Array, tol: float) -> bool:
-        quick = (part for part in self.parts if part._gives("contains"))
-        return any(part.contains(x, tol=tol) for part in quick) or super()._contains(x, tol)
+        return self._is_in_a_part(x, tol) or super()._contains(x, tol)
+
+    def _project(self, x: Array, tol: float) -> Array:
+        return x if self._is_in_a_part(x, 0.0) else super()._project(x, tol)
 
     def _has_rule(self, oracle: str) -> bool:
-        return oracle != "contains" and super()._has_rule(oracle)
+        return oracle not in ("contains", "project") and super()._has_rule(oracle)
 
     def _polar(self) -> ClosedConvexSet:
         return intersect(part.polar() for part in self.parts)

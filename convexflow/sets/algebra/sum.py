@@ -11,6 +11,7 @@ from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, minkowski_sum
 from convexflow.sets.algebra.base import Expression, has_projection, is_bounded, normal_cone_of
 from convexflow.sets.algebra.closure import checked_face
+from convexflow.sets.algebra.directions import project_on_common
 from convexflow.sets.algebra.image import image
 from convexflow.sets.algebra.linear import Matrix
 from convexflow.sets.algebra.moved import Moved, scaled, shifted, unmoved
@@ -109,7 +110,8 @@ class Sum(Expression):
         return super()._contains(x, tol)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
-        return self._common_dual(self._merged, w, tol)
+        self._require_point()
+        return project_on_common(self._merged, w, tol)
 
     def _normal_cone(self, x: Array, tol: float) -> ClosedConvexSet:
         if len(self._merged) == 1:
