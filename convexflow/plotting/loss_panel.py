@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import LogLocator
 
 from convexflow.flows.path import Path
 from convexflow.inputs import Array
@@ -20,6 +21,14 @@ _STRIP = 0.1
 _ROOM = 0.1
 
 _COLOURS = (INK, PALETTE[3], PALETTE[0], PALETTE[2], PALETTE[1])
+
+
+class _AboveStrip(LogLocator):
+    """Logarithmic ticks, with none beside the strip, where they would give zero a value."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        return ticks[ticks > vmin ** (1 - _STRIP) * vmax**_STRIP]
 
 
 def draw_loss(
@@ -38,7 +47,8 @@ def draw_loss(
         bottom = min(low, bottom) if excess.any() and deeper else low
         top = max(high, top) if excess.any() else high
     ax.set_ylim(bottom, top)
-    ax.set_yscale("log", nonpositive="clip")
+    if first:
+        ax.set_yscale("log", nonpositive="clip")
     ax.set_ylabel("excess loss")
     look = {"color": _COLOURS[tags["layer"] % len(_COLOURS)]} | style
     add_curve(ax, times, excess, look, **tags)
@@ -69,6 +79,7 @@ def _mark_zero(ax: Any, start: float, end: float, look: dict[str, Any]) -> None:
         strip = Rectangle((0, 0), 1, _STRIP, facecolor="#ececec", label="_zero", zorder=2.1)
         strip.set_transform(ax.transAxes)
         ax.add_artist(strip)
+        ax.yaxis.set(major_locator=_AboveStrip(), minor_locator=_AboveStrip(subs="auto"))
         ax.text(0.015, _STRIP / 2.2, "zero", transform=ax.transAxes, va="center", size="small")
     steps = [[(start, _STRIP), (start, _STRIP / 2), (end, _STRIP / 2)]]
     dashes = {"linestyles": look["linestyle"], "linewidths": look["linewidth"]}

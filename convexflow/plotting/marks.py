@@ -78,13 +78,14 @@ def draw_body(
     """Draw a point, a segment, a polygon or a solid."""
     points, solid = frame.outward(body.vertices), ax.name == "3d"
     order, opacity = (3, 0.5) if highlight else (1, 0.25)
+    look: dict[str, Any]
     if body.dimension <= 1:
         look = {"marker": "o", "markersize": 8} if body.dimension == 0 else {"linewidth": 2.5}
         look |= {"linewidth": 4} if highlight else {}
         ax.plot(*points.T, color=colour, zorder=order + 1, solid_capstyle="round", **look)
         return
     if body.dimension == 2:
-        patches, colours, edges = [points], [(*to_rgb(colour), opacity)], body.edges()
+        patches, colours, edges = [points], np.array([[*to_rgb(colour), opacity]]), body.edges()
     else:
         normals, patches = body.normals, list(points[body.facets])
         # The far side shows through, so it takes the shade of the near side that is parallel to it.
@@ -119,7 +120,14 @@ def draw_track(ax: Any, track: Track, caption: str | None) -> None:
     look = {"color": colour, "zorder": 6}
     if jumps and len(events):
         hops = np.stack([points[events - 1], points[events], np.nan * points[events]], axis=1)
-        ax.plot(*np.vstack(hops).T, ":", linewidth=2.2, marker="o", markersize=5, **look)
+        ax.plot(
+            *hops.reshape(-1, points.shape[1]).T,
+            ":",
+            linewidth=2.2,
+            marker="o",
+            markersize=5,
+            **look,
+        )
         ax.plot(*np.insert(points, events, np.nan, axis=0).T, linewidth=2, **look)
     else:
         ax.plot(*points.T, linewidth=2, marker="o", markersize=5, markevery=list(events), **look)

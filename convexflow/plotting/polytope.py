@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from convexflow.inputs import Array, Indices
+from convexflow.inputs import Array, Indices, Mask
 
 # In units of the window. Anything thinner is drawn flat, so a solver's error adds no dimension.
 THIN = 1e-5
@@ -72,6 +72,6 @@ class Polytope:
         return polytope
 
 
-def on_wall(corners: Array) -> Array:
+def on_wall(corners: Array) -> Mask:
     """Return whether each edge or triangle lies in a wall of the window, and so is only a cut."""
     return np.asarray((np.abs(corners.mean(axis=1)) > 1 - THIN).any(axis=1))

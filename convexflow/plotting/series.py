@@ -43,7 +43,7 @@ class Part:
         if self.view == "singular values":
             return np.asarray(np.linalg.svd(matrices, compute_uv=False))
         # x and w share eigenvectors in the same order, so the k-th largest of each go together.
-        return np.linalg.eigvalsh((matrices + matrices.mT) / 2)[:, ::-1]
+        return np.asarray(np.linalg.eigvalsh((matrices + matrices.mT) / 2)[:, ::-1], dtype=float)
 
 
 class Series:

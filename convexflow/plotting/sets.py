@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import is_color_like
+from matplotlib.colors import is_color_like, to_rgba
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
@@ -226,7 +226,10 @@ def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
         write = ax.text2D if ax.name == "3d" else ax.text
         write(0.5, 0.03, "; ".join(notes), transform=ax.transAxes, ha="center", style="italic")
     entries = [
-        (Patch(facecolor=(key.get_color(), 0.25), edgecolor=key.get_color()), str(key.caption))
+        (
+            Patch(facecolor=to_rgba(key.get_color(), 0.25), edgecolor=key.get_color()),
+            str(key.caption),
+        )
         if key.of_set
         else (key, str(key.caption))
         for key in keys_on(ax)

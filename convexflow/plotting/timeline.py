@@ -69,14 +69,19 @@ def sample_times(path: Path, window: Window) -> Array:
         if len(times) <= count:
             return times
         cells = np.searchsorted(window.spread(count), times)
-        return times[np.append(np.diff(cells) > 0, True)]
+        return np.asarray(times[np.append(np.diff(cells) > 0, True)])
 
     jumps = thinned(path.times, _RESOLUTION)
     # Between the events of an exact path w is straight, unless the axis bends it.
-    steps = [] if path.exact else [thinned(path._trajectory.nodes(), resolution)]
+    steps = [] if path.exact else [thinned(_subdivided(path._trajectory.nodes()), resolution)]
     grid = [] if path.exact and not window.log else [thinned(window.spread(_GRID), _GRID)]
     times = np.unique(np.concatenate([[min(window.start, end), end], jumps, *steps, *grid]))
     return np.sort(np.concatenate([times, jumps]))
+
+
+def _subdivided(nodes: Array) -> Array:
+    """Return the nodes and two times within each step, which may be long if it is of high order."""
+    return np.interp(np.arange(3 * len(nodes) - 2) / 3, np.arange(len(nodes)), nodes)
 
 
 def primal_times(path: Path, times: Array) -> Array:

@@ -59,6 +59,8 @@ def test_jumps_are_vertical_and_the_last_plateau_shows():
     assert loss.get_yscale() == "log"
     assert 0.05 < loss.get_ylim()[0] < 0.5
     assert [text.get_text() for text in loss.texts] == ["zero"]
+    bottom, top = loss.get_ylim()
+    assert min(*loss.get_yticks(), *loss.get_yticks(minor=True)) > bottom**0.9 * top**0.1
 
 
 @pytest.mark.parametrize("method", ["auto", "implicit"])
