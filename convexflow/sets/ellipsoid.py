@@ -88,7 +88,10 @@ class Ellipsoid(Round):
 
     def _outward(self, x: Array, tol: float) -> Array | None:
         u = self._directions.T @ (x - self.center) / self._axes
-        return None if norm(u) < 1 - tol else self._directions @ (u / self._axes)
+        normal = self._directions @ (u / self._axes)
+        # Far from the origin, or along a short axis, the rounding of x is a long way in ‖u‖.
+        rounding = 8 * EPSILON * float((np.abs(x) + np.abs(self.center)) @ np.abs(normal))
+        return None if norm(u) < 1 - max(tol, rounding) else normal
 
     def _polar(self) -> ClosedConvexSet:
         if self.center.any():

@@ -1,8 +1,9 @@
 """The operators of the set algebra and the ways to show a set, as methods of every set."""
 
 import html
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
+from convexflow.errors import InputError
 from convexflow.sets.text import Binding
 
 if TYPE_CHECKING:
@@ -55,6 +56,9 @@ class SetOperators:
 
     def __truediv__(self, other: Any) -> "ClosedConvexSet":
         return _apply("over", self, other)
+
+    def __matmul__(self, L: Any) -> NoReturn:
+        raise InputError("C @ L has no meaning. The image is L @ C, the preimage C.preimage(L).")
 
     def __rmatmul__(self, L: Any) -> "ClosedConvexSet":
         return _apply("image_under", self, L)

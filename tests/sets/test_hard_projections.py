@@ -92,6 +92,12 @@ def test_graded_ellipsoid_keeps_its_short_axes():
         assert np.linalg.norm(np.linalg.solve(F, C.project(1.01 * F @ u))) < 1 + 1e-9
 
 
+def test_ellipsoid_far_from_the_origin_keeps_its_normals():
+    C = cf.Ellipsoid([[2, 1], [1, 3]], center=[1e9, -1e9])
+    for w in np.random.default_rng(0).standard_normal((10, 2)):
+        np.testing.assert_allclose(C.normal_cone(C.support_point(w)).project(w), w, atol=1e-5)
+
+
 def test_cut_ball_projects_on_its_rim():
     cap = cf.Ball(3) & cf.Halfspace([-1, 0, 0], -0.6)
     np.testing.assert_allclose(cap.project([-5, 3, 4]), [0.6, 0.48, 0.64], atol=1e-14)

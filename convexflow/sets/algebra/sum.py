@@ -39,7 +39,8 @@ class Sum(Expression):
         super().__init__(parts[0].shape, parts)
 
     def __repr__(self) -> str:
-        return listing(self.parts, " + ", lambda part: operand(part, Binding.SUM))
+        text = listing(self.parts, " + ", lambda part: operand(part, Binding.SUM))
+        return text.replace(" + -", " - ")
 
     @cached_property
     def _merged(self) -> list[ClosedConvexSet]:

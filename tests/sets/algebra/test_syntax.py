@@ -21,6 +21,7 @@ NAMES = {name: getattr(cf, name) for name in cf.sets.__all__} | {"inf": np.inf}
     [
         "Simplex(6) + 2 * L1Ball(6)",
         "-Simplex(2, radius=3) + [1, -0.5]",
+        "Simplex(2) - 2 * L1Ball(2) - Orthant(2)",
         "2 * (Simplex(2) + Orthant(2))",
         "[[1, 2], [3, 4]] @ (Ball(2) + [1, 0])",
         "[1, 2] * LpBall(2, 3)",
@@ -137,6 +138,7 @@ def test_a_set_does_not_follow_later_changes_to_its_arrays():
         ("Ball(2) + 'a'", "real numbers"),
         ("inf * Ball(2)", "finite"),
         ("[[1, 0], [0, 1]] * Ball(2)", "L @ C"),
+        ("Ball(2) @ [[1, 0], [0, 1]]", "The image is L @ C"),
         ("Ball(2) / 0", "divided by zero"),
         ("1e200 * (1e200 * Simplex(2))", "range of floating point"),
         ("1e200 * Box([0], [1e200])", "range of floating point"),
