@@ -9,7 +9,7 @@ from convexflow.flows.path import Path
 from convexflow.inputs import Array, largest
 from convexflow.operators import blocks
 
-# Gauss's rule on [0, 1]. It is exact for s times the square of a step's polynomial.
+# Gauss's rule on [0, 1].
 _POINTS, _WEIGHTS = (np.array(leggauss(8)) + np.array([[1.0], [0.0]])) / 2
 # A piece is halved until that changes its integral by less than this much of the whole. The
 # absolute value in the loss has kinks, where this many halvings are ample.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow import sets
+from convexflow.sets import Singleton
 from convexflow.errors import InputError, OracleError
 from convexflow.inputs import Array, Shape, as_array, as_number, as_shape, describe
 from convexflow.numerics.lifting import Lifting
@@ -166,7 +166,7 @@ class Potential:
                 f"The faces of {self!r} do not follow from its prox. If its conjugate is "
                 "differentiable, add the method mirror_map(self, w) to its class."
             )
-        return sets.Singleton(self.mirror_map(w))
+        return Singleton(self.mirror_map(w))
 
     def _mirror_rows(self, rows: Array) -> Array:
         """Return the mirror map of each flat row, not finite where it overflows or is undefined.

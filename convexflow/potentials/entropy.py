@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from convexflow import sets
+from convexflow.sets import Orthant, PSDCone, Simplex
 from convexflow.errors import AssumptionError
 from convexflow.inputs import EPSILON, Array, as_count
 from convexflow.potentials.jacobians import Diagonal, Jacobian
@@ -62,7 +62,7 @@ class Entropy(_Entropic):
         super().__init__(as_count(d, "d"))
 
     def _domain(self) -> ClosedConvexSet:
-        return sets.Orthant(self.size)
+        return Orthant(self.size)
 
     def _prox(self, x: Array, step: float) -> Array:
         return _entropy_prox(x, self._weighted_step(step))
@@ -91,7 +91,7 @@ class SimplexEntropy(_Entropic):
         super().__init__(as_count(d, "d"))
 
     def _domain(self) -> ClosedConvexSet:
-        return sets.Simplex(self.size)
+        return Simplex(self.size)
 
     def _conjugate(self, w: Array) -> float:
         with np.errstate(over="ignore"):
@@ -136,7 +136,7 @@ class VonNeumann(_Entropic):
         super().__init__((as_count(d, "d"),) * 2)
 
     def _domain(self) -> ClosedConvexSet:
-        return sets.PSDCone(self.shape[0])
+        return PSDCone(self.shape[0])
 
     def _spectrum(self, x: Array) -> Array:
         return np.asarray(np.linalg.eigvalsh(_symmetric(x)))

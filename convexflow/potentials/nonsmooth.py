@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from convexflow import sets
+from convexflow.sets import Box
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, describe, largest
 from convexflow.losses import Quadratic
@@ -157,7 +157,7 @@ class _BarrierCone(ClosedConvexSet):
     def _minimize(self, loss: Quadratic, tilt: Array | None, tol: float) -> Array:
         if tilt is None:
             infinite = np.full(self.shape, np.inf)
-            free = sets.Box(-infinite, infinite).minimize(loss, tol=tol)
+            free = Box(-infinite, infinite).minimize(loss, tol=tol)
             if self.contains(free):
                 return free
         return super()._minimize(loss, tilt, tol)

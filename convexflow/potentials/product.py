@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow import sets
+from convexflow.sets import Empty, Product
 from convexflow.errors import InputError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, product
@@ -46,7 +46,7 @@ class ProductPotential(Potential):
             parts.extend(h.parts if isinstance(h, ProductPotential) else [h])
         self.parts = tuple(parts)
         # Any sets of the parts' shapes lay a point out, and the true domains may be costly.
-        self._layout = sets.Product(*(sets.Empty(h.shape) for h in parts))
+        self._layout = Product(*(Empty(h.shape) for h in parts))
         self._spans = self._layout._spans
         super().__init__(self._layout.shape)
 
@@ -84,7 +84,7 @@ class ProductPotential(Potential):
         return np.concatenate([h.prox(piece, step).ravel() for h, piece in self._pieces(x)])
 
     def _domain(self) -> ClosedConvexSet:
-        return sets.Product(*map(domain_of, self.parts))
+        return Product(*map(domain_of, self.parts))
 
     def _scaled(self, factor: float) -> Potential:
         return ProductPotential(*(h._scaled(factor) for h in self.parts))
@@ -105,7 +105,7 @@ class ProductPotential(Potential):
     @cached_property
     def _dual_ball(self) -> ClosedConvexSet | None:
         balls = [K for h in self.parts if (K := h._support_of()) is not None]
-        return sets.Product(*balls) if len(balls) == len(self.parts) else None
+        return Product(*balls) if len(balls) == len(self.parts) else None
 
     def _lifting(self) -> Lifting | None:
         liftings = [lifting for h in self.parts if (lifting := h._lifting()) is not None]
@@ -119,7 +119,7 @@ class ProductPotential(Potential):
                 faces.append(h._face(piece, slack / largest(piece)))
             else:
                 faces.append(h._face(piece if h._is_smooth else np.zeros(h.shape), tol))
-        return sets.Product(*faces)
+        return Product(*faces)
 
     def _mirror_rows(self, rows: Array) -> Array:
         pairs = zip(self.parts, self._spans, strict=True)

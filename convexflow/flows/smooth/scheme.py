@@ -5,8 +5,8 @@ from numpy.polynomial import legendre
 
 from convexflow.inputs import Array
 
-# A step costs mostly Python's overhead, so a high order pays: 13 at the nodes, and 8 between them.
-STAGES = 7
+# A step costs mostly Python's overhead, so a high order pays: 21 at the nodes, 12 between them.
+STAGES = 11
 
 # The roots of P_s − P_(s−1), on [0, 1]. The last one is the end of the step.
 NODES: Array = np.append(np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]))[:-1] + 1, 2) / 2

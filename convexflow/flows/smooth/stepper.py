@@ -28,7 +28,7 @@ _BEYOND = 0.5
 # So does one whose defect is this many times that of the stage before, and that allowed.
 _SUDDEN = 1e3
 # The next step aims at this fraction of the length at which it would just pass.
-_SAFETY = 0.85
+_SAFETY = 0.75
 _MAX_GROWTH, _MAX_SHRINK = 8.0, 0.2
 # Rounding in r is measured by moving w0 and z by this many roundings.
 _SHAKE = 16
