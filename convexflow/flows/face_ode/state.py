@@ -79,7 +79,7 @@ def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Sp
 
 
 def resplit(node: Node, W: Array, X: Array, trace: float | None) -> tuple[Split, float]:
-    """Return `split` for a pair next to that of a prediction, and what it may miss, in the units of X.
+    """Return `split` for a pair next to a prediction, and what it may miss, in the units of X.
 
     Away from events first-order perturbation gives the range and the weights, in O(rank·order²).
     The gaps then stay as they were: only their sign matters until the next decomposition.
