@@ -21,7 +21,7 @@ NAMES = {name: getattr(cf, name) for name in cf.sets.__all__} | {"inf": np.inf}
     [
         "Simplex(6) + 2 * L1Ball(6)",
         "-Simplex(2, radius=3) + [1, -0.5]",
-        "Simplex(2) - 2 * L1Ball(2) - Orthant(2)",
+        "Simplex(2) - 2 * L1Ball(2) - SecondOrderCone(2)",
         "2 * (Simplex(2) + Orthant(2))",
         "[[1, 2], [3, 4]] @ (Ball(2) + [1, 0])",
         "[1, 2] * LpBall(2, 3)",
