@@ -17,6 +17,8 @@ NOISE = 1e-9
 _OVERSHOT = 1e-3
 # The error of the step that replaces it, as a share of the change in velocity that it removes.
 _LANDING = 1e-4
+# Values that differ by this share of a step's move count as tied, if the step overshot.
+_DRIFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Scheme:
         free = node.w + (s - node.s) * node.velocity
         w = self._project(free)
         after = self._node(s, w, self._argmin(w), largest(w - free))
+        if self._overshot(node, after) and not self._set.polyhedral and w.any():
+            # On a curved set a tie drifts a little at each step, which a tolerance can take up.
+            tol = min(_DRIFT * largest(free - node.w) / largest(w), 0.5)
+            tied = self._node(s, w, self._argmin(w, tol), after.clipped)
+            after = after if self._overshot(node, tied) else tied
         return self._land(node, after) if self._overshot(node, after) else after
 
     def change(self, node: Node, after: Node) -> float:
@@ -99,8 +106,8 @@ class Scheme:
         project = self._set.project if self._problem.is_inverse else self._set.project_dual
         return project(w.reshape(self._set.shape)).ravel()
 
-    def _argmin(self, w: Array) -> Array:
+    def _argmin(self, w: Array, tol: float | None = None) -> Array:
         C, point = self._set, np.reshape(w, self._set.shape)
         if self._problem.is_inverse:
             return C.normal_cone(point).minimize(self._loss).ravel()
-        return C.argmin_on_face(self._loss, point).ravel()
+        return C.argmin_on_face(self._loss, point, tol=tol).ravel()

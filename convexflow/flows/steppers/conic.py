@@ -11,8 +11,10 @@ from convexflow.numerics.conic.support import checked
 from convexflow.numerics.steps import Step
 from convexflow.sets.derived.by_constraints import ByConstraints
 
-# The solver's residual is an estimate of its error, so a step asks for this much less than it needs.
+# A residual only estimates the error, so a step asks for this much less than it needs.
 _MARGIN = 0.01
+# A short step's objective is magnified, to give multipliers near 1, but by no more than 1 / this.
+_LEAST_FORCE = 1e-3
 
 
 class ConicStepper:
@@ -44,14 +46,14 @@ class ConicStepper:
         return Step(x, z + tau * problem.loss._residual(x), _gap(found), error / gain)
 
     def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:
-        """Solve the dual: the move y nearest to τb that keeps w + Aᵀy in K. Its multiplier is τx."""
+        """Find the move y nearest to τb that keeps w + Aᵀy in K. Its multiplier is τx."""
         form, gain, w = self._form, self._gain, self._problem.dual(z)
         free_move = gain * tau * self._problem.loss.b
         h, q, d = np.append(self._set.h, w), np.zeros(form.variables), np.zeros(form.variables)
         q[-len(z) :] = -free_move
 
         def solve(length: float) -> Scaled:
-            force = max(largest(free_move), 1e-3 * length)
+            force = max(largest(free_move), _LEAST_FORCE * length)
             d[-len(z) :] = length / force
             solution = self._program.solve(d, q / force, h / length, accuracy * gain / length)
             return Scaled(solution, length, force)

@@ -32,7 +32,7 @@ class Cone:
         if self.kind == "psd":
             return np.asarray(triangle(self.order) @ np.eye(self.order).ravel())
         if self.kind == "soc":
-            return np.eye(1, self.rows)[0]
+            return np.eye(1, self.rows).ravel()
         fixed = {"exp": [-1.0, 1.0, 1.0], "power": [1.0, 1.0, 0.0]}
         return np.array(fixed.get(self.kind, np.full(self.rows, float(self.kind == "orthant"))))
 

@@ -149,7 +149,7 @@ def _balanced(form: ConicForm) -> ConicForm:
     # x keeps its units, and so anchors those of the other variables.
     merged = sparse.csc_array((sizes, (group[G.row], G.col)), shape=G.shape)
     is_x = np.arange(form.variables) < form.size
-    weights = row_weights(merged, 1.0 * is_x)[group]
+    weights = row_weights(merged, is_x.astype(float))[group]
     right = np.where(is_x, 1.0, 1 / peaks(sizes * weights[G.row], G.col, form.variables))
     left = 1 / peaks(sizes * right[G.col], group[G.row], len(group))[group]
     scaled = sparse.csc_array((G.data * left[G.row] * right[G.col], (G.row, G.col)), shape=G.shape)
