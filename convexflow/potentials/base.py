@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow.sets import Singleton
 from convexflow.errors import InputError, OracleError
 from convexflow.inputs import Array, Shape, as_array, as_number, as_shape, describe
 from convexflow.numerics.lifting import Lifting
 from convexflow.potentials import derived
 from convexflow.potentials.jacobians import Jacobian, by_differences
+from convexflow.sets import Singleton
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.overrides import Oracles, check_overrides, is_built_in, overrides
 

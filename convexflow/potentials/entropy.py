@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from convexflow.sets import Orthant, PSDCone, Simplex
 from convexflow.errors import AssumptionError
 from convexflow.inputs import EPSILON, Array, as_count
 from convexflow.potentials.jacobians import Diagonal, Jacobian
 from convexflow.potentials.scaled import Weighted
+from convexflow.sets import Orthant, PSDCone, Simplex
 from convexflow.sets.base import ClosedConvexSet
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from convexflow.sets import Box
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, describe, largest
 from convexflow.losses import Quadratic
 from convexflow.numerics.lifting import Lifting, atomic, conjugate, domain
 from convexflow.potentials.base import Potential
+from convexflow.sets import Box
 from convexflow.sets.base import ClosedConvexSet
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow.sets import Empty, Product
 from convexflow.errors import InputError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting, product
 from convexflow.potentials.base import Potential, domain_of
 from convexflow.potentials.jacobians import Blocks, Jacobian
+from convexflow.sets import Empty, Product
 from convexflow.sets.base import ClosedConvexSet
 
 

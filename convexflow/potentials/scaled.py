@@ -2,11 +2,13 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from convexflow.errors import InputError
 from convexflow.inputs import Array, describe
+from convexflow.numerics.lifting import Lifting
 from convexflow.potentials.base import Potential, domain_of
 from convexflow.potentials.jacobians import Jacobian
 from convexflow.sets.base import ClosedConvexSet
@@ -60,6 +62,10 @@ class Scaled(Weighted):
     @property
     def _is_smooth(self) -> bool:
         return self._inner._is_smooth
+
+    def _lifting(self) -> Lifting | None:
+        lifting = self._inner._lifting()
+        return None if lifting is None else replace(lifting, cost=self._weight * lifting.cost)
 
     def _unscaled(self, w: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -60,7 +60,7 @@ def orthant():
         peer="mirror descent, step 1e-3",
         peer_seconds=peer_seconds,
         target=100,
-        note=f"The peer is a bare NumPy loop of {stride * SAMPLES} steps; its error is {peer_error:.0e}.",
+        note=f"Peer: a bare NumPy loop of {stride * SAMPLES} steps, with error {peer_error:.0e}.",
     )
 
 

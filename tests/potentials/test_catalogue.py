@@ -14,6 +14,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from convexflow.operators import LinearMap
+from convexflow.potentials.scaled import Scaled
 from tests.support.smooth_problems import MIRROR_MAPS, Exponential
 
 CUBE = cf.L1Ball(3).polar()
@@ -200,5 +201,6 @@ def test_scaled_and_multiplied_polyhedral_potentials_keep_exact_flows():
     assert_allclose(path.times, [0, 1 / 2, 3 / 4, 3, 6])
     assert [1, 0, 0, 0] in path.face(0.6)
     assert [1, 0, 1, 0] not in path.face(0.6)
+    assert cf.mirror_flow(Scaled(cone * norm, 3), loss, [-1, 0, 0, 0]).times[-1] == pytest.approx(6)
     assert cf.mirror_flow(cone * cone * cone * cone / 9, loss, -np.ones(4)).exact
     assert cf.mirror_flow(norm * cf.Support(cf.L1Ball(1)) / 9, loss, np.zeros(4)).exact
