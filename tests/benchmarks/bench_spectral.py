@@ -62,7 +62,7 @@ def _against_lsoda(work, problem, horizon, target, repeats):
     return row
 
 
-# The first seed at which the rank changes twice, as it does in the paper's figure.
+# The first seed at which the rank changes more than once.
 PAPER_SEED = 2
 
 
@@ -74,9 +74,11 @@ def paper_against_recipe():
     problem = paper_problem(PAPER_SEED)
     row, expected = _row("PSD, d=8, n=6", problem, 3, repeats=5)
     paper_recipe(*problem, horizon=1e-3)
-    (_, duals), row.peer_seconds = timed(lambda: paper_recipe(*problem, horizon=3))
+    (_, duals), seconds = timed(lambda: paper_recipe(*problem, horizon=0.3))
+    row.peer_seconds = 10 * seconds
     row.peer, row.target = "CVXPY and SCS, step 1e-3", 500
-    row.note += f"; the peer's error is {_distance(duals[150::150], expected):.0e}"
+    error = _distance(duals[150::150], expected[:2])
+    row.note += f"; the peer's first tenth is timed and scaled, and its error there is {error:.0e}"
     return row
 
 
