@@ -235,10 +235,14 @@ def test_with_no_horizon_the_loss_ends_at_its_minimum():
     assert path.excess_loss(path.horizon) <= 1e-6 * path.excess_loss(0)
 
 
-def test_a_coordinate_that_fades_is_no_event():
+def test_a_flow_that_runs_off_along_an_asymptote():
     loss = cf.LeastSquares([[0, 1]], [0])
-    path = cf.limiting_flow(Hyperbola(2), loss, [-1, -1], horizon=1e10, tol=1e-3)
+    path = cf.limiting_flow(Hyperbola(2), loss, [-1, -1], horizon=1e6, tol=1e-4)
     assert len(path.times) == 1
+    assert path.dual(1e6)[1] == pytest.approx(-((1 + 1.5e6) ** (2 / 3)), rel=1e-4)
+    # Further out the set is too flat for its projection to tell x, and the flow says so.
+    with pytest.raises(cf.ConvergenceError, match="could not be solved"):
+        cf.limiting_flow(Hyperbola(2), loss, [-1, -1], horizon=1e10, tol=1e-3)
 
 
 def test_starts_are_checked_with_room_for_rounding():

@@ -63,7 +63,7 @@ class Formula:
         return np.asarray(self.past[0].z - self._rows[self.order, 1:] @ self._offsets)
 
     def predict_state(self) -> Array | None:
-        """Extrapolate the solver's state, to a low degree: where it is not unique, it would run off."""
+        """Extrapolate the solver's state, to a low degree: where not unique, it would run off."""
         degree = 0 if self.order == 1 else 2
         states = [node.state for node in self.past[: degree + 1] if node.state is not None]
         return -self._rows[degree, 1 : degree + 2] @ np.array(states) if states else None

@@ -21,6 +21,8 @@ _RESOLUTION, _LEAST_JUMP = 0.05, 3.0
 _KINK_RESOLUTIONS = 40
 # The most by which a step may grow, for each order. Order 1 is exact between jumps of a polyhedron.
 _GROWTH = (0, 30, 4, 2, 2, 2)
+# The inner solver is asked for no less than this much of the error that a step may make.
+_FINEST = 1e-5
 # Aim this far below the step that the error estimate allows.
 _SAFETY = 0.8
 _MOST_NODES, _MOST_FAILURES, _MOST_CROSSING_STEPS = 10**6, 8, 200
@@ -160,9 +162,12 @@ class March:
     def _solve(self, base: Array, tau: float, z: Array, state: Array | None) -> Step:
         if self._guess is not None and state is not None:
             self._guess(z, state)
-        # An error in z is one of error / τ in b − Ax, so a short step needs more digits.
-        allowance = self._allowance()
-        accuracy = min(max(0.01 * tau * self._least_jump(), 1e-5 * allowance), 1e-2 * allowance)
+        # An error in z is one of error / τ in b − Ax, so a short step needs more digits. And the
+        # part of w0 outside Span M shapes x for ever, however small it becomes next to w.
+        allowance, start = self._allowance(), largest(self._problem.w0)
+        wanted = min(0.01 * tau * self._least_jump(), 0.01 * allowance)
+        wanted = min(wanted, allowance * start / self._record.scale) if start else wanted
+        accuracy = max(wanted, _FINEST * allowance)
         return self._stepper.solve(base, tau, accuracy)
 
     def _allowance(self) -> float:

@@ -31,9 +31,9 @@ class ProximalStepper:
         self._guess = z, state
 
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
-        start = () if self._guess is None else (self._guess[1], self._guess[0] - z)
+        guess = None if self._guess is None else (self._guess[1], self._guess[0] - z)
         self._guess = None
-        found = self._solver.solve(self._problem.dual(z), tau, accuracy, *start)
+        found = self._solver.solve(self._problem.dual(z), tau, accuracy, guess)
         return Step(found.x, z + found.shift, found.gap, found.error, found.state)
 
 
@@ -44,7 +44,7 @@ def stepper_kind(problem: Problem) -> str | None:
         return "prox" if problem.h._gives("prox") else None
     kind = description(C)
     if kind == "faces":
-        # Its projection is a call of argmin_on_face, which the projected scheme uses to more effect.
+        # Its projection is a call of argmin_on_face, which the projected scheme uses better.
         return "prox" if problem.is_inverse else None
     if problem.solver is not None and _has_constraints(C):
         return "constraints"

@@ -104,7 +104,8 @@ def _matrix_parts(problem: Problem) -> list[tuple[slice, Shape]]:
         return [(slice(None), problem.shape)]
     if C is None:
         return []
-    lifting, parts = C._lifting(), []
+    lifting = C._lifting()
+    parts: list[tuple[slice, Shape]] = []
     for block in lifting.blocks:
         if block.kind == "set" and len(block.atom.shape) == 2:
             rows = lifting.L[:, block.span].indices

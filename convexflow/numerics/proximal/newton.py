@@ -17,6 +17,8 @@ _POOR = 0.05
 # Give up after so many iterations that do not halve the gradient, or far more if B is not dense.
 _PATIENCE, _PATIENCE_WITHOUT_MATRIX = 25, 400
 _LINE_STEPS = 30
+# A gradient within this many times its estimated rounding may be all rounding.
+ROUNDINGS = 30
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Newton:
         patience = _PATIENCE + int(min(cost, _PATIENCE_WITHOUT_MATRIX))
         while size > goal and waited <= patience:
             noise = problem.noise(at)
-            if size <= noise or (waited >= 2 and least <= 30 * noise):
+            if size <= noise or (waited >= 2 and least <= ROUNDINGS * noise):
                 break
             if waited == 6 and model.measure_precision(at.y, at.u, problem.step):
                 self._debt = math.inf
@@ -81,7 +83,7 @@ class Newton:
                 self._factor, self._pairs, self._debt = None, [], 0.0
             new, calls = self._step(problem, at, size, least)
             at, before, size = new, size, float(dnrm2(new.gradient))
-            if size > max(_POOR * before, goal, 30 * noise):
+            if size > max(_POOR * before, goal, ROUNDINGS * noise):
                 self._debt += calls + 2
             if size < least:
                 best, least = at, size
@@ -152,7 +154,7 @@ class Line:
         return self._problem.at(self._start.d + t * self._direction, self._start.y + t * self._move)
 
     def search(self, at: Iterate) -> tuple[Iterate, int]:
-        """From the iterate at t = 1, step to near the minimum. Values would lose half the digits."""
+        """From t = 1, step to near the minimum by slopes: values would lose half the digits."""
         size = float(dnrm2(self._start.gradient))
         unit = self._direction / dnrm2(self._direction)
         first = float(unit @ self._start.gradient) / size

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
-from convexflow.inputs import EPSILON, Array
+from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.model import Model
-from convexflow.numerics.proximal.newton import Newton, Subproblem
+from convexflow.numerics.proximal.newton import ROUNDINGS, Iterate, Newton, Subproblem
 
 # c = ρτ‖A‖² is the condition number of Newton's matrix, and the gain of a round. This much is safe
 # with a Jacobian from differences, and the other with no matrix at all.
@@ -29,7 +29,13 @@ _LONGEST_STEP, _MOST_STIFFNESS = 1e24, 1e14
 _SLOW = 0.1
 # Equalities hold to this, relative to the point, however low the accuracy asked for.
 _FEASIBILITY = 1e-10
-_ROUNDS = 80
+# A round with a shorter step than usual only prepares the next, and gains this much.
+_ROUGH_ROUND = 1e-3
+# The most of a raised step or stiffness that the next solve starts with.
+_MOST_KEPT = 1e3
+# A fit that lags is taken to have this many of its last moves to go.
+_LAG = 30.0
+_ROUNDS, _SETBACKS = 80, 6
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,23 @@ class Solution:
     move: Array
 
 
+@dataclass(frozen=True)
+class Round:
+    """The end of one round, in the model's units: τ = ‖B‖ = 1, and d has the units of u."""
+
+    at: Iterate
+    move: Array
+    c: float
+    drift: float
+    violation: float
+    residual: float
+    noise: float
+
+    @property
+    def error(self) -> float:
+        return max(self.drift, self.violation, self.residual, self.noise)
+
+
 class ProximalSolver:
     """Minimise h(x) + τ·½‖Ax − b‖² − ⟨w, x⟩ for one w and τ after another."""
 
@@ -56,97 +79,90 @@ class ProximalSolver:
         self.model = model
         self._newton = Newton(model)
         self._usual = _USUAL_STEP if model.curvature_cost < math.inf else _MATRIX_FREE_STEP
-        self._c, self._stiffness = self._usual, _STIFFNESS
+        # The factors by which the last solves had to raise the step and the stiffness.
+        self._longer, self._stiffer = 1.0, 1.0
 
     def solve(
-        self,
-        w: Array,
-        tau: float,
-        accuracy: float,
-        state: Array | None = None,
-        shift: Array | None = None,
+        self, w: Array, tau: float, accuracy: float, guess: tuple[Array, Array] | None = None
     ) -> Solution:
         """Return a solution whose error is within `accuracy`, or the best that was found.
 
-        `state` and `shift` are guesses. With an `accuracy` of 0 it works down to rounding.
+        `guess` is a state and a shift. With an `accuracy` of 0 it works down to rounding.
         """
-        model, n, size = self.model, self.model.n, self.model.B.shape[1]
-        # In the model's units τ = ‖B‖ = 1, and d and the slope have the units of u.
+        model, size = self.model, self.model.B.shape[1]
         unit = tau * model.sigma
         weight = unit * model.sigma
-        slope, goal = model.slope(w) / weight, accuracy / unit
-        d = np.zeros(model.B.shape[0])
-        if state is None:
-            centre, stiffness = model.prox(np.zeros(size), 1 / weight), 1.0
-            # The first round moves the point by no more than its own size.
-            reach = max(dnrm2(centre), dnrm2(model.target))
-            c = reach / dnrm2(slope) if model.pieces and 0 < reach < dnrm2(slope) else 1.0
-            c = max(c, 1 / _LONGEST_STEP)
+        slope = model.slope(w) / weight
+        if guess is None:
+            centre, d = model.prox(np.zeros(size), 1 / weight), np.zeros(model.B.shape[0])
         else:
-            centre, c, stiffness = state[:size], self._c, self._stiffness
-            d[n:] = state[size:] / weight
-        d[:n] = model.target[:n] - model.B.apply(centre)[:n] if shift is None else shift / unit
-        if state is None and shift is None:
-            d[:n] = 0.0
-        best: Solution | None = None
-        drift = violation = pace = math.inf
-        setbacks, rounds, ramp = 0, 0, self._usual
-        while rounds < _ROUNDS and setbacks < 6:
-            rounds += 1
-            compliance, anchor = np.ones(len(d)), np.zeros(len(d))
+            centre, d = guess[0][:size], np.concatenate([guess[1] / unit, guess[0][size:] / weight])
+        best, error = self._iterate(slope, weight, centre, d, accuracy / unit, guess is not None)
+        u, d, multipliers = best.at.u, best.at.d, best.at.d[model.n :]
+        tilt_error = dnrm2(best.move) / best.c + EPSILON * dnrm2(slope + model.B.adjoint(d))
+        gap = 2 * (weight * tilt_error * dnrm2(u) + weight * best.violation * norm(multipliers))
+        x, state = model.point(u), np.concatenate([u, multipliers * weight])
+        move = x - model.point(u - best.move)
+        return Solution(x, d[: model.n] * unit, state, error * unit, best.noise * unit, gap, move)
+
+    def _iterate(
+        self, slope: Array, weight: float, centre: Array, d: Array, goal: float, is_warm: bool
+    ) -> tuple[Round, float]:
+        """Return the best round and its error. The step and the stiffness rise as needed."""
+        model, n = self.model, self.model.n
+        best, last = None, Round(Iterate(d, d, d, d), np.full(1, np.inf), 0, *[math.inf] * 4)
+        c, stiffness, setbacks = math.nan, self._stiffer * _STIFFNESS if is_warm else 1.0, 0
+        for count in range(_ROUNDS):
             force = slope + model.B.adjoint(d)
-            # Where the tilt outweighs the loss, a curved piece resists the equalities as much more.
-            load = 1.0
-            if model.pieces:
-                load = max(dnrm2(force) / (dnrm2(centre) or dnrm2(model.target) or math.inf), 1.0)
-            ramp = min(max(_LEVERAGE / load, _SHORTEST_STEP), self._usual)
-            c *= ramp / self._usual if rounds == 1 and state is not None else 1.0
+            # Where the tilt outweighs the loss, a curved piece resists any move as much more.
+            reach = dnrm2(centre) or dnrm2(model.target) or math.inf
+            load = max(dnrm2(force) / reach, 1.0) if model.pieces else 1.0
+            usual = min(max(_LEVERAGE / load, _SHORTEST_STEP), self._usual)
+            if not count:
+                # With no guess, the first round moves the point by about its own size.
+                c = usual * self._longer if is_warm else max(1 / load, 1 / _LONGEST_STEP)
+            compliance, anchor = np.ones(len(d)), np.zeros(len(d))
             compliance[n:], anchor[n:] = 1 / (stiffness * load), d[n:]
             problem = Subproblem(model, compliance, anchor, c, c / weight)
             at = problem.at(d, centre + c * force)
             feasible = min(goal, _FEASIBILITY * dnrm2(at.u)) if len(d) > n else goal
-            rough = max(feasible / 2, 1e-3 * min(pace, dnrm2(at.gradient)) * (c < ramp))
-            at = self._newton.solve(problem, at, rough)
-            noise, residual = problem.noise(at), float(dnrm2(at.gradient))
-            move = at.u - centre
-            before = drift, violation
-            # A tilt on a short column moves the fit as much as a larger one on a long column.
-            drift = 3 * float(dnrm2(move / model.column_norms)) / c
-            violation = float(dnrm2((model.B.apply(at.u) - model.target)[n:])) if len(d) > n else 0
-            pace = max(drift, violation)
-            error = max(pace, residual, noise)
-            if best is None or error * unit < best.error:
-                force = slope + model.B.adjoint(at.d)
-                gap = 2 * (dnrm2(move) / c + EPSILON * dnrm2(force)) * weight * dnrm2(at.u)
-                gap += 2 * violation * weight * dnrm2(at.d[n:]) if len(d) > n else 0.0
-                best = Solution(
-                    model.point(at.u),
-                    at.d[:n] * unit,
-                    np.concatenate([at.u, at.d[n:] * weight]),
-                    error * unit,
-                    noise * unit,
-                    float(gap),
-                    model.point(at.u) - model.point(centre),
-                )
-            if residual > max(rough, 30 * noise) and residual > 0.1 * pace:
+            pace = min(max(last.drift, last.violation), dnrm2(at.gradient))
+            wanted = max(feasible / 2, _ROUGH_ROUND * pace if c < usual else 0.0)
+            now = self._round(problem, centre, self._newton.solve(problem, at, wanted))
+            best = now if best is None or now.error < best.error else best
+            floor = ROUNDINGS * now.noise
+            if now.residual > max(wanted, floor, _SLOW * now.drift, _SLOW * now.violation):
                 # Newton's method stalled, so the round is tried again in an easier form.
-                setbacks += 1
-                c, stiffness = c / 30, max(stiffness / 30, 1.0)
-                drift, violation = before
+                c, stiffness, setbacks = c / 30, max(stiffness / 30, 1.0), setbacks + 1
+                if setbacks == _SETBACKS:
+                    break
                 continue
-            settled = drift <= max(goal, 2 * noise) and violation <= max(feasible, 4 * noise)
-            if settled and residual <= max(goal, 30 * noise):
+            drifts = now.drift > max(goal, 2 * now.noise)
+            violates = now.violation > max(feasible, 4 * now.noise)
+            if not (drifts or violates or now.residual > max(goal, floor)):
                 break
-            centre, d = at.u, at.d
             # A move that only mends the last round's violation says nothing about the step.
-            is_slow = drift > max(_SLOW * before[0], goal, 2 * noise, 100 * before[1] / c)
-            if c < ramp or is_slow:
+            is_slow = drifts and now.drift > max(_SLOW * last.drift, 100 * last.violation / c)
+            if c < usual or is_slow:
                 c = min(10 * c, _LONGEST_STEP)
-            if stiffness < _STIFFNESS or violation > max(_SLOW * before[1], feasible, 4 * noise):
+            if stiffness < _STIFFNESS or (violates and now.violation > _SLOW * last.violation):
                 stiffness = min(10 * stiffness, _MOST_STIFFNESS)
+            centre, d, last = now.at.u, now.at.d, now
         # What this solve had to add is kept for the next, and fades.
-        fade = 1.0 if rounds > 2 else 0.5
-        self._c = min(max(fade * c / ramp, 1.0) * self._usual, 1e3 * self._usual)
-        self._stiffness = min(max(fade * stiffness, _STIFFNESS), 1e3 * _STIFFNESS)
+        fade = 1.0 if count > 1 else 0.5
+        self._longer = min(max(fade * c / usual, 1.0), _MOST_KEPT)
+        self._stiffer = min(max(fade * stiffness / _STIFFNESS, 1.0), _MOST_KEPT)
         assert best is not None
-        return best
+        # If rounding ended the rounds while the fit was still gathering speed, it has far to go.
+        lag = dnrm2(model.B.apply(now.move)[:n])
+        lags = now.drift > goal and lag > floor and dnrm2(now.move) > 2 * dnrm2(last.move)
+        return best, max(best.error, _LAG * lag if lags else 0.0)
+
+    def _round(self, problem: Subproblem, centre: Array, at: Iterate) -> Round:
+        model, move = self.model, at.u - centre
+        # A tilt on a short column moves the fit as much as a larger one on a long column.
+        drift = 3 * dnrm2(move / model.column_norms) / problem.c
+        violation = 0.0
+        if len(at.d) > model.n:
+            violation = dnrm2((model.B.apply(at.u) - model.target)[model.n :])
+        return Round(at, move, problem.c, drift, violation, dnrm2(at.gradient), problem.noise(at))

@@ -1,7 +1,7 @@
 """The supremum of ⟨w, x⟩ over a set, by the proximal point method x ← Π(x + ρw).
 
-Each x maximises w − e exactly, where the drift e is the last move over ρ. As ρ grows, e tends to the
-projection of w on the recession cone of the set.
+Each x maximises w − e exactly, where the drift e is the last move over ρ. As ρ grows, e tends to
+the projection of w on the recession cone of the set.
 """
 
 import math

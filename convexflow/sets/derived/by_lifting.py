@@ -121,9 +121,10 @@ class ByLifting(ByProjection):
 
     @cached_property
     def _is_empty(self) -> bool:
-        """Whether the least misfit of the equalities, under the other constraints, is above zero."""
+        """Whether the equalities have a least misfit above zero under the other constraints."""
         lifting = self.C._lifting()
-        if any(block.kind == "set" and block.atom.is_empty for block in lifting.blocks):
+        atoms = (block.atom for block in lifting.blocks if block.kind == "set")
+        if any(isinstance(atom, ClosedConvexSet) and atom.is_empty for atom in atoms):
             return True
         if self.C._is_cone or not len(lifting.e):
             return False

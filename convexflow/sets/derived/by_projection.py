@@ -16,7 +16,7 @@ from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
 
 # A minimiser whose relative backward error is above the first gets a warning, and above the second
 # it is no answer. A well-posed problem ends near 1e-13.
-_ROUGH, _FAILED = 1e-8, 1e-4
+_ROUGH, _FAILED = 1e-8, 1e-2
 # The solver bounds a backward error, so it is asked for this much less than the error wanted in x.
 _MARGIN = 1e-3
 
@@ -105,8 +105,8 @@ class ByProjection(Derivation):
                 raise unbounded_error(self.C)
         message = (
             f"The minimiser over {self.C!r} meets its optimality conditions to only "
-            f"{found.error / (scale or norm(found.x) or 1.0):.1e}, and its own error may be larger. "
-            "It may not exist, the problem may be ill conditioned, or the set's parts may only touch."
+            f"{found.error / (scale or norm(found.x) or 1.0):.1e}, and its error may be larger. "
+            "It may not exist, the problem may be ill conditioned, or parts may only touch."
         )
         if found.error > max(_FAILED, tol) * scale:
             raise ConvergenceError(message)

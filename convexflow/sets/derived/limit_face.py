@@ -11,7 +11,7 @@ from convexflow.inputs import EPSILON, Array, describe, frozen, norm
 from convexflow.losses import Quadratic
 from convexflow.numerics.proximal import Model, ProximalSolver
 from convexflow.numerics.proximal.cones import Projection, extent, flat_projection
-from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.box import Singleton
 
 # Each ρ is this times the last, and so many terms in 1/ρ are removed by extrapolation.
@@ -49,11 +49,11 @@ class LimitFace(ClosedConvexSet):
         force = A.norm * norm(loss._residual(self._member))
         if force == 0:
             return self._member.reshape(self.shape).copy()
-        start: tuple[Array, ...] = ()
+        start: tuple[Array, Array] | None = None
 
         def tilted(rho: float) -> Array:
             nonlocal start
-            found = solver.solve(rho * force * self._normal, 1.0, 0.0, *start)
+            found = solver.solve(rho * force * self._normal, 1.0, 0.0, start)
             start = found.state, found.shift
             return found.x
 
@@ -132,10 +132,8 @@ def face_at(
     face = LimitFace(C, normal, point, model)
     # A face with any extent has some along a random direction, one way or the other.
     for sign in (1, -1):
-        if (
-            norm(face._nearest(point + sign * probes[0], 0.01 * _ROUGH)[0] - point)
-            > 0.1 * _ROUGH * size
-        ):
+        found, error = face._nearest(point + sign * probes[0], 1e-3 * _ROUGH)
+        if norm(found - point) > 10 * min(max(error, 1e-2 * _ROUGH), _ROUGH) * size:
             return face
     return Singleton(point.reshape(C.shape))
 
@@ -148,7 +146,8 @@ def _tied(
     Under a moderate step, the projections of scattered points stay on that face, and their mean is
     inside it. From there short steps drift evenly, by just the part of w that breaks the ties.
     """
-    if tol <= 16 * EPSILON:
+    # The extrapolation ends before a gap this small has moved its terms.
+    if tol <= FACE_TOL:
         return w, point
     size = norm(probes[0])
     scattered = [point + sign * probe for probe in probes for sign in (1, -1)]
