@@ -27,6 +27,10 @@ _PEAK = 2.0
 # `tol` is a promise about w. Rounding in Ax is borne in silence up to tol or the first of these
 # fractions, and with a warning up to the second.
 _PRIMAL_ROUNDING, _HOPELESS = 1e-5, 1e-2
+# On a curved boundary Newton's method converges only within 1 / μ of the path. The flow crawls if
+# that fails on most of a window of steps, which cover less than this share of the time, while the
+# rounding in Ax shows that μ is above 1e6.
+_WINDOW, _CRAWL, _SHARP = 64, 0.05, 2e-9
 
 
 def applies(problem: Problem) -> bool:
@@ -58,15 +62,15 @@ def first_event(problem: Problem, first: Array) -> Event:
 def integrate(problem: Problem) -> Path:
     """Follow the flow to its horizon, or to rest.
 
-    x is read off w, so it carries μ times the rounding of w. Where that is too much, the flow is
-    left to implicit steps, which get x from the prox.
+    x is read off w, so it carries μ times the rounding of w. Where that is too much, or the
+    steps get stuck, the flow is left to implicit steps, which get x from the prox.
     """
     first = first_residual(problem)
     size = max(largest(first), largest(problem.loss.b)) or 1.0
-    has_prox, bearable = implicit.applies(problem), max(problem.tol, _PRIMAL_ROUNDING)
+    has_prox = implicit.applies(problem)
     with np.errstate(all="ignore"):
         stepper = Stepper(problem, first)
-    steps, fault = _march(problem, stepper, size * (bearable if has_prox else _HOPELESS))
+    steps, fault = _march(problem, stepper, size, has_prox)
     if fault is None:
         _report_rounding(problem, stepper, max((s.end.noise for s in steps), default=0.0) / size)
         return _path(problem, first, steps, at_rest=_horizon(problem) == math.inf)
@@ -87,12 +91,16 @@ def _horizon(problem: Problem) -> float:
     return math.inf if (horizon := last_time(problem)) is None else horizon
 
 
-def _march(problem: Problem, stepper: Stepper, max_noise: float) -> tuple[list[Step], str | None]:
+def _march(
+    problem: Problem, stepper: Stepper, size: float, has_prox: bool
+) -> tuple[list[Step], str | None]:
     """Return the steps, and why they ended early, if they did."""
     horizon = _horizon(problem)
     rest = Rest(problem, stepper.state.r) if horizon == math.inf else None
     limit = min(_MAX_STEPS, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
+    max_noise = size * (max(problem.tol, _PRIMAL_ROUNDING) if has_prox else _HOPELESS)
     steps: list[Step] = []
+    mark, failures = 0.0, 0
     with np.errstate(all="ignore"), progress_bar(problem, "smooth") as report:
         while (state := stepper.state).s < horizon:
             if rest is not None and rest.is_reached(state.s, state.r, state.noise):
@@ -105,6 +113,12 @@ def _march(problem: Problem, stepper: Stepper, max_noise: float) -> tuple[list[S
                 return steps, "the rounding of w swamps x"
             steps.append(step)
             report(step.end.s)
+            if has_prox and len(steps) % _WINDOW == 0:
+                is_slow = state.s - mark < _CRAWL * (problem.horizon or state.s)
+                is_failing = stepper.failures - failures > _WINDOW / 2
+                if is_slow and is_failing and state.noise > _SHARP * size:
+                    return steps, "it crawls"
+                mark, failures = state.s, stepper.failures
     return steps, None
 
 

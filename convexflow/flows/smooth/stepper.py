@@ -75,6 +75,8 @@ class Stepper:
     ----------
     dual_scale : float
         The largest entry of w so far.
+    failures : int
+        How often Newton's method has failed with a fresh Jacobian.
     fault : ndarray or None
         A w of the last trial at which the mirror map was not finite.
     """
@@ -86,6 +88,7 @@ class Stepper:
         self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._b))
         self.dual_scale = largest(problem.w0)
         self.fault: Array | None = None
+        self.failures = 0
         self._shake_w0 = _SHAKE * EPSILON * jitter(size) * problem.w0
         self._shake_z = _SHAKE * EPSILON * jitter(n + 1)[1:]
         self._widest = largest(self._A.column_norms)
@@ -126,6 +129,7 @@ class Stepper:
         stages = self._solve(tau, stages, _NEWTON_SHARE * allowed + state.noise / 2, beyond)
         miss = float(stages.misses.max())
         if not miss <= allowed + 8 * state.noise:
+            self.failures += was_fresh
             return None, 0.5 if was_fresh else 0.9
         step = self._check(end, stages, large)
         if not step.defect + step.end.noise < math.inf:
