@@ -65,9 +65,10 @@ def keys_on(ax: Any) -> list[Key]:
     return [artist for artist in ax.get_children() if isinstance(artist, Key)]
 
 
-def add_key(ax: Any, colour: Any, caption: str | None, of_set: bool) -> None:
+def add_key(ax: Any, colour: Any, caption: str | None, of_set: bool, dashes: str = "-") -> None:
     """Record a set or a path on these axes."""
-    key = Key([], [], color=colour, label=None if caption is None else escaped(str(caption)))
+    label = None if caption is None else escaped(str(caption))
+    key = Key([], [], color=colour, linestyle=dashes, linewidth=2, label=label)
     key.of_set, key.caption = of_set, caption
     ax.add_artist(key)
 
@@ -133,4 +134,4 @@ def draw_track(ax: Any, track: Track, caption: str | None) -> None:
         ax.plot(*points.T, linewidth=2, marker="o", markersize=5, markevery=list(events), **look)
     ax.plot(*points[:1].T, "o", markersize=8, markerfacecolor="white", **look)
     ax.plot(*points[-1:].T, "*", markersize=12, **look)
-    add_key(ax, colour, caption, of_set=False)
+    add_key(ax, colour, caption, of_set=False, dashes=":" if jumps and len(events) else "-")
