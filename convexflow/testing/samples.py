@@ -24,7 +24,7 @@ def point(random: Random, survey: Survey) -> Array:
     if survey.boundary and random.randrange(8) == 7:
         return random.choice(survey.boundary).copy()
     anchor = random.choice([np.zeros(survey.shape), survey.center])
-    reach = survey.radius * random.choice([1, 1 / 2, 1 / 4, 1 / 16, 4])
+    reach = survey.radius * random.choice([1, 1, 1 / 2, 1 / 2, 1 / 4, 1 / 16, 4, 4, 2**-13])
     return anchor + reach * _pattern(random, survey.shape)
 
 

@@ -64,14 +64,15 @@ def survey(C: ClosedConvexSet) -> Survey:
     """Probe C. What an oracle fails to tell keeps its default: the laws report such failures."""
     found = plain(C.shape)
     with quietly():
-        if C._gives("support_point") and not C._gives("project"):
-            with quietly():
-                _measure_by_support(C, found)
+        if not C._gives("project"):
+            _measure_by_support(C, found)
         if not found.bounded:
             found.center = C.project(found.center)
             found.radius = max(1.0, largest(found.center))
             if not C._is_cone:
                 _measure_by_projection(C.project, found)
+    if C._gives("project") and not found.bounded:
+        _measure_by_support(C, found)
     found.radius = float(2 ** np.round(np.log2(found.radius)))
     for index, u in enumerate(probes(C.shape, 4)):
         with quietly():
@@ -92,9 +93,11 @@ def quietly() -> Iterator[None]:
 
 
 def _measure_by_support(C: ClosedConvexSet, found: Survey) -> None:
-    points = np.array([C.support_point(u) for u in probes(C.shape, 4)])
-    found.center = points.mean(axis=0)
-    _set_extent(found, largest(points - found.center))
+    with quietly():
+        if C._gives("support_point"):
+            points = np.array([C.support_point(u) for u in probes(C.shape, 4)])
+            found.center = points.mean(axis=0)
+            _set_extent(found, largest(points - found.center))
 
 
 def _measure_by_projection(project: Callable[[Array], Array], found: Survey) -> None:
@@ -143,8 +146,8 @@ def survey_mirror_map(mirror_map: Callable[[Array], Array], primal: Survey, dual
             dual.center = np.zeros(dual.shape)
     # Drawn directions have entries of up to about 2.
     for radius in dual.radius / 2.0 ** np.arange(200):
-        outer = reach(3 * radius)
-        if outer < np.inf and (outer <= _RUNG * reach(radius) or not reach(radius)):
+        near, *others = (reach(multiple * radius) for multiple in (1, 2, 3))
+        if max(near, *others) < np.inf and (max(others) <= _RUNG * near or not near):
             dual.radius = float(radius)
             break
     primal.radius = reach(dual.radius) if 0 < reach(dual.radius) < np.inf else 1.0

@@ -38,6 +38,7 @@ POTENTIALS = [
     "cf.Support(cf.L1Ball(3).polar())",
     "cf.Support(cf.Ball(2, radius=3))",
     "cf.Support(cf.Orthant(2))",
+    "cf.Support(cf.Simplex(2))",
     "cf.ProductPotential(cf.Entropy(1), 2 * cf.SimplexEntropy(2))",
     "cf.Entropy(2) * cf.Support(cf.Box([-1], [2]))",
 ]

@@ -116,6 +116,12 @@ class ContainsABall(Cube):
         return np.linalg.norm(x) <= 1
 
 
+@breaks("membership_agrees")
+class OpenCube(Cube):
+    def contains(self, x):
+        return np.abs(x).max() < 1
+
+
 @breaks("project_dual_is_conic")
 class ReflectsTheDual(Quadrant):
     def project_dual(self, w):

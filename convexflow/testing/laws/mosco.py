@@ -54,16 +54,16 @@ def mosco_recovery(subject: PotentialSubject, x: Array) -> None:
 
 @LAWS.law("conjugate", "domain")
 def conjugates_tend_to_support(subject: PotentialSubject, w: Array) -> None:
-    """(h / μ)*(w) tends to σ_C(w)."""
+    """(h / μ)* tends to σ_C: h*(μw + u) / μ tends to σ_C(w), for a u in the domain of h*."""
     _require_values(subject, "conjugate")
     subject.require_domain()
     domain = subject.domain
     size = max(subject.survey.scale, domain.survey.scale)
     # A domain far larger than the points near w = 0 takes a μ that much larger to be reached.
-    mus = _MUS * size / subject.survey.scale
+    mus = _MUS * subject.dual_scale * size / subject.survey.scale
 
     def conjugates(u: Array, mus: Array) -> Iterator[float]:
-        return ((subject.target / subject.dual_scale).conjugate(mu * u) / mu for mu in mus)
+        return (subject.conjugate(mu * u + subject.inner.w) / mu for mu in mus)
 
     edge = domain.admit(w)
     inside = edge if domain.survey.bounded else domain.inward(edge, 1.0)

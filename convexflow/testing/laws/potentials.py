@@ -1,9 +1,11 @@
 """The laws of a potential: convexity, and Fenchel duality between h and h*."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from convexflow.errors import ConvexflowError
 from convexflow.inputs import Array, largest, norm
 from convexflow.testing.law import Chapter, Inapplicable, assume, require, require_limit
 from convexflow.testing.subjects import PotentialSubject
@@ -18,32 +20,29 @@ _STEPS = (1e-2, 1e-4, 1e-6, 1e-7)
 _NEAR_LIMIT = 0.05
 
 
-def _require_gradient(
-    subject: PotentialSubject,
-    name: str,
-    image: Callable[[Array], Array],
-    first: Array,
-    second: Array,
-) -> None:
-    """Require cyclic monotonicity, Σ ⟨f(aᵢ), aᵢ₊₁ − aᵢ⟩ ≤ 0, on a segment and on an ellipse."""
-    ellipse = [(np.cos(angle) * first + np.sin(angle) * second) / 2 for angle in _LOOP]
-    for points in (np.array([first, second]), np.array(ellipse)):
-        images = np.array([image(point) for point in points])
-        for turn in (1, -1):
-            steps = np.roll(points, turn, axis=0) - points
-            total = float(np.vdot(images, steps))
-            holds = total <= subject.slack(images) * np.abs(steps).sum()
-            fault = f"{name} is not monotone." if len(points) == 2 else f"{name} has a curl."
-            require(holds, fault, sum_around_the_loop=total)
+def _require_monotone(subject: PotentialSubject, loop: Array) -> None:
+    """Require Σ ⟨∇h*(wᵢ), wᵢ₊₁ − wᵢ⟩ ≤ 0 around a loop of directions, in both senses."""
+    duals = subject.dual(loop)
+    points = np.array([subject.target.mirror_map(w) for w in duals])
+    for turn in (1, -1):
+        steps = np.roll(duals, turn, axis=0) - duals
+        total = float(np.vdot(points, steps))
+        holds = total <= subject.slack(points) * np.abs(steps).sum()
+        fault = "mirror_map is not monotone." if len(loop) == 2 else "mirror_map has a curl."
+        require(holds, fault, loop=duals, sum_around_it=total)
 
 
 @LAWS.law("mirror_map")
 def mirror_map_is_gradient(subject: PotentialSubject, w: Array, v: Array) -> None:
     """The mirror map is cyclically monotone, as the gradient of a convex function is."""
-    h = subject.target
-    if not h._is_smooth:
+    if not subject.target._is_smooth:
         raise Inapplicable("the mirror map is not defined everywhere")
-    _require_gradient(subject, "mirror_map", lambda u: h.mirror_map(subject.dual(u)), w, v)
+    ellipse = np.array([(np.cos(angle) * w + np.sin(angle) * v) / 2 for angle in _LOOP])
+    for loop in (np.array([w, v]), np.array([w, w + (v - w) / 16]), ellipse):
+        _require_monotone(subject, loop)
+    if subject.is_tame:
+        with suppress(ConvexflowError):  # So far out, it may overflow or be undefined.
+            _require_monotone(subject, 3 * np.array([w, w + (v - w) / 16]))
 
 
 @LAWS.law("prox")

@@ -37,7 +37,8 @@ def projection_is_nearest(subject: SetSubject, x: Array, y: Array) -> None:
     project, found = subject.target.project, subject.survey
     p = project(x)
     # A distant q shows a set that is not convex, and a close one a small error in p.
-    for start in (y, (p + y) / 2, p + (y - found.center) / 64, p + (x - p) / 64, *found.boundary):
+    close = [(p + y) / 2, p + (y - found.center) / 64, p + (x - p) / 64]
+    for start in (y, *close, p + 256 * (y - p), *found.boundary):
         q = project(start)
         fault = "A point between p = P(x) and the member q is nearer to x than p is."
         subject.require_acute(fault, p - x, p, q, x, start, p=p, q=q)

@@ -37,11 +37,15 @@ class PotentialSubject(Subject):
     noun, symbol = "potential", "h"
     target: Potential
 
+    @property
+    def _factor(self) -> float:
+        return float(getattr(self.target, "_weight", 1.0))
+
     @cached_property
     def _surveys(self) -> tuple[Survey, Survey]:
         h = self.target
         primal, dual = plain(h.shape), plain(h.shape)
-        dual.radius = getattr(h, "_weight", 1.0)
+        dual.radius = self._factor
         with quietly():
             if h._is_smooth:
                 survey_mirror_map(h.mirror_map, primal, dual)
@@ -58,6 +62,11 @@ class PotentialSubject(Subject):
     @property
     def dual_scale(self) -> float:
         return self._surveys[1].scale
+
+    @property
+    def is_tame(self) -> bool:
+        """Whether the survey met no pole or steep rise of the mirror map, and so kept its box."""
+        return self._surveys[1].radius == self._factor
 
     @property
     def step(self) -> float:

@@ -25,6 +25,11 @@ _METHODS = {"vertices": "support_point", "faces": "argmin_on_face"}
 _SOLVERS = ("argmin_on_face", "minimize", "subdifferential", "normal_cone", "polar", "constraints")
 
 
+def _is_exact(array: Array) -> bool:
+    """Return whether this is 0 or a signed axis, where rounding is no excuse for a wrong answer."""
+    return np.count_nonzero(array) <= 1 and largest(array) in (0, 1)
+
+
 class SetSubject(Subject):
     noun, symbol = "set", "C"
     target: ClosedConvexSet
@@ -76,14 +81,14 @@ class SetSubject(Subject):
     def support(self, w: Array) -> float:
         """Return σ_C(w), for a `w` that rounding may have put just outside the domain."""
         value = self.target.support(w, tol=self.tie)
-        if value < np.inf:
+        if value < np.inf or _is_exact(w):
             return value
         return self.target.support(self.inward(w, self.tie), tol=self.tie)
 
-    def contains(self, x: Array, C: ClosedConvexSet | None = None) -> bool:
-        """Return whether `x` is in C, by default the subject, or was before it was rounded."""
-        C = self.target if C is None else C
-        nudged = x + self.tie * (self.survey.inner_point - x)
+    def contains(self, x: Array) -> bool:
+        """Return whether `x` is in C, or was before it was rounded."""
+        C = self.target
+        nudged = x if _is_exact(x) else x + self.tie * (self.survey.inner_point - x)
         return C.contains(x, tol=self.tol) or C.contains(nudged, tol=self.tol)
 
     def inward(self, w: Array, fraction: float) -> Array:
