@@ -39,15 +39,26 @@ def hand_over(problem: Problem, first: Path | None) -> Path:
 
 def _join(problem: Problem, first: Path, second: Path, jump: float) -> Path:
     time = first.horizon
-    later = [replace(event, time=time + event.time) for event in second.events[1:]]
+    start, *later = (replace(event, time=time + event.time) for event in second.events)
+    before, rank = first.events[-1].rank or 0, start.rank
+    if rank is not None and rank != before and time > first.times[-1]:
+        # The breakdown came at an event.
+        entered, left = tuple(range(before, rank)), tuple(range(rank, before))
+        later.insert(0, replace(start, entered=entered, left=left))
+    events = [*first.events, *later]
+    count = len(events)
     is_complete = second.horizon == second._problem.horizon
+    horizon = problem.horizon if is_complete and problem.horizon else time + second.horizon
+    if problem.max_events is not None and len(events) > problem.max_events:
+        events = events[: problem.max_events + 1]
+        horizon = events[-1].time
     return Path(
         problem,
         Joined(first._trajectory, time, second._trajectory),
-        [*first.events, *later],
+        events,
         method=first.method,
-        horizon=problem.horizon if is_complete and problem.horizon else time + second.horizon,
+        horizon=horizon,
         # Two flows do not move apart, so the errors add.
         error_bound=first.error_bound + jump + second.error_bound,
-        at_rest=second.at_rest,
+        at_rest=second.at_rest and len(events) == count,
     )

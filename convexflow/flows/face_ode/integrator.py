@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from convexflow.errors import warn_inaccurate
 from convexflow.flows.face_ode.bound import Bound
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.face_fit import FaceFit
-from convexflow.flows.face_ode.gauge import Gauge
+from convexflow.flows.face_ode.gauge import ROUNDING, Gauge
 from convexflow.flows.face_ode.handover import hand_over
 from convexflow.flows.face_ode.phase import Phase
 from convexflow.flows.face_ode.state import Breakdown, Node, Split, eigh, split
@@ -41,7 +42,7 @@ def integrate(problem: Problem) -> Path:
     try:
         with progress_bar(problem, METHOD) as report:
             run.follow(report)
-    except Breakdown:
+    except (Breakdown, np.linalg.LinAlgError):
         return hand_over(problem, run.path() if run.pieces else None)
     return run.path()
 
@@ -60,6 +61,12 @@ class Run:
     def follow(self, report: Callable[[float], None]) -> None:
         problem, gauge = self._problem, self._gauge
         horizon = math.inf if problem.horizon is None else problem.horizon
+        least_tol = ROUNDING * self._data.order
+        if problem.tol < least_tol:
+            warn_inaccurate(
+                f"tol = {problem.tol:g} is below the rounding error of an eigendecomposition. "
+                f"The path is computed to about {least_tol:.0e}."
+            )
         node, short_phases = self._start(), 0
         while True:
             phase = Phase(self._data, gauge, self._bound, self._time, node)

@@ -28,6 +28,8 @@ _STIFF = 1e-4
 # The correction is about as large as the tolerance, so a few digits of it are enough.
 _ITERATIVE_TOL = 1e-3
 _MAX_ITERATIONS = 5
+# From this order SciPy's LAPACK wakes threads of its own, which contend with NumPy's.
+_THREADED = 128
 
 
 class Corrector:
@@ -94,7 +96,7 @@ class Corrector:
         return Node(z, W, X, residual, pair, missed + math.sqrt(np.vdot(moved, moved)), node.unit)
 
     def _factored(self, T: Array, curvature: Array, slope: Array, tau: float) -> Array:
-        """Solve by Cholesky's method, among the unknowns or the measurements, whichever are few."""
+        """Solve by factorisation, among the unknowns or the measurements, whichever are few."""
         kept, y = self._upper, np.zeros(len(slope))
         if len(kept) <= max(1.5 * len(T), 64):
             columns = T.take(kept, axis=1)
@@ -168,6 +170,8 @@ def _solve(matrix: Array, right: Array) -> Array:
     """Solve a positive definite system, and overwrite the matrix."""
     if not len(matrix):
         return right
+    if len(matrix) >= _THREADED:
+        return np.asarray(np.linalg.solve(matrix, right))
     solution: Array
     _, solution, failed = lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)
     if failed:

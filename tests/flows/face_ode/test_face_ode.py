@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.face_ode import embedding, newton, phase
+from convexflow.flows.face_ode import embedding, face_fit, newton, phase
 from tests.benchmarks.peers import paper_problem, sensing_problem, smooth_lsoda
 from tests.support.matrix_problems import DESIGNS, GEOMETRIES, random_flow
 
@@ -244,10 +244,16 @@ def test_other_spectral_flows_take_implicit_steps():
     assert cf.limiting_flow(3 * cf.Spectraplex(3), loss, w0, horizon=0.1).method == "face_ode"
 
 
-def test_after_a_breakdown_implicit_steps_finish_the_path(monkeypatch):
+def test_a_tol_below_rounding_gets_a_warning():
+    with pytest.warns(cf.AccuracyWarning, match="computed to about"):
+        psd_flow(*paper_problem(3), horizon=0.1, tol=1e-16)
+
+
+@pytest.mark.parametrize("limit", [(phase, "_MAX_TRIALS", 10), (face_fit, "_MAX_ORDER", 1)])
+def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
     problem, times = paper_problem(3), np.linspace(0, 1, 20)
     expected = psd_flow(*problem, horizon=1)
-    monkeypatch.setattr(phase, "_MAX_TRIALS", 10)
+    monkeypatch.setattr(*limit)
     path = psd_flow(*problem, horizon=1, tol=1e-4)
     assert path.horizon == 1 and distance(path, expected, times) < 3e-4
     assert_allclose(path.times, expected.times, rtol=1e-2)
