@@ -92,7 +92,8 @@ class Hull:
     def _advance(self, change: Array, limit: float) -> float:
         """Add to the weights the largest multiple of `change`, up to `limit`, and return it."""
         room = np.full(len(change), np.inf)
-        np.divide(self.weights, -change, out=room, where=change < 0)
+        with np.errstate(over="ignore"):
+            np.divide(self.weights, -change, out=room, where=change < 0)
         index = int(room.argmin())
         fraction = min(float(room[index]), limit)
         self.weights = np.maximum(self.weights + fraction * change, 0.0)

@@ -100,6 +100,23 @@ def test_units_only_rescale_time(wrapper, flow):
         np.testing.assert_allclose(path.dual(2 / unit**2), truth.dual(2), atol=1e-3)
 
 
+def test_columns_in_other_units_leave_the_times_on_the_orthant_alone():
+    loss, w0 = fitting_problem(cf.Orthant(6), 3, rows=5)
+    units = 10.0 ** np.array([6, -6, 0, 3, -3, 0])
+    scaled = cf.LeastSquares(loss.A * units, loss.b)
+    path = cf.limiting_flow(OnlyConstraints(cf.Orthant(6)), scaled, w0 * units)
+    np.testing.assert_allclose(path.times, cf.limiting_flow(cf.Orthant(6), loss, w0).times, 1e-5)
+
+
+@pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint])
+def test_an_inverse_flow_with_nothing_to_fit_stays_put(wrapper):
+    loss = cf.LeastSquares([[1, 2, 3], [0, 1, -1]], [0, 0])
+    path = cf.inverse_scale_space(wrapper(EGG), loss, [0.1, 0.2, -0.1], horizon=1)
+    np.testing.assert_allclose(
+        [path.dual(1), path.primal(1)], [[0.1, 0.2, -0.1], [0] * 3], atol=1e-9
+    )
+
+
 def test_cvxpy_compiles_no_problem_for_a_step(monkeypatch):
     compile_problem, calls = cp.Problem.get_problem_data, []
 

@@ -27,7 +27,7 @@ class ConicStepper:
         form = (derived if isinstance(derived, ByConstraints) else ByConstraints(C)).form
         self._problem = problem
         if not problem.is_inverse:
-            self._fit = Fit(form, loss._map, loss.b, solver)
+            self._fit = Fit(form, loss._map, loss.b, problem.w0, solver)
             return
         matrix, self._gain = unit_matrix(loss._map)
         rows = sparse.hstack([sparse.eye_array(form.size, form.variables), -matrix.T])
@@ -41,8 +41,8 @@ class ConicStepper:
 
     def _limiting_step(self, z: Array, tau: float, accuracy: float) -> Step:
         problem, gain = self._problem, self._fit.gain
-        found = checked(self._fit.solve(problem.dual(z), tau, accuracy * gain))
-        x, error = found.u[: len(problem.w0)], found.solution.error * found.force
+        x, found = self._fit.solve(problem.dual(z), tau, accuracy * gain)
+        error = checked(found).solution.error * found.force
         return Step(x, z + tau * problem.loss._residual(x), _gap(found), error / gain)
 
     def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:

@@ -27,6 +27,11 @@ class Cone:
         """The side of the matrices of a ``"psd"`` cone."""
         return math.isqrt(2 * self.rows)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the rows are linear constraints, each on its own."""
+        return self.kind in ("zero", "orthant")
+
     def center(self) -> Array:
         """Return a point inside both the cone and its dual, or 0 for the zero cone."""
         if self.kind == "psd":

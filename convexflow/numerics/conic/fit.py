@@ -93,8 +93,14 @@ def maximize(form: ConicForm, w: Array) -> Scaled:
 class Fit:
     """Minimise τ·½‖Ax − b‖² − ⟨w, x⟩ over a form, for one w and τ after another."""
 
-    def __init__(self, form: ConicForm, A: LinearMap, b: Array, solver: str = SOLVERS[0]) -> None:
+    def __init__(
+        self, form: ConicForm, A: LinearMap, b: Array, w: Array, solver: str = SOLVERS[0]
+    ) -> None:
+        """Set up the program for tilts whose entries have about the sizes of those of `w`."""
         matrix, self.gain = unit_matrix(A)
+        sizes = np.maximum(A.column_norms / self.gain, np.abs(w) / (largest(w) or 1.0))
+        form, self._units = form.in_units(1 / np.where(sizes > 0, sizes, 1.0))
+        matrix = matrix @ sparse.diags_array(self._units)
         # The fitted values are variables of their own, so AᵀA is never formed.
         n, spare = len(b), form.variables - form.size
         rows = sparse.hstack([matrix, sparse.csc_array((n, spare)), -sparse.eye_array(n)])
@@ -102,10 +108,10 @@ class Fit:
         self._program = Program(self._form, solver)
         self._length = 0.0
 
-    def solve(self, w: Array, tau: float, accuracy: float = 0.0) -> Scaled:
-        """Solve, with an error in the gradient of about `accuracy`."""
+    def solve(self, w: Array, tau: float, accuracy: float = 0.0) -> tuple[Array, Scaled]:
+        """Return x and the solution that it is from, with an error in the gradient of about `accuracy`."""
         form, n, weight = self._form, len(self._target), tau * self.gain * self.gain
-        q, d = -form.padded(w), np.zeros(form.variables)
+        q, d = -form.padded(w * self._units), np.zeros(form.variables)
         q[-n:] = -weight * self._target
 
         def solve(length: float) -> Scaled:
@@ -117,4 +123,4 @@ class Fit:
         pull = largest(self._target) or largest(w) / weight
         found = solve_in_units(form, solve, pull if math.isfinite(pull) else 0.0, self._length)
         self._length = found.length
-        return found
+        return found.u[: form.size] * self._units, found

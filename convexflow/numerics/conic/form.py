@@ -51,6 +51,20 @@ class ConicForm:
         cones = (*self.cones, Cone("zero", len(values)))
         return replace(self, G=G, h=np.concatenate([self.h, values]), cones=cones)
 
+    def in_units(self, wanted: Array) -> tuple["ConicForm", Array]:
+        """Return the form of x / units, and the units: those `wanted` where that leaves G as it is.
+
+        So it does for an entry of x that is in no constraint but its own bounds.
+        """
+        pattern = sparse.csr_array(self.G != 0, dtype=float)
+        is_bound = pattern.sum(axis=1) == 1
+        for cone, rows in self.blocks():
+            is_bound[rows] &= cone.is_flat
+        units = np.where(self.padded(wanted) * (~is_bound @ pattern == 0), self.padded(wanted), 1.0)
+        return replace(self, h=self.h / np.where(is_bound, pattern @ units, 1.0)), units[
+            : self.size
+        ]
+
     def recession(self) -> "ConicForm":
         """Return the cone of the directions in which the set is unbounded."""
         return replace(self, h=np.zeros(len(self.h)))
@@ -106,8 +120,9 @@ def compile_form(constraints: Callable[[Any], list[Any]], shape: Shape, name: st
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(numbers, x))), constraints(x))
     if not problem.constraints:
         return ConicForm(sparse.csc_array((0, x.size)), np.zeros(0), (), x.size)
+    backend = cp.SCIPY_CANON_BACKEND if len(shape) > 2 else None
     try:
-        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        data = problem.get_problem_data(cp.SCS, ignore_dpp=True, canon_backend=backend)[0]
     except (cp.SolverError, ValueError) as error:
         raise OracleError(f"CVXPY cannot reduce {name}.constraints(x) to cones: {error}") from error
     dims, h = data["dims"], np.array(data["b"], dtype=float).ravel()
@@ -137,7 +152,7 @@ def _balanced(form: ConicForm) -> ConicForm:
     # The rows of a curved cone must share one factor.
     group = np.arange(len(form.h))
     for cone, rows in form.blocks():
-        if cone.kind not in ("zero", "orthant"):
+        if not cone.is_flat:
             group[rows] = rows.start
     sizes = np.abs(G.data)
 

@@ -52,7 +52,7 @@ def checked(found: Scaled, *allowed: str) -> Scaled:
 
 def with_interior(form: ConicForm) -> ConicForm:
     """Return the same set, in faces of its curved cones if it has no point inside them."""
-    while any(cone.kind not in ("zero", "orthant") for cone in form.cones):
+    while not all(cone.is_flat for cone in form.cones):
         # Maximise the margin t by which h − Gu is inside the cones, up to a cap.
         center, top = form.center(), np.eye(1, form.variables + 1, form.variables)
         G = sparse.vstack([sparse.hstack([form.G, sparse.csc_array(center[:, None])]), top])
@@ -80,26 +80,23 @@ class SupportFunction:
         return with_interior(self._form.recession())
 
     def outside(self, w: Array) -> tuple[Array, float]:
-        """Return the part of w outside the closure of dom σ, and its error relative to w.
-
-        That closure is the polar of the recession cone, so the part is the projection onto it.
-        """
-        identity = LinearMap(sparse.eye_array(len(w)))
-        found = checked(Fit(self._recession, identity, w).solve(np.zeros(len(w)), 1.0))
-        return found.u[: len(w)], found.solution.error
+        """Return the part of w outside the closure of dom σ, and its error relative to w."""
+        return _outside(self._recession, w)
 
     def peak(self, w: Array, tol: float) -> Peak:
         """Return σ(w) and its face, for a w whose largest entry is 1."""
-        excess, error = self.outside(w)
-        tol = max(tol, RESOLUTION, 10 * error)
-        if largest(excess) > tol:
-            return Peak(math.inf)
-        w = w - excess
-        # On the edge of dom σ the set has a direction that w does not see. Going to infinity along
-        # it leaves a set with the same σ(w), in which the supremum is attained or plainly infinite.
         form, rows = self._form, sparse.eye_array(len(self._form.h), format="csr")
         recession = self._recession
-        while (direction := _level_direction(recession, w, tol)) is not None:
+        while True:
+            excess, error = _outside(recession, w)
+            tol = max(tol, RESOLUTION, 10 * error)
+            if largest(excess) > tol:
+                return Peak(math.inf)
+            w = w - excess
+            # On the edge of dom σ the set has a direction that w does not see. Going to infinity
+            # along it keeps σ(w), and in the end makes it attained or plainly infinite.
+            if (direction := _level_direction(recession, w, tol)) is None:
+                break
             slack = -(form.G @ direction)
             wider, kept = form.relaxed(slack, _DEGENERATE * largest(slack))
             if wider.cones == form.cones:
@@ -112,6 +109,13 @@ class SupportFunction:
         x, y, error = found.u[: len(w)], rows.T @ found.solution.y, found.solution.error
         face = self._form.restricted(y, max(tol, 10 * error))
         return Peak(float(w @ x), face, x if form is self._form else None, error)
+
+
+def _outside(recession: ConicForm, w: Array) -> tuple[Array, float]:
+    """Project onto the recession cone, whose polar is the closure of dom σ."""
+    identity, no_tilt = LinearMap(sparse.eye_array(len(w))), np.zeros(len(w))
+    part, found = Fit(recession, identity, w, no_tilt).solve(no_tilt, 1.0)
+    return part, checked(found).solution.error
 
 
 def _level_direction(recession: ConicForm, w: Array, tol: float) -> Array | None:

@@ -74,11 +74,11 @@ class ByConstraints(Derivation):
         if self.C.is_empty:
             raise empty_error(self.C)
         w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
-        found = checked(Fit(self.form, loss._map, loss.b).solve(w, 1.0), "unbounded")
-        if found.solution.status == "unbounded":
+        x, found = Fit(self.form, loss._map, loss.b, w).solve(w, 1.0)
+        if checked(found, "unbounded").solution.status == "unbounded":
             raise unbounded_error(self.C)
         self._report("minimize", found.solution.error, tol)
-        return found.u[: self.C.size].reshape(self.C.shape)
+        return x.reshape(self.C.shape)
 
     @cached_property
     def _member(self) -> Array | None:
