@@ -11,6 +11,7 @@ its singular values, and errors in ρ and T change them by relative amounts. Thi
 well conditioned and ρ is about in descending order; when not, U is factored afresh.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.trajectory import Trajectory
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.networks.graded import graded_svd
 from convexflow.operators import blocks
@@ -30,6 +31,10 @@ _IMBALANCE = 30.0
 _OVERSHOOT = 40.0
 # The finest relative tolerance that SciPy's solvers take, with room to spare.
 _RESOLUTION = 200 * EPSILON
+# Instability is looked for at the longest step of each of this many stretches of a run. A growth
+# rate below this fraction of the Jacobian is the rounding of a repeated zero eigenvalue.
+_STRETCHES = 24
+_SPURIOUS = 1e-6
 # The imaginary step of a complex-step derivative, which has no cancellation however small it is.
 _IMAGINARY = 1e-30
 
@@ -94,7 +99,7 @@ class Field:
     def __call__(self, s: float, state: Array) -> Array:
         Q, rho, T = self.layout.unpack(state)
         root = Q * _capped_exp(rho, self.ceiling)[..., None, :] @ T
-        HQ = self._pull(root @ root.mT) @ Q
+        HQ = self.pull(root @ root.mT) @ Q
         # The last term pulls Q back to orthonormal, and leaves U as it is.
         R = self.halves * (2 * Q.mT @ HQ + self.rate * (Q.mT @ Q - self.identity))
         ratios = _capped_exp(rho[..., None, :] - rho[..., None], _OVERSHOOT)
@@ -109,14 +114,14 @@ class Field:
             columns[block] = self(s, state + steps).imag / _IMAGINARY
         return columns.T
 
-    def _pull(self, X: Array) -> Array:
+    def pull(self, X: Array) -> Array:
         """Return H, for one X or, to first order, for a batch of complex steps from one X."""
         A = self.loss._map
         if X.ndim == 2:
             pull = A.adjoint(self.loss._residual(X.ravel())).reshape(X.shape)
             return np.asarray(self.mu * (pull + pull.T))
         change = A.adjoint(A.apply(X.imag.reshape(len(X), -1).T)).T.reshape(X.shape)
-        return np.asarray(self._pull(X[0].real) - 1j * self.mu * (change + change.mT))
+        return np.asarray(self.pull(X[0].real) - 1j * self.mu * (change + change.mT))
 
 
 def _capped_exp(exponent: Array, cap: float) -> Array:
@@ -178,15 +183,48 @@ def extend(
         solver = LSODA(
             field, s, state, horizon, first, rtol=_RESOLUTION, atol=accuracy, jac=field.jacobian
         )
-        while s < horizon and layout.is_balanced(solver.y):
-            message = solver.step()
-            if solver.status == "failed" or not (solver.t > s and np.isfinite(solver.y).all()):
-                raise ConvergenceError(
-                    f"The factorisation could not be integrated past s = {s:.6g}: "
-                    f"{message or 'the step is below the resolution of time.'}"
-                )
-            s = solver.t
+        begun = s
+        # A failed step has mostly leapt from a plateau into overflow, and a fresh start gets by.
+        while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
+            s, state = solver.t, solver.y.copy()
             trajectory.ends.append(s)
             trajectory.steps.append((solver.dense_output(), factors.V))
             advance(s)
-        factors = Factors(*layout.unpack(solver.y), factors.V).decomposed()
+        if s == begun:
+            raise ConvergenceError(
+                f"The factorisation could not be integrated past s = {s:.6g}: it changes faster "
+                "than the rounding of the time can follow."
+            )
+        factors = Factors(*layout.unpack(state), factors.V).decomposed()
+
+
+def _has_stepped(solver: Any) -> bool:
+    """Take a step, and return whether it is one to keep."""
+    before = solver.t
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")
+        solver.step()
+    return bool(solver.status != "failed" and solver.t > before and np.isfinite(solver.y).all())
+
+
+def ridden_saddle(trajectory: FactorTrajectory, loss: Quadratic) -> float | None:
+    """Return a time at which a step was longer than the time in which some perturbation grows.
+
+    Long implicit steps damp a perturbation that is below their tolerance, even one that should
+    grow, so finer runs can agree on a wrong flow. Entries that are exactly zero have none.
+    """
+    field, nodes = Field(loss, trajectory.mu, trajectory.start), trajectory.nodes()
+    lengths = np.diff(nodes)
+    for stretch in filter(len, np.array_split(np.arange(len(lengths)), _STRETCHES)):
+        step = stretch[lengths[stretch].argmax()]
+        s = nodes[step] + lengths[step] / 2
+        # The curvature of the loss only stabilises, so nothing grows faster than 2‖H‖.
+        X = trajectory.primal(np.array([s])).reshape(field.layout.d, -1)
+        if 2 * np.linalg.norm(field.pull(X), 2) * lengths[step] <= 1:
+            continue
+        state = trajectory.steps[step][0](s)
+        jacobian = field.jacobian(s, state)[np.ix_(state != 0, state != 0)]
+        growth = np.linalg.eigvals(jacobian).real.max()
+        if growth * lengths[step] > 1 and growth > _SPURIOUS * largest(jacobian):
+            return float(s)
+    return None

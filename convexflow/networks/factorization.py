@@ -1,6 +1,7 @@
 """Matrix factorisation: gradient flow on U for X = UUᵀ."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,10 +22,11 @@ from convexflow.inputs import (
     require_size,
 )
 from convexflow.losses import Quadratic, as_loss
-from convexflow.networks.factor_ode import Factors, FactorTrajectory, extend
+from convexflow.networks.factor_ode import Factors, FactorTrajectory, extend, ridden_saddle
 from convexflow.networks.graded import graded_svd
 from convexflow.networks.layers import as_weights
 from convexflow.potentials import VonNeumann
+from convexflow.potentials.jacobians import jitter
 from convexflow.sets import ClosedConvexSet, Singleton
 
 # The first run takes steps this much more accurate than `tol`, as their errors add up, and each
@@ -32,6 +34,8 @@ from convexflow.sets import ClosedConvexSet, Singleton
 _FIRST_ACCURACY = 0.03
 _REFINEMENT = 16
 _BEST_ACCURACY = 1e-14
+# Each run starts this many roundings away from the one before.
+_SHAKE = 4
 # Two runs are compared at this many of the solver's steps, which crowd where U moves.
 _CHECKS = 40
 
@@ -131,11 +135,21 @@ def matrix_factorization(
 
     accuracy = max(_FIRST_ACCURACY * tol, _REFINEMENT * _BEST_ACCURACY)
     path, error = _run(problem, start, mu, accuracy), math.inf
+    saddle: float | None = None
     while error > tol and accuracy > _BEST_ACCURACY:
         accuracy = max(accuracy / _REFINEMENT, _BEST_ACCURACY)
+        start = _shaken(start)
         rough, path = path, _run(problem, start, mu, accuracy)
         error = _distance(rough, path)
-    if error > tol:
+        if error <= tol and (saddle := ridden_saddle(path._trajectory, loss)) is not None:
+            error = math.inf
+    if error == math.inf:
+        warn_inaccurate(
+            f"tol = {tol:g} was not reached: near s = {saddle:.3g} the factorisation is within "
+            "rounding of an unstable path, so rounding decides when it leaves. What follows may be "
+            "far off. A start in general position avoids this."
+        )
+    elif error > tol:
         warn_inaccurate(
             f"tol = {tol:g} was not reached: the two finest runs of the factorisation differ by "
             f"{error:.1e}. Rounding limits the accuracy, most where the flow passes near a saddle."
@@ -172,6 +186,12 @@ def _condition(rows: Array) -> float:
     """Return the condition number after each row is scaled to size one."""
     scales = np.abs(rows).max(axis=1, keepdims=True)
     return float(np.linalg.cond(rows / scales)) if scales.all() else math.inf
+
+
+def _shaken(start: Factors) -> Factors:
+    """Move Q by a few roundings, so that two runs differ where rounding decides the flow."""
+    errors = _SHAKE * EPSILON * jitter(start.Q.size).reshape(start.Q.shape)
+    return replace(start, Q=start.Q * (1 + errors))
 
 
 def _run(problem: Problem, start: Factors, mu: float, accuracy: float) -> FactorizationPath:

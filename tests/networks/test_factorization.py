@@ -140,6 +140,15 @@ def test_units_only_rescale_the_flow(scale):
     np.testing.assert_allclose(final(scale), final(1), rtol=1e-5)
 
 
+def test_a_long_plateau_does_not_end_in_overflow():
+    rng = np.random.default_rng(1)
+    A = rng.standard_normal((9, 5, 5))
+    A = (A + A.mT) / 2
+    loss = cf.LeastSquares(A[:8] / 8**0.5, np.tensordot(A[:8] / 8**0.5, A[8]))
+    path = matrix_factorization(loss, 1e-300 * np.eye(5), horizon=10)
+    assert path.loss(10) == pytest.approx(loss(cf.PSDCone(5).minimize(loss)), rel=1e-6)
+
+
 def test_a_tolerance_out_of_reach_warns_and_progress_shows(capsys):
     loss = cf.LeastSquares(np.eye(4), [2, 1, 1, 2])
     with pytest.warns(cf.AccuracyWarning, match="not reached"):
@@ -147,9 +156,10 @@ def test_a_tolerance_out_of_reach_warns_and_progress_shows(capsys):
     assert "factorization" in capsys.readouterr().err
 
 
-def test_a_flow_that_rounding_decides_warns():
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_flow_that_rounding_decides_warns(seed):
     # The first column lies along a slow direction only up to rounding, which then overtakes it.
-    R = rotation(2)
+    R = rotation(2, seed)
     loss = cf.LeastSquares(np.eye(4), (R * [1, 6] @ R.T).ravel())
     with pytest.warns(cf.AccuracyWarning, match="not reached"):
         matrix_factorization(loss, R * [1e-10, 1e-50], horizon=0.3)

@@ -177,7 +177,7 @@ def test_prox_matches_closed_forms(step):
     np.testing.assert_allclose(potential(Abs(x), 5).prox(v, step), expected, rtol=1e-12)
 
 
-@pytest.mark.parametrize("expression", [FERMI_DIRAC, HUBER + Max(0, x - 2)])
+@pytest.mark.parametrize("expression", [ENTROPY, HUBER + Max(0, x - 2)])
 def test_the_laws_hold(expression):
     check_potential(potential(expression, 2))
 
