@@ -16,6 +16,7 @@ from tests.support.projected import (
     RoughSimplex,
     SoftThreshold,
 )
+from tests.support.smooth_problems import Lens, problem
 
 PLANE = cf.LeastSquares([[1, 0.5], [0, 2]], [3, -1])
 STEPS = cf.LeastSquares(np.eye(2), [2, 1])
@@ -171,6 +172,13 @@ def test_a_potential_with_only_a_prox():
     assert_follows(cf.mirror_flow(SoftThreshold(7), loss, np.zeros(7)), truth)
     with pytest.raises(cf.AssumptionError, match="outside the domain"):
         cf.mirror_flow(SoftThreshold(7), loss, np.full(7, 2.0))
+
+
+def test_the_order_rises_again_after_a_kink():
+    _, A, b, w0 = problem("Entropy")
+    path = cf.limiting_flow(Lens(4), cf.LeastSquares(A, b), w0, horizon=1)
+    assert len(path.times) > 1
+    assert len(path._trajectory.nodes()) < 500
 
 
 def test_a_rough_projection_gives_the_flow():

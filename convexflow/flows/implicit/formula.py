@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convexflow.inputs import Array
+from convexflow.inputs import Array, norm
 
 # Order 6 has too small a region of stability on uneven steps.
 HIGHEST_ORDER = 5
@@ -78,5 +78,5 @@ class Formula:
 
     def bulge(self, misses: Array) -> float:
         """Bound the distance of the step's polynomial from its chord, by Newton's form."""
-        terms = np.linalg.norm(misses[1 : self.order], axis=1) / self.lags[1 : self.order]
-        return float(self.h / 4 * terms.sum())
+        terms = (norm(misses[q]) * (self.h / self.lags[q]) for q in range(1, self.order))
+        return float(sum(terms) / 4)

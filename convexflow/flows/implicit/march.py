@@ -17,6 +17,8 @@ from convexflow.numerics.steps import Step, Stepper, WarmStepper
 # Jumps are located to this times tol, relative to the time; those above this times tol, relative
 # to the residual, are looked for.
 _RESOLUTION, _LEAST_JUMP = 0.05, 3.0
+# ... which counts as at least this much of the first, so that a perfect fit shows no false ones.
+_LEAST_RESIDUAL = 1e-2
 # A change of face with no jump is located to this many resolutions.
 _KINK_RESOLUTIONS = 40
 # The most by which a step may grow, for each order. Order 1 is exact between jumps of a polyhedron.
@@ -25,6 +27,8 @@ _GROWTH = (0, 30, 4, 2, 2, 2)
 _FINEST = 1e-5
 # Aim this far below the step that the error estimate allows.
 _SAFETY = 0.8
+# A step that may grow by less than this factor has stalled at its order.
+_STALLED = 1.2
 _MOST_NODES, _MOST_FAILURES, _MOST_CROSSING_STEPS = 10**6, 8, 200
 
 
@@ -60,6 +64,9 @@ class March:
         self._order, self._h, self._clock = 1, 0.0, 0.0
         # The rate at which b − Ax changed over the last step, and how much of it was a surprise.
         self._rate, self._surprise = 0.0, 0.0
+        self._first_residual = 0.0
+        # The steps for which the order may not fall.
+        self._held = 0
 
     @property
     def last(self) -> Node:
@@ -89,7 +96,8 @@ class March:
         self._clock, tau, step = first_step(self._problem, self._stepper)
         self._history.append(self._node(1, tau, step, tau))
         self._record.start(self.last)
-        self._settle(tau, np.zeros_like(self._b))
+        self._first_residual = norm(self.last.v)
+        self._settle(tau)
         self._record.close_jump(None, self._h)
 
     def advance(self) -> None:
@@ -113,14 +121,14 @@ class March:
                 landing = aim < h / 2 or (aim < h and miss < last_miss / 4)
                 h, last_miss = aim if landing else h / 2, miss
             elif trial.errors[order] > 1 and h > 2 * shortest:
-                self._order, factor = self._best_order(trial, order)
+                factor = self._choose_order(trial, accepted=False)
                 h, landing = h * min(max(factor, 0.1), _SAFETY), False
             elif h > _KINK_RESOLUTIONS * shortest and self._record.changes_face(trial.node):
                 h, landing = h / 2, False
             else:
                 break
         self._accept(trial)
-        self._order, factor = self._best_order(trial, order + 1)
+        factor = self._choose_order(trial, accepted=True)
         factor = min(factor, max(self._record.step_factor, factor / 3), _GROWTH[self._order])
         self._h = shortest if landing else h * (min(factor, 1.0) if h < 0.9 * planned else factor)
 
@@ -152,7 +160,7 @@ class March:
         misses, noises = formula.misses(node.z), 4 * formula.noises(node.error)
         scale = max(self._record.scale, largest(self._problem.dual(node.z)))
         allowance = self._local_tol * scale + self._A.norm * noises
-        sizes = np.abs(self._A.adjoint(misses.T)).max(axis=0) * formula.h / formula.lags
+        sizes = np.abs(self._A.adjoint(misses.T)).max(axis=0) * (formula.h / formula.lags)
         errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
         noise = float(noises[formula.order])
         allowed = self._least_jump() + noise / formula.tau + 2 * (self._surprise + self._rate * h)
@@ -175,21 +183,33 @@ class March:
         return self._local_tol * self._record.scale / (self._A.norm or 1.0)
 
     def _least_jump(self) -> float:
-        return _LEAST_JUMP * self._tol * norm(self.last.v) + 100 * EPSILON * norm(self._b)
+        size = max(norm(self.last.v), _LEAST_RESIDUAL * self._first_residual)
+        return _LEAST_JUMP * self._tol * size + 100 * EPSILON * norm(self._b)
 
     def _node(self, index: int, s: float, step: Step, tau: float) -> Node:
         v = self._problem.loss._residual(step.x)
         error = step.error + EPSILON * (norm(step.z) + tau * norm(self._b))
         return Node(index, s, step.z, step.x, v, step.state, tau, error, step.gap)
 
-    def _best_order(self, trial: Trial, highest: int) -> tuple[int, float]:
-        """Return the order that allows the longest next step, and the factor on this step."""
-        order = trial.formula.order
-        orders = range(max(order - 1, 1), min(highest, HIGHEST_ORDER, len(trial.errors) - 1) + 1)
-        factors = [_SAFETY * max(trial.errors[q], 1e-12) ** (-1 / (q + 1)) for q in orders]
-        gains = [min(factor, _GROWTH[q]) for q, factor in zip(orders, factors, strict=True)]
-        best = int(np.argmax(gains))
-        return orders[best], float(factors[best])
+    def _choose_order(self, trial: Trial, accepted: bool) -> float:
+        """Take the order that allows the longest next step, and return the factor on this step."""
+        order, errors = trial.formula.order, np.maximum(trial.errors, 1e-12)
+        factors = _SAFETY * errors ** (-1 / np.arange(1, len(errors) + 1))
+        orders = [order]
+        # The errors of a low order blur the higher differences until they have left the stencil,
+        # so a new order must have its time, or the two would alternate at a crawl.
+        self._held -= accepted
+        may_fall = self._held < 0 or errors[order - 1] < errors[order]
+        if order > 1 and (may_fall or factors[order - 1] > _GROWTH[order]):
+            orders.append(order - 1)
+        if accepted and order < min(HIGHEST_ORDER, len(errors) - 1):
+            orders.append(order + 1)
+        best = max(orders, key=lambda q: min(factors[q], _GROWTH[q]))
+        # Where the next order has no larger error, it soon has a far smaller one.
+        if best == order and order + 1 in orders and factors[order] < _STALLED:
+            best += int(errors[order + 1] <= 2 * errors[order])
+        self._order, self._held = best, 2 * best if best > order else self._held
+        return float(factors[best])
 
     def _accept(self, trial: Trial) -> None:
         formula, node = trial.formula, trial.node
@@ -202,7 +222,7 @@ class March:
         """Step over a jump by implicit Euler steps, which need no smoothness, and report it."""
         before = self.last
         self._euler(h)
-        self._settle(h, self.last.v - before.v)
+        self._settle(h)
         after = self.last
         jump, span = before.v - after.v, after.s - before.s
         size = norm(jump)
@@ -215,8 +235,9 @@ class March:
         early = float((after.z - before.z - span * after.v) @ (jump / size)) / size
         return self._record.close_jump(before.s + min(max(early, 0.0), span), h)
 
-    def _settle(self, h: float, change: Array) -> None:
+    def _settle(self, h: float) -> None:
         """Take Euler steps until b − Ax moves evenly, and forget the nodes before the last two."""
+        change = np.zeros_like(self._b)
         for count in range(_MOST_CROSSING_STEPS):
             first = self.last
             self._euler(h)

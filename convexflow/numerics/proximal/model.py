@@ -24,6 +24,8 @@ _DENSE_ENTRIES, _DENSE_ROWS = 2**22, 1500
 _NULL_COLUMN = 1e-14
 # The error of a prox is probed over this much of the point, and is taken to be at most the second.
 _PROBE, _ROUGHEST = 1e-7, 1e-6
+# Differences on a smaller scale would underflow.
+_TINIEST = 1e-250
 # Equilibration only has to find the orders of magnitude.
 _SWEEPS = 4
 
@@ -126,7 +128,7 @@ class Model:
         for piece, (basis, image) in zip(self.pieces, self._bases, strict=True):
             at, value = y[piece.span], u[piece.span]
             # The prox bends on the scale of u, and its rounding is on the scale of y.
-            size = norm(at) or norm(self.target) or 1.0
+            size = max(norm(at), EPSILON * (norm(y) or norm(self.target) or 1.0), _TINIEST)
             bend = min(size, max(norm(value), 1e-3 * norm(self.target), 1e-10 * size))
             length = np.sqrt(self.precision * size) * np.sqrt(bend)
             # A curved face shows as eigenvalues near bend / size, which the noise must not hide.

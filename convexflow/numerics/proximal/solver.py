@@ -33,8 +33,8 @@ _FEASIBILITY = 1e-10
 _ROUGH_ROUND = 1e-3
 # The most of a raised step or stiffness that the next solve starts with.
 _MOST_KEPT = 1e3
-# A fit that lags is taken to have this many of its last moves to go.
-_LAG = 30.0
+# A point that still moves by the first fraction of its size has this many such moves to go.
+_VISIBLE, _LAG = 1e-4, 30.0
 _ROUNDS, _SETBACKS = 80, 6
 
 
@@ -155,7 +155,8 @@ class ProximalSolver:
         assert best is not None
         # If rounding ended the rounds while the fit was still gathering speed, it has far to go.
         lag = dnrm2(model.B.apply(now.move)[:n])
-        lags = now.drift > goal and lag > floor and dnrm2(now.move) > 2 * dnrm2(last.move)
+        gathers = dnrm2(now.move) > max(2 * dnrm2(last.move), _VISIBLE * dnrm2(now.at.u))
+        lags = gathers and now.drift > goal and lag > floor
         return best, max(best.error, _LAG * lag if lags else 0.0)
 
     def _round(self, problem: Subproblem, centre: Array, at: Iterate) -> Round:
