@@ -35,7 +35,7 @@ _ROUGH_ROUND = 1e-3
 _MOST_KEPT = 1e3
 # A point that still moves by the first fraction of its size has this many such moves to go.
 _VISIBLE, _LAG = 1e-4, 30.0
-_ROUNDS, _SETBACKS = 80, 6
+_ROUNDS, _SETBACKS, _CHECKS = 80, 6, 2
 
 
 @dataclass(frozen=True)
@@ -112,6 +112,7 @@ class ProximalSolver:
         model, n = self.model, self.model.n
         best, last = None, Round(Iterate(d, d, d, d), np.full(1, np.inf), 0, *[math.inf] * 4)
         c, stiffness, setbacks = math.nan, self._stiffer * _STIFFNESS if is_warm else 1.0, 0
+        checks, lag = 0, 0.0
         for count in range(_ROUNDS):
             force = slope + model.B.adjoint(d)
             # Where the tilt outweighs the loss, a curved piece resists any move as much more.
@@ -139,8 +140,12 @@ class ProximalSolver:
                 continue
             drifts = now.drift > max(goal, 2 * now.noise)
             violates = now.violation > max(feasible, 4 * now.noise)
+            lag = self._lag(now, last) if now.drift > goal else 0.0
             if not (drifts or violates or now.residual > max(goal, floor)):
-                break
+                # Rounding hides the drift, but x still moves: it may just have arrived.
+                if not lag or checks == _CHECKS:
+                    break
+                best, checks = None, checks + 1
             # A move that only mends the last round's violation says nothing about the step.
             is_slow = drifts and now.drift > max(_SLOW * last.drift, 100 * last.violation / c)
             if c < usual or is_slow:
@@ -152,12 +157,15 @@ class ProximalSolver:
         fade = 1.0 if count > 1 else 0.5
         self._longer = min(max(fade * c / usual, 1.0), _MOST_KEPT)
         self._stiffer = min(max(fade * stiffness / _STIFFNESS, 1.0), _MOST_KEPT)
-        assert best is not None
-        # If rounding ended the rounds while the fit was still gathering speed, it has far to go.
-        lag = dnrm2(model.B.apply(now.move)[:n])
-        gathers = dnrm2(now.move) > max(2 * dnrm2(last.move), _VISIBLE * dnrm2(now.at.u))
-        lags = gathers and now.drift > goal and lag > floor
-        return best, max(best.error, _LAG * lag if lags else 0.0)
+        best = best or now
+        return best, max(best.error, lag)
+
+    def _lag(self, now: Round, last: Round) -> float:
+        """Guess how far the fit has to go, if the point moves visibly and is not slowing down."""
+        if dnrm2(now.move) <= max(dnrm2(last.move) / 2, _VISIBLE * dnrm2(now.at.u)):
+            return 0.0
+        moved = float(dnrm2(self.model.B.apply(now.move)[: self.model.n]))
+        return _LAG * moved if moved > ROUNDINGS * now.noise else 0.0
 
     def _round(self, problem: Subproblem, centre: Array, at: Iterate) -> Round:
         model, move = self.model, at.u - centre
