@@ -84,7 +84,7 @@ def monotone_cone():
 
     horizon = cf.limiting_flow(make(), cf.LeastSquares(A, b), w0).times[-1]
     work = "monotone cone by inequalities, 100×300"
-    return measure(work, cf.limiting_flow, make, A, b, w0, horizon, gap)
+    return measure(work, cf.limiting_flow, make, A, b, w0, horizon, gap, steps=50)
 
 
 def total_variation():
@@ -100,7 +100,7 @@ def total_variation():
         return D.T @ cf.L1Ball(1999).polar()
 
     work = "total variation, 2000 samples"
-    return measure(work, cf.inverse_scale_space, make, A, b, np.zeros(2000), 1.0, gap, steps=5)
+    return measure(work, cf.inverse_scale_space, make, A, b, np.zeros(2000), 1.0, gap, steps=3)
 
 
 BENCHMARKS = {"zonotope": zonotope, "monotone": monotone_cone, "variation": total_variation}
