@@ -109,7 +109,7 @@ class Fit:
         self._length = 0.0
 
     def solve(self, w: Array, tau: float, accuracy: float = 0.0) -> tuple[Array, Scaled]:
-        """Return x and the solution that it is from, with an error in the gradient of about `accuracy`."""
+        """Return x and the whole solution, with an error of about `accuracy` in the gradient."""
         form, n, weight = self._form, len(self._target), tau * self.gain * self.gain
         q, d = -form.padded(w * self._units), np.zeros(form.variables)
         q[-n:] = -weight * self._target
