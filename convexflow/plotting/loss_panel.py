@@ -38,25 +38,21 @@ def draw_loss(
     distinct, places = np.unique(reads, return_inverse=True)
     excess = path.excess_loss(distinct)[places]
     excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
-    first = not curves_on(ax)
     bottom, top = _limits(path, times, excess)
-    if not first:
+    if any(np.any(line.get_ydata()) for line in curves_on(ax)):
         # The decay of a smooth flow must not pull the axis down, and flatten a limit's plateaus.
         low, high = ax.get_ylim()
         deeper = tags["jumps"] or not any(line.jumps for line in curves_on(ax))
         bottom = min(low, bottom) if excess.any() and deeper else low
         top = max(high, top) if excess.any() else high
     ax.set_ylim(bottom, top)
-    if first:
+    if not curves_on(ax):
         ax.set_yscale("log", nonpositive="clip")
     ax.set_ylabel("excess loss")
     look = {"color": _COLOURS[tags["layer"] % len(_COLOURS)]} | style
     add_curve(ax, times, excess, look, **tags)
     zero = np.flatnonzero(excess).max(initial=-1) + 1
-    if zero == 0 and first:
-        ax.tick_params(axis="y", which="both", left=False, labelleft=False)
-        ax.text(0.5, 0.5, "zero throughout", transform=ax.transAxes, ha="center", style="italic")
-    elif zero < len(times) and times[zero] in path.times:
+    if zero < len(times) and (zero == 0 or times[zero] in path.times):
         _mark_zero(ax, times[zero], times[-1], look)
 
 
@@ -80,7 +76,9 @@ def _mark_zero(ax: Any, start: float, end: float, look: dict[str, Any]) -> None:
         strip.set_transform(ax.transAxes)
         ax.add_artist(strip)
         ax.yaxis.set(major_locator=_AboveStrip(), minor_locator=_AboveStrip(subs="auto"))
-        ax.text(0.015, _STRIP / 2.2, "zero", transform=ax.transAxes, va="center", size="small")
+        backing = {"facecolor": strip.get_facecolor(), "linewidth": 0, "pad": 1}
+        place = {"transform": ax.transAxes, "va": "center", "bbox": backing}
+        ax.text(0.015, _STRIP / 2, "zero", size="small", **place)
     steps = [[(start, _STRIP), (start, _STRIP / 2), (end, _STRIP / 2)]]
     dashes = {"linestyles": look["linestyle"], "linewidths": look["linewidth"]}
     line = LineCollection(steps, colors=look["color"], zorder=2.2, **dashes)
