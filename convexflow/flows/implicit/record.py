@@ -45,8 +45,9 @@ class Record:
         self._stencils: list[list[int]] = []
         self._switches: dict[int, float] = {}
         self._crossing: list[int] = []
-        # The nodes since the last jump whose x is no better than that of the last node.
-        self._rough: list[Node] = []
+        # The end of the last crossing, while x is still within its noise, and where that x begins.
+        self._rough: Node | None = None
+        self._rough_from = 0
         self.scale, self.step_factor = largest(problem.w0), math.inf
         self._noise = self._fitted = self._reach = 0.0
         self._rate: tuple[Array, float] | None = None
@@ -84,63 +85,46 @@ class Record:
             self._crossing.append(end.index)
             return
         self._log.step(start, end)
-        self._sharpen(end)
+        self._sharpen(start, end)
         self.step_factor = min(self._bound_factor(), self._chord_factor(start, end))
 
     def close_jump(self, time: float | None, h: float) -> None:
-        """End a crossing, which met a jump at `time` or met none."""
+        """End a crossing in steps of length h, which met a jump at `time` or met none."""
         first, after = self._crossing[0], self._last
-        switch = self._log.jump(time, after, h) if first > 1 else self._log.jump(0.0, after, h)
+        switch = self._log.jump(0.0 if first == 1 else time, after, h)
         # The x of a step that holds the jump is a mixture of those before and after.
-        for k in self._crossing:
-            self._switches[k] = switch
-            self._points[k] = self._points[first - 1 if self.times[k] < switch else after.index]
-        if first == 1:
-            self._points[0] = self._points[after.index]
-        self._points[after.index - 1] = self._points[after.index]
-        self._rough = [after]
-        self._rough_from = next((k for k in self._crossing if self.times[k] >= switch), after.index)
-        self._rough_from -= first == 1
+        late = [k for k in range(first - 1, after.index - 1) if self.times[k] >= switch]
+        self._rough, self._rough_from = after, min([*late, after.index - 1])
+        for k in range(first - 1, after.index):
+            self._points[k] = self._points[first - 1 if k < self._rough_from else after.index]
+        self._switches.update(dict.fromkeys(self._crossing, switch))
         self._crossing, self._rate = [], None
 
     def path(self, *, at_rest: bool = False, finished: bool = True) -> Path:
-        problem, events = self._problem, self._log.events
-        end = self.times[-1] if problem.horizon is None or not finished else problem.horizon
-        if not finished and problem.horizon is not None:
-            end = min(end, problem.horizon)
+        """Return the path up to the horizon or the last event wanted, or as far as it got."""
+        problem, end = self._problem, self.times[-1]
+        if problem.horizon is not None:
+            end = problem.horizon if finished else min(end, problem.horizon)
         # An event within its own error of the horizon is at the horizon.
-        events = [
-            replace(event, time=min(event.time, end))
-            for event in events
-            if event.time <= end * (1 + 0.01 * min(problem.tol, 1e-6))
-        ]
+        latest = end * (1 + 0.01 * min(problem.tol, 1e-6))
+        events = [replace(e, time=min(e.time, end)) for e in self._log.events if e.time <= latest]
+        switches = {k: min(s, end) if s <= latest else s for k, s in self._switches.items()}
         if problem.max_events is not None and len(events) > problem.max_events:
-            at_rest = at_rest and len(events) == problem.max_events + 1
             events = events[: problem.max_events + 1]
             end = events[-1].time
         if end > self.times[-1]:
             self._store(replace(self._last, s=end), [len(self.times) - 1])
-        trajectory = Interpolant(
-            problem,
-            np.array(self.times),
-            np.array(self._states),
-            self._points,
-            self._stencils,
-            {k: min(time, events[-1].time) if time <= end * (1 + 1e-8) else time
-             for k, time in self._switches.items()},
-            self._prox,
-            0.1 * (self._fitted or norm(problem.loss.b) or 1.0) / (self._A.norm or 1.0),
-            self._chords,
-        )  # fmt: skip
+        # A tenth of the size of x: enough to restore its zeros, and too little to magnify errors.
+        ratio = 0.1 * (self._fitted or norm(problem.loss.b) or 1.0) / (self._A.norm or 1.0)
+        nodes = np.array(self.times), np.array(self._states), self._points, self._stencils
         rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
-        bound = self._A.norm * self._bound.largest + self._offset + rounding
         return Path(
             problem,
-            trajectory,
+            Interpolant(problem, *nodes, switches, self._prox, ratio, self._chords),
             events,
             method=self._method,
             horizon=end,
-            error_bound=bound,
+            error_bound=self._A.norm * self._bound.largest + self._offset + rounding,
             at_rest=at_rest and end >= self._log.events[-1].time,
         )
 
@@ -155,15 +139,14 @@ class Record:
         self._fitted = max(self._fitted, norm(self._problem.loss.b - node.v))
         self._reach = max(self._reach, norm(node.z))
 
-    def _sharpen(self, node: Node) -> None:
+    def _sharpen(self, start: Node, node: Node) -> None:
         """Give the short steps after a jump the x of a longer one, which has less noise."""
-        if not self._rough:
+        first = self._rough
+        if first is None:
             return
-        first = self._rough[0]
-        if norm(node.v - first.v) > 4 * first.error / first.tau or node.tau < self._rough[-1].tau:
-            self._rough = []
+        if norm(node.v - first.v) > 4 * first.error / first.tau or node.tau < start.tau:
+            self._rough = None
             return
-        self._rough.append(node)
         for k in range(self._rough_from, node.index):
             self._points[k] = self._points[node.index]
         if self._log.open_until >= first.s:
