@@ -24,6 +24,7 @@ from convexflow.flows.path import Path
 from convexflow.inputs import EPSILON, Array, as_number, as_vector, frozen, largest
 from convexflow.losses import Quadratic
 from convexflow.potentials.base import Potential, domain_of
+from convexflow.potentials.derived import Domain
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 
 __all__ = ["ConvergenceStudy", "convergence_study"]
@@ -32,6 +33,9 @@ __all__ = ["ConvergenceStudy", "convergence_study"]
 # within a range that every integrator can reach.
 _MARGIN = 1e-2
 _TOL_RANGE = (1e-8, 1e-6)
+# A flow that stands in for the limit has this μ, at which x keeps seven digits, if that is between
+# these multiples of the largest μ of the study.
+_SHARPEST, _SHARPER = 1e9, (1e3, 1e6)
 # Python's record of warnings belongs to the whole process.
 _RECORDING = threading.Lock()
 
@@ -51,7 +55,8 @@ class ConvergenceStudy:
         ∫ |ℓ(x_μ(s)) − ℓ(x(s))| s ds.
     horizon : float
     limit : Path
-        The limiting flow.
+        The limiting flow. For a potential with only a `mirror_map` and no `domain`, it is the flow
+        at a μ at least 1000 times the largest of `mus`.
     """
 
     mus: Array
@@ -134,8 +139,13 @@ def convergence_study(
         )
 
     C = domain_of(h)
-    limit = limiting_flow(C, loss, w0, horizon=horizon, tol=tol)
-    _check_interior(C, limit)
+    if isinstance(C, Domain) and not C.h._gives("prox"):
+        # Each projection onto such a domain is itself a long flow, so one sharp flow stands in.
+        sharpest = float(np.clip(_SHARPEST, *(factor * scales.max() for factor in _SHARPER)))
+        limit = mirror_flow(h / sharpest, loss, w0, horizon=horizon, tol=tol)
+    else:
+        limit = limiting_flow(C, loss, w0, horizon=horizon, tol=tol)
+        _check_interior(C, limit)
     if executor is None:
         rows = [_measure(h / mu, limit, horizon) for mu in scales]
     else:

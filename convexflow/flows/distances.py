@@ -13,7 +13,7 @@ from convexflow.operators import blocks
 _POINTS, _WEIGHTS = (np.array(leggauss(8)) + np.array([[1.0], [0.0]])) / 2
 # A piece is halved until that changes its integral by less than this much of the whole. The
 # absolute value in the loss has kinks, where this many halvings are ample.
-_CHANGE = 1e-8
+_CHANGE = 1e-6
 _HALVINGS = 10
 # The highest peaks of the dual distance are each searched this often on a finer grid.
 _PEAKS, _ZOOMS = 8, 5

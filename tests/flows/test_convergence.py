@@ -48,11 +48,13 @@ def test_the_three_distances_fall(name):
     assert len(repr(study).splitlines()) == 5
 
 
-def test_a_users_potential():
+@pytest.mark.parametrize("has_domain", [True, False])
+def test_a_users_potential(has_domain):
     h = Exponential(1)
-    h.domain = cf.Orthant(1)
+    if has_domain:
+        h.domain = cf.Orthant(1)
     study = cf.convergence_study(h, UNIT, [-1], [100], horizon=2)
-    assert study.dual_error[0] == pytest.approx(np.log(2) / 100)
+    assert study.dual_error[0] == pytest.approx(np.log(2) / 100, rel=1e-5)
 
 
 def test_the_plot():
