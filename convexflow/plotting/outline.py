@@ -54,16 +54,18 @@ def landmarks(C: ClosedConvexSet, bounds: Array) -> Array:
     """Return points that a picture of C should show: its bounding box, or else its corners."""
     if np.isfinite(bounds).all():
         return bounds
-    points = [C.project(np.zeros(C.shape))]
+    nearest = C.project(np.zeros(C.shape)).ravel()
+    # A finite bound that no point attains is an asymptote, which the picture should show too.
+    points = [nearest, *np.where(np.isfinite(bounds), bounds, nearest)]
     for signs in product((-1.0, 0.0, 1.0), repeat=C.size):
         direction = C.project_dual(np.reshape(signs, C.shape))
         if norm(direction) > np.sqrt(_NEGLIGIBLE):
             try:
-                points.append(C.support_point(direction))
+                points.append(C.support_point(direction).ravel())
             except AssumptionError:
                 # On the edge of the domain of σ the supremum need not be attained.
                 continue
-    return np.reshape(points, (-1, C.size))
+    return np.array(points)
 
 
 def choose_frame(points: Array, bounds: Array) -> Frame:

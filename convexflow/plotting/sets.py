@@ -220,7 +220,9 @@ def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
         ax.set_box_aspect(frame.half / frame.half.max() if to_scale else None, zoom=0.88)
         ax.locator_params(nbins=4, prune="both")
     else:
-        ax.locator_params(nbins=6, steps=[1, 2, 5, 10])
+        for name, share in zip("xy", frame.half / frame.half.max(), strict=True):
+            bins = 2 + round(4 * share) if to_scale else 6
+            ax.locator_params(name, nbins=bins, steps=[1, 2, 5, 10])
         ax.set_aspect("equal" if to_scale else "auto")
     if notes:
         write = ax.text2D if ax.name == "3d" else ax.text

@@ -81,6 +81,15 @@ def test_the_window_follows_the_set(scale):
     assert ConvexHull(corners).volume == pytest.approx((right - 3) * (top + 4))
 
 
+def test_the_window_reaches_the_asymptotes():
+    class Hyperbola(cf.ClosedConvexSet):
+        def constraints(self, x):
+            return [x[1] >= cp.inv_pos(x[0])]
+
+    ax = Hyperbola(2).plot()
+    assert ax.get_xlim()[0] < 0 < 1 < ax.get_xlim()[1] < 10
+
+
 def test_only_true_edges_are_outlined():
     assert len(cf.Orthant(2).plot().collections[1].get_segments()) == 2
     cube = cf.L1Ball(3).polar().plot()
