@@ -64,6 +64,8 @@ def test_a_polyhedral_flow_has_the_exact_events(name, wrap, ties):
     losses = [[event.loss for event in p.events] for p in (path, truth)]
     np.testing.assert_allclose(*losses, atol=1e-6)
     np.testing.assert_allclose(path.loss(path.times), losses[1], atol=1e-6)
+    between = (path.times[1:] + path.times[:-1]) / 2
+    np.testing.assert_allclose(path.loss(between), losses[1][:-1], atol=1e-6)
 
 
 @pytest.mark.parametrize("wrap", [OnlyProject, lambda C: C], ids=["project", "lifting"])
@@ -172,6 +174,16 @@ def test_a_potential_with_only_a_prox():
     assert_follows(cf.mirror_flow(SoftThreshold(7), loss, np.zeros(7)), truth)
     with pytest.raises(cf.AssumptionError, match="outside the domain"):
         cf.mirror_flow(SoftThreshold(7), loss, np.full(7, 2.0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_x_is_constant_up_to_a_jump_that_a_step_lands_on(seed):
+    loss = gaussian_loss(seed, (4, 4))
+    loss, C = cf.LeastSquares(np.logspace(0, -3, 4)[:, None] * loss.A, loss.b), cf.L1Ball(4)
+    truth = cf.limiting_flow(C, loss, [1, 2, 3, 4])
+    path = cf.limiting_flow(C, loss, [1, 2, 3, 4], method="implicit")
+    s = 0.99 * path.times
+    np.testing.assert_allclose(path.primal(s), truth.primal(s), atol=1e-6)
 
 
 def test_the_order_rises_again_after_a_kink():

@@ -93,7 +93,7 @@ class Record:
         first, after = self._crossing[0], self._last
         switch = self._log.jump(0.0 if first == 1 else time, after, h)
         # The x of a step that holds the jump is a mixture of those before and after.
-        late = [k for k in range(first - 1, after.index - 1) if self.times[k] >= switch]
+        late = [k for k in self._crossing if self.times[k] >= switch] if first > 1 else [0]
         self._rough, self._rough_from = after, min([*late, after.index - 1])
         for k in range(first - 1, after.index):
             self._points[k] = self._points[first - 1 if k < self._rough_from else after.index]

@@ -24,7 +24,7 @@ _DENSE_ENTRIES, _DENSE_ROWS = 2**22, 1500
 _NULL_COLUMN = 1e-14
 # The error of a prox is probed over this much of the point, and is taken to be at most the second.
 _PROBE, _ROUGHEST = 1e-7, 1e-6
-# Differences on a smaller scale would underflow.
+# Steps and differences on a smaller scale would underflow, so it counts as rounding.
 _TINIEST = 1e-250
 # Equilibration only has to find the orders of magnitude.
 _SWEEPS = 4
@@ -91,7 +91,7 @@ class Model:
     def noise(self, y: Array, u: Array) -> float:
         """Return the rounding error of u = prox(y). Bounds add none."""
         curved = y if self.lifting is None else y * self._in_piece
-        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u))
+        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u) + _TINIEST)
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""
