@@ -94,6 +94,12 @@ class Expression(ClosedConvexSet, ABC):
                 raise no_face_error(self, w) from None
             raise
 
+    def _project(self, x: Array, tol: float) -> Array:
+        # The points of its polar project on the apex of a cone, where a solver has no scale.
+        if self._is_cone and self._gives("support") and self.support(x, tol=0.0) == 0:
+            return np.zeros(self.shape)
+        return super()._project(x, tol)
+
     def _project_dual(self, w: Array, tol: float) -> Array:
         self._require_point()
         if self._is_bounded:
