@@ -9,7 +9,7 @@ from scipy import sparse
 
 from convexflow.inputs import Array, largest
 from convexflow.numerics.conic.form import ConicForm
-from convexflow.numerics.conic.solvers import FINEST, SOLVERS, Program, Solution
+from convexflow.numerics.conic.solvers import FAR, FINEST, SOLVERS, Program, Solution
 from convexflow.operators import LinearMap
 
 # An answer this many times larger or smaller than its unit is found again in its own size.
@@ -55,16 +55,19 @@ def solve_in_units(
         if status == "unbounded" and found.length >= max(reach, pull):
             return found
         if status == "solved":
-            size = max(largest(found.u), least)
-            if not found.length / _MISFIT <= size <= found.length * _MISFIT:
+            # x sets the unit. An auxiliary variable may idle far out, short of a moved bound.
+            size, extent = max(largest(found.u[: form.size]), least), largest(found.u)
+            if size > found.length * _MISFIT or extent > 0.9 * FAR * found.length:
+                units.insert(0, max(size, extent))
+                found = _failed(found)
+            elif max(size, min(extent, size * _MISFIT**2)) < found.length / _MISFIT:
                 units.insert(0, size)
-                if size > found.length:
-                    found = _failed(found)
             elif found.solution.error <= USELESS:
                 return found
         tried.append(found)
     best = min(tried, key=lambda found: found.solution.error * found.length)
-    error = best.solution.error * best.length / (min(pull, reach) or max(reach, least))
+    size = max(largest(best.u[: form.size]), min(pull, reach) or max(reach, least))
+    error = best.solution.error * max(best.length / size, 1.0)
     if error <= USELESS:
         return replace(best, solution=replace(best.solution, error=error))
     return _failed(best)

@@ -24,7 +24,7 @@ _CERTIFICATE = 1e-10
 _REFINING, _ALONE = 2000, 20000
 # A bound further than this is moved in to here, where it still cannot touch an answer of size 1
 # and does not swamp the residuals.
-_FAR = 1e3
+FAR = 1e3
 _SCS_ORDER = ("zero", "orthant", "soc", "psd", "exp", "power")
 
 
@@ -64,7 +64,7 @@ class Program:
         self._G = sparse.csr_array(sparse.vstack([form.G, sparse.csr_array((1, form.variables))]))
         self._blocks = [*form.blocks(), (Cone("orthant", 1), slice(len(form.h), len(form.h) + 1))]
         self._transpose, self._solver = self._G.T, solver
-        self._caps = _FAR * np.maximum(abs(self._G).sum(axis=1), 1.0)
+        self._caps = FAR * np.maximum(abs(self._G).sum(axis=1), 1.0)
         for cone, rows in self._blocks:
             if cone.kind != "orthant":
                 self._caps[rows] = np.inf

@@ -81,6 +81,12 @@ def test_a_far_bound_costs_no_accuracy():
     np.testing.assert_allclose(C.support_point([3, 4]), [0.6, 0.8], atol=1e-10)
 
 
+@pytest.mark.parametrize("radius", [1e6, 1e14, 1e150])
+def test_a_large_auxiliary_variable_does_not_hide_a_small_point(radius):
+    C = Constrained(2, lambda x: [cp.norm(x) <= radius, x[0] <= 1])
+    np.testing.assert_allclose(C.project([3, 4]), [1, 4], atol=1e-9)
+
+
 def test_a_tilt_with_no_minimum():
     with pytest.raises(cf.AssumptionError, match="unbounded below"):
         PARABOLA.minimize(cf.LeastSquares([[1, 0]], [0]), [0, 1])
