@@ -12,6 +12,7 @@ from convexflow.numerics.lifting import Lifting
 from convexflow.potentials.base import Potential, domain_of
 from convexflow.potentials.jacobians import Jacobian
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.overrides import is_built_in
 
 _SMALLEST = float(np.finfo(np.float64).tiny)
 
@@ -38,8 +39,10 @@ class Weighted(Potential):
         return other
 
     def _mirror_map(self, w: Array) -> Array:
+        # In a user's subclass `_mirror_rows` leads back here, so the built-in formula is named.
+        built_in: type[Potential] = next(filter(is_built_in, type(self).__mro__))
         with np.errstate(all="ignore"):
-            return self._mirror_rows(w.reshape(1, -1)).reshape(self.shape)
+            return built_in._mirror_rows(self, w.reshape(1, -1)).reshape(self.shape)
 
     def _weighted_step(self, step: float) -> float:
         """Return a·step, kept inside the float range, beyond which no prox changes."""

@@ -123,7 +123,12 @@ def test_a_domain_may_be_assigned_and_is_checked():
 def test_a_flow_uses_what_a_subclass_of_a_built_in_overrides():
     class Shifted(cf.Entropy):
         def mirror_map(self, w):
-            return np.exp(w + 1)
+            return super().mirror_map(w + 1)
 
+    class Raised(cf.Entropy):
+        def conjugate(self, w):
+            return super().conjugate(w) + 1
+
+    assert ((Raised(1) / 2).conjugate([0]), Raised(1).mirror_map([0])) == (1, 1)
     path = cf.mirror_flow(Shifted(1) / 2, cf.LeastSquares([[1]], [1]), [-3], horizon=30)
     assert path.dual(30) == pytest.approx(-0.5)
