@@ -13,7 +13,7 @@ NODES: Array = np.asarray(legendre.legroots([0] * (STAGES - 1) + [-1, 1]) / 2 + 
 NODES.sort()
 NODES[-1] = 1.0
 # The defect is zero at the nodes, and peaks near the middle of each gap and at the start.
-CHECKS: Array = (np.append(0.0, NODES[:-1]) + NODES) / 2
+CHECKS: Array = NODES - np.diff(NODES, prepend=0.0) / 2
 
 # From the slopes at the nodes to the Legendre series of z', and of its integral.
 TO_SERIES: Array = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
