@@ -65,7 +65,7 @@ def keys_on(ax: Any) -> list[Key]:
     return [artist for artist in ax.get_children() if isinstance(artist, Key)]
 
 
-def add_key(ax: Any, colour: Any, caption: str | None, of_set: bool, dashes: str = "-") -> None:
+def add_key(ax: Any, colour: Any, caption: str | None, of_set: bool, dashes: Any = "-") -> None:
     """Record a set or a path on these axes."""
     label = None if caption is None else escaped(str(caption))
     key = Key([], [], color=colour, linestyle=dashes, linewidth=2, label=label)

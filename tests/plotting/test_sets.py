@@ -119,7 +119,7 @@ def test_the_face_of_a_direction_is_highlighted():
 def test_a_path_is_drawn_over_its_set():
     loss = cf.LeastSquares(np.eye(2), [20, 10])
     ax = cf.Orthant(2).plot(path={"$a_$": cf.limiting_flow(cf.Orthant(2), loss, [-1, -1])})
-    (jumps,) = [line.get_xydata() for line in ax.lines if line.get_linestyle() == ":"]
+    (jumps,) = [line.get_xydata() for line in ax.lines if line.get_markersize() == 5]
     np.testing.assert_allclose(jumps[[0, 1, 3, 4]], [[0, 0], [20, 0], [20, 0], [20, 10]])
     assert ax.get_xlim()[1] > 20
     ax.figure.savefig(io.BytesIO(), dpi=30)
