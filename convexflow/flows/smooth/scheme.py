@@ -16,7 +16,7 @@ NODES[-1] = 1.0
 CHECKS: Array = NODES - np.diff(NODES, prepend=0.0) / 2
 
 # From the slopes at the nodes to the Legendre series of z', and of its integral.
-TO_SERIES: Array = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1))
+TO_SERIES: Array = np.linalg.inv(legendre.legvander(2 * NODES - 1, STAGES - 1)).astype(float)
 _TO_INTEGRAL = legendre.legint(TO_SERIES, lbnd=-1, scl=0.5)
 # Column j holds the power series of P_j(1 + 2t), whose terms are all positive beyond the step.
 _BEYOND: Array = (
