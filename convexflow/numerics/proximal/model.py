@@ -24,8 +24,8 @@ _DENSE_ENTRIES, _DENSE_ROWS = 2**22, 1500
 _NULL_COLUMN = 1e-14
 # The error of a prox is probed over this much of the point, and is taken to be at most the second.
 _PROBE, _ROUGHEST = 1e-7, 1e-6
-# Steps and differences on a smaller scale would underflow, so it counts as rounding.
-_TINIEST = 1e-250
+# Steps and differences on a smaller scale would underflow.
+TINIEST = 1e-250
 # Equilibration only has to find the orders of magnitude.
 _SWEEPS = 4
 
@@ -91,7 +91,7 @@ class Model:
     def noise(self, y: Array, u: Array) -> float:
         """Return the rounding error of u = prox(y). Bounds add none."""
         curved = y if self.lifting is None else y * self._in_piece
-        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u) + _TINIEST)
+        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u))
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""
@@ -128,7 +128,7 @@ class Model:
         for piece, (basis, image) in zip(self.pieces, self._bases, strict=True):
             at, value = y[piece.span], u[piece.span]
             # The prox bends on the scale of u, and its rounding is on the scale of y.
-            size = max(norm(at), EPSILON * (norm(y) or norm(self.target) or 1.0), _TINIEST)
+            size = max(norm(at), EPSILON * (norm(y) or norm(self.target) or 1.0), TINIEST)
             bend = min(size, max(norm(value), 1e-3 * norm(self.target), 1e-10 * size))
             length = np.sqrt(self.precision * size) * np.sqrt(bend)
             # A curved face shows as eigenvalues near bend / size, which the noise must not hide.

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import dnrm2
 
 from convexflow.inputs import EPSILON, Array
-from convexflow.numerics.proximal.model import Model
+from convexflow.numerics.proximal.model import TINIEST, Model
 
 # Secant pairs kept on top of the last factorisation.
 _MEMORY = 30
@@ -72,7 +72,7 @@ class Newton:
         best, size = at, float(dnrm2(at.gradient))
         least, record, waited = size, size, 0
         patience = _PATIENCE + int(min(cost, _PATIENCE_WITHOUT_MATRIX))
-        while size > goal and waited <= patience:
+        while size > max(goal, TINIEST) and waited <= patience:
             noise = problem.noise(at)
             if size <= noise or (waited >= 2 and least <= ROUNDINGS * noise):
                 break

@@ -7,6 +7,7 @@ from convexflow.inputs import Array, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.numerics.proximal import Model, ProximalSolver, Solution, prox_model
 from convexflow.numerics.proximal.cones import Projection, flat_projection
+from convexflow.numerics.proximal.model import TINIEST
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.ascent import INFINITE, Summit, climb
 from convexflow.sets.derived.base import Derivation
@@ -97,7 +98,7 @@ class ByProjection(Derivation):
         runs_away = norm(found.move) > max(1e-3 * norm(found.x), 100 * found.noise / model.sigma)
         scale = _scale(model, w)
         scale += 0.0 if runs_away else model.sigma * norm(found.state[: model.B.shape[1]])
-        if found.error <= max(_ROUGH, tol) * scale:
+        if found.error <= max(_ROUGH, tol) * scale + model.sigma * TINIEST:
             return found
         if runs_away and w.any() and float(w @ found.move) > 0:
             heading = found.move.reshape(self.C.shape)
