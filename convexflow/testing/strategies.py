@@ -22,7 +22,7 @@ try:
 except ImportError as error:
     raise ImportError(
         "convexflow.testing.strategies needs Hypothesis, which comes with the extra `testing`: "
-        "pip install 'convexflow[testing]'"
+        "pip install '.[testing]' in a clone, or pip install hypothesis"
     ) from error
 
 __all__ = ["directions", "losses", "points", "sets"]

@@ -140,7 +140,7 @@ def test_checks_need_neither_hypothesis_nor_pytest_and_leave_no_files(tmp_path):
     )
     result = run_python("-c", script, folder=tmp_path)
     assert "fenchel_young" in result.stdout
-    assert "pip install 'convexflow[testing]'" in result.stderr
+    assert "the extra `testing`" in result.stderr
     assert not list(tmp_path.iterdir())
 
 
