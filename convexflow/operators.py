@@ -118,16 +118,18 @@ class LinearMap:
             if self.is_dense:
                 squares = np.einsum("ij,ij->j", self.matrix, self.matrix)
             elif self.is_sparse:
-                owner = np.repeat(np.arange(size), np.diff(self.matrix.indptr))
-                squares = np.bincount(owner, self.matrix.data**2, size)
+                return frozen(_sparse_column_norms(self.matrix))
             elif n < size:
-                squares = sum((self.rows(block) ** 2).sum(axis=0) for block in blocks(n, size))
+                squares, empty = np.zeros(size), np.ones(size, dtype=bool)
+                for rows in map(self.rows, blocks(n, size)):
+                    squares += (rows**2).sum(axis=0)
+                    empty &= ~rows.any(axis=0)
             else:
                 squares = np.zeros(size)
             norms: Array = np.sqrt(squares)
             unsafe = ~((squares > _SAFE_SQUARES[0]) & (squares < _SAFE_SQUARES[1]))
-            if self.is_sparse:
-                unsafe &= np.diff(self.matrix.indptr) > 0
+            if not self.is_dense and n < size:
+                unsafe &= ~empty
             again = np.flatnonzero(unsafe)
             for block in blocks(len(again), n):
                 columns = self.columns(again[block])
@@ -151,6 +153,15 @@ class LinearMap:
         magnitudes = abs(self.matrix)
         by_sums = math.prod(math.sqrt(largest(magnitudes.sum(axis=axis))) for axis in (0, 1))
         return min(frobenius, by_sums)
+
+
+def _sparse_column_norms(matrix: Any) -> Array:
+    counts = np.diff(matrix.indptr)
+    norms, filled = np.zeros(len(counts)), counts > 0
+    if filled.any():
+        # hypot neither overflows nor underflows, but does not drop the sign of a lone entry.
+        norms[filled] = np.abs(np.hypot.reduceat(matrix.data, matrix.indptr[:-1][filled]))
+    return norms
 
 
 def blocks(count: int, width: int) -> list[slice]:

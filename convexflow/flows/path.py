@@ -150,7 +150,8 @@ class Path:
 
     def _times(self, s: ArrayLike) -> Array:
         self._problem.loss._map.require_unchanged()
-        is_none = isinstance(s, list | tuple | np.ndarray) and getattr(s, "ndim", 1) and not len(s)
+        is_list = isinstance(s, list | tuple) and not s
+        is_none = is_list or (isinstance(s, np.ndarray) and s.shape == (0,))
         times = np.zeros(0) if is_none else as_array(s, "s")
         if times.min(initial=0.0) < 0:
             raise InputError(f"s = {times.min():g} is negative, but a path starts at 0.")

@@ -15,7 +15,7 @@ from convexflow.inputs import Array, Shape, as_array, as_shape, as_tolerance
 from convexflow.losses import Quadratic, as_loss
 from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.operators import SetOperators
-from convexflow.sets.overrides import check_overrides, is_built_in
+from convexflow.sets.overrides import check_overrides, is_built_in, overrides
 
 if TYPE_CHECKING:
     from convexflow.sets.derived.base import Derivation
@@ -151,10 +151,7 @@ class ClosedConvexSet(SetOperators):
 
     def _gives(self, oracle: str) -> bool:
         """Return whether the set has a rule of its own for `oracle`, so that it is not derived."""
-        return any(
-            getattr(type(self), name) is not getattr(ClosedConvexSet, name)
-            for name in (oracle, f"_{oracle}")
-        )
+        return overrides(type(self), ClosedConvexSet, oracle)
 
     def _lifting(self) -> Lifting:
         """Return the standard form. With no structure, the set itself is its one atom."""

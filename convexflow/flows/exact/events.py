@@ -34,7 +34,7 @@ def list_events(problem: Problem, form: Reduced, walk: Walk, phases: list[Segmen
     before: set[int] = set()
     previous = None
     for phase in phases:
-        stood = previous.on_bound.copy() if previous else {}
+        stood: dict[int, float] = previous.on_bound.copy() if previous else {}
         for i, old, new in walk.face.changes[previous.changes if previous else 0 : phase.changes]:
             stood.setdefault(i, old)
             parked[i] = new

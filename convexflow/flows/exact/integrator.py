@@ -85,7 +85,7 @@ def _path(problem: Problem, form: Reduced, walk: Walk) -> Path:
     last = phases[-1]
     segments = [segment for segment in segments if segment.events <= last.events]
     at_rest = segments[-1].end == math.inf
-    if problem.horizon is None or last.events == problem.max_events and not at_rest:
+    if problem.horizon is None or (last.events == problem.max_events and not at_rest):
         horizon = last.time
     else:
         horizon = min(problem.horizon, segments[-1].end)

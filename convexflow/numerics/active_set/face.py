@@ -32,6 +32,18 @@ class Face:
     `scale` is the size of the terms in the residual. `changes` logs each new parked value.
     """
 
+    velocity: Array
+    # The lengths of the velocity and of the residual.
+    speed: float
+    misfit: float
+    scale: float
+    # What the active variables must fit, the size of its terms, the number of its updates, and its
+    # part orthogonal to the active columns, or None when that is out of date.
+    _target: Array
+    _base: float
+    _updates: int
+    _remainder: Array | None
+
     def __init__(self, system: System, pool: Pool, parked: Array, active: Indices) -> None:
         self._system, self._pool, self._m = system, pool, system.equalities
         self._least_extent = np.inf if system.extents is None else system.extents.min()
@@ -123,7 +135,7 @@ class Face:
         near = room <= self._slack(SOLVED)
         noise = self._system.rounding * self.scale
         for position in np.flatnonzero(near & (room > noise)):
-            near[position] = room[position] <= noise * dnrm2(self.qr.inverse_row(position))
+            near[position] = room[position] <= noise * dnrm2(self.qr.inverse_row(int(position)))
         bounds = np.where(values - lower <= upper - values, lower, upper)
         return np.where(near, bounds, values), near.nonzero()[0].tolist()
 
@@ -154,7 +166,7 @@ class Face:
         self._table[:, position : k - 1] = self._table[:, position + 1 : k]
         self._follow(lambda: self._lost_direction(position), -1.0)
         self.qr.delete(position)
-        self._remainder: Array | None = None
+        self._remainder = None
         return slot
 
     def _lost_direction(self, position: int) -> Array:
@@ -211,14 +223,14 @@ class Face:
         # This takes in a new column, and makes the remainder orthogonal relative to its own size.
         again = Q @ self._remainder
         along += again
-        self.velocity: Array = self._remainder - again @ Q
+        self.velocity = self._remainder - again @ Q
         self._remainder = self.velocity
         if self._m:
             along = along + self._meet_equalities(Q)
         goal = self.qr.solve(along)
         # The least distance from a value to a bound, once `_blocking` has measured it.
         self._room = 0.0
-        self.scale: float = self._base + (dnrm2(goal) if len(goal) else 0.0)
+        self.scale = self._base + (dnrm2(goal) if len(goal) else 0.0)
         if self._least_extent < _FAINT * self.scale:
             # The fit resolves an equality only down to its own rounding, but E u does better.
             miss = self._target[: self._m] - goal @ self._pool.columns[self.slots, : self._m]
@@ -295,7 +307,7 @@ class Face:
         if self._room <= 0:
             _, values, lower, upper = self._table[:, : self.qr.count]
             np.minimum(np.maximum(goal, lower), upper, out=values)
-        self.speed: float = dnrm2(self.velocity)
-        self.misfit: float = dnrm2(self.velocity[self._m :]) if self._m else self.speed
+        self.speed = dnrm2(self.velocity)
+        self.misfit = dnrm2(self.velocity[self._m :]) if self._m else self.speed
         if self.misfit <= self._system.rounding * self.scale:
             self.velocity, self.speed, self.misfit = np.zeros_like(self.velocity), 0.0, 0.0

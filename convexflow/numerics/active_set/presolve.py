@@ -25,7 +25,7 @@ _PIVOT = 0.1
 
 @dataclass(frozen=True)
 class Reduced:
-    """A lifting with only conic blocks, after presolve. `kept` indexes the variables of `source`."""
+    """A lifting with only conic blocks, after presolve. `kept` indexes variables of `source`."""
 
     source: Lifting
     kept: Indices

@@ -59,7 +59,7 @@ class Screen:
         del self._pulled
 
     def first_violation(self, travel: float) -> tuple[int, Indices] | None:
-        """Return the first state at which columns outside the pool are wrong, and the worst ones."""
+        """Return the first state at which columns outside the pool are wrong, and the worst."""
         system, costs = self._system, self._costs
         slack = costs.tol * costs.size + ROUNDING * travel * system.sizes
         suspects = self._suspects(slack)

@@ -80,7 +80,7 @@ class Solver:
     ) -> Walk:
         """Walk from w0 until rest or a segment that is `enough`.
 
-        With `tol`, costs within that of zero, relative to the largest entry of w0, tie at the start.
+        With `tol`, costs within that of zero, relative to the largest entry of w0, start tied.
         """
         return self._with_cuts(lambda: self._flow(loss, w0, enough, tol))
 

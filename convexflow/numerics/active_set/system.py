@@ -183,7 +183,7 @@ def _composed_columns(A: LinearMap, L: LinearMap, ids: Indices) -> Array:
         return np.asarray((A.matrix @ part).toarray())
     used = np.unique(part.indices)
     if len(used) <= 2 * len(ids):
-        return A.columns(used) @ np.asarray(part[used].toarray())
+        return np.asarray(A.columns(used) @ part[used].toarray())
     return np.hstack([A.apply(part[:, run].toarray()) for run in blocks(len(ids), L.shape[0])])
 
 

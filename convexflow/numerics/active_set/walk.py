@@ -234,7 +234,7 @@ class Walk:
     def _check_batch(self, done: bool) -> bool:
         """Check the new segments against all columns, and roll back to the first that fails.
 
-        Each cost is linear along a segment, so its two ends decide. Return whether the walk is done.
+        Each cost is linear along a segment, so its two ends decide. Return whether to stop.
         """
         screen, batch = self._screen, self.segments[self.checked :]
         resting = batch[-1].end == math.inf
