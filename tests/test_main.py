@@ -14,7 +14,8 @@ def test_the_command_writes_a_figure_and_a_table_for_each_experiment(tmp_path):
     # A backend that needs a screen, and a console that knows only ASCII.
     environment = os.environ | {"MPLBACKEND": "TkAgg", "PYTHONIOENCODING": "ascii"}
     environment["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, sys.path))
-    command = [sys.executable, "-W", "error::UserWarning", "-m", "convexflow"]
+    strict = ["-W", "error::UserWarning", "-W", "ignore::DeprecationWarning"]
+    command = [sys.executable, *strict, "-m", "convexflow"]
     result = subprocess.run(
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
     )

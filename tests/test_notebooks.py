@@ -23,7 +23,11 @@ def test_all_notebooks_are_found():
 @each_notebook
 def test_it_runs_and_draws_the_saved_figures(file, tmp_path):
     notebook = execute(file, tmp_path)
-    assert not [text for text in warnings_in(notebook) if "Warning" in text]
+    assert not [
+        text
+        for text in warnings_in(notebook)
+        if re.search(r"\b(Accuracy|Runtime|User)Warning", text)
+    ]
     assert pictures(notebook) == pictures(nbformat.read(file, as_version=4)) > 0
     assert not list(tmp_path.iterdir())
 

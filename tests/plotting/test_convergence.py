@@ -6,7 +6,8 @@ import pytest
 
 import convexflow as cf
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib warns of a bad picture. The deprecations in its own dependencies are not ours.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 def study(mus, *errors):

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 import convexflow as cf
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib warns of a bad picture. The deprecations in its own dependencies are not ours.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 def separable(targets, **options):

@@ -9,7 +9,8 @@ from scipy.spatial import ConvexHull
 import convexflow as cf
 from convexflow.plotting.outline import Frame, outline
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib warns of a bad picture. The deprecations in its own dependencies are not ours.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 class Disc(cf.ClosedConvexSet):
