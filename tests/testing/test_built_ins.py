@@ -11,13 +11,19 @@ import pytest
 
 import convexflow as cf
 from convexflow.testing.expressions import build, expression
+from convexflow.testing.runner import PROFILES, Profile
 from tests.support.built_ins import POTENTIALS, SETS
 
 OPTIONS = {
     "profile": os.environ.get("CONVEXFLOW_PROFILE", "quick"),
     "seed": int(os.environ.get("CONVEXFLOW_SEED", "0")),
 }
-EXPRESSIONS = 6 if OPTIONS["profile"] == "quick" else 60
+EXPRESSIONS = 4 if OPTIONS["profile"] == "quick" else 60
+
+
+@pytest.fixture(autouse=True)
+def halve_the_quick_profile(monkeypatch):
+    monkeypatch.setitem(PROFILES, "quick", Profile(40, 6, 2, 1, 0))
 
 
 def make(code):

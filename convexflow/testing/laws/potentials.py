@@ -153,8 +153,10 @@ def biconjugation(subject: PotentialSubject, x: Array) -> None:
         errors = (abs(value - minorant) / max(unit, abs(value)) for minorant in minorants())
         require_limit(errors, _NEAR_LIMIT, f"The supremum is not h(x) = {value:.10g}.")
     else:
-        assume(subject.target(x + (subject.inner.x - x) / 64) == np.inf)
+        # The sequence grows as distance² / step, which shows only for a point well outside.
+        nearest = subject.target.prox(x, _STEPS[-1] * subject.step)
+        assume(largest(x - nearest) > _NEAR_LIMIT * max(subject.survey.scale, largest(x)))
         sequence = minorants()
         first, second = next(sequence), next(sequence)
         fault = "h(x) is infinite, but the supremum settles."
-        require(second - first > _NEAR_LIMIT * unit * subject.tol**0.25, fault, near=second)
+        require(second - first > _NEAR_LIMIT * unit, fault, near=second)
