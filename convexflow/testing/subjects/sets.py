@@ -27,7 +27,7 @@ _SOLVERS = ("argmin_on_face", "minimize", "subdifferential", "normal_cone", "pol
 
 def _is_exact(array: Array) -> bool:
     """Return whether this is 0 or a signed axis, where rounding is no excuse for a wrong answer."""
-    return np.count_nonzero(array) <= 1 and largest(array) in (0, 1)
+    return int(np.count_nonzero(array)) <= 1 and largest(array) in (0, 1)
 
 
 class SetSubject(Subject):
