@@ -170,6 +170,16 @@ def test_a_badly_conditioned_fit_is_finished():
     np.testing.assert_allclose(path.primal(path.horizon), np.linalg.lstsq(A, b)[0], rtol=1e-5)
 
 
+def test_an_event_whose_time_rounding_decides_is_reported():
+    rng = np.random.default_rng(5)
+    n, d = rng.integers(3, 10), rng.integers(3, 9)
+    A = rng.standard_normal((n, d))
+    A[:, 1], A[:, 2] = A[:, 0] + 1e-6 * rng.standard_normal(n), A[:, 0]
+    # Against exact arithmetic, w is off by 1e-5 at the last event.
+    with pytest.warns(cf.AccuracyWarning, match="badly conditioned"):
+        l1_flow(A, rng.standard_normal(n))
+
+
 def test_huge_bounds_leave_no_rounding_error_behind():
     box = cf.Box(np.full(3, -1e12), np.full(3, 1e12))
     path = cf.limiting_flow(box, cf.LeastSquares(np.eye(3), [0.1, 0.2, 0.3]), [1, -2, 3])

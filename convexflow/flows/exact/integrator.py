@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from convexflow.errors import ConvergenceError, warn_inaccurate
+from convexflow.errors import ConvergenceError
 from convexflow.flows.exact.events import list_events
 from convexflow.flows.exact.piecewise import PiecewiseLinear
+from convexflow.flows.exact.rounding import error_bound, warn_of_drift
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.active_set.presolve import Reduced
 from convexflow.numerics.active_set.solver import Solver
 from convexflow.numerics.active_set.start import Infeasible, Unbounded
@@ -48,24 +48,8 @@ def integrate(problem: Problem) -> Path:
             raise
         path = _path(problem, solver.form, walk)
         advance(path.horizon)
-    _warn_of_rounding(problem, walk, path)
+    warn_of_drift(problem, walk, path)
     return path
-
-
-def _warn_of_rounding(problem: Problem, walk: Walk, path: Path) -> None:
-    """Warn if late events have let the rounding error of the residual add up to more than tol."""
-    moving = [segment for segment in walk.segments if segment.end <= path.times[-1]]
-    drift = EPSILON * sum((segment.end - segment.time) * segment.scale for segment in moving)
-    error = drift * largest(problem.loss._map.column_norms)
-    size = largest(problem.w0)
-    if error > problem.tol * size:
-        size = max(size, largest(path.dual(path.times[-1])))
-    if error > problem.tol * size:
-        warn_inaccurate(
-            f"The data is badly conditioned: by the last event, at s = {path.times[-1]:.3g}, "
-            f"rounding may have moved w by {error / size:.1e} of its size, above tol = "
-            f"{problem.tol:g}. Earlier events are more accurate; set a horizon or max_events."
-        )
 
 
 def _is_beyond(problem: Problem, segment: Segment) -> bool:
@@ -97,25 +81,7 @@ def _path(problem: Problem, form: Reduced, walk: Walk) -> Path:
         list_events(problem, form, walk, phases),
         method="exact",
         horizon=horizon,
-        error_bound=_error_bound(problem, walk, segments, horizon),
+        error_bound=error_bound(problem, walk, segments, horizon),
         exact=True,
         at_rest=at_rest,
     )
-
-
-def _error_bound(problem: Problem, walk: Walk, segments: list[Segment], horizon: float) -> float:
-    """Bound the effect of rounding on w, as docs/error-bound.md derives."""
-    times = np.minimum([*(segment.time for segment in segments), horizon], horizon)
-    durations = np.diff(times)
-    gaps, scales, jumps = np.array([(each.gap, each.scale, each.jump) for each in segments]).T
-    # The true flow may be one segment ahead or behind, so its values are those of a neighbour.
-    padded = np.pad(gaps, 1)
-    gaps = gaps + np.maximum(padded[:-2], padded[2:])
-    with np.errstate(over="ignore", invalid="ignore"):
-        state_error = (
-            math.sqrt(2) * norm(np.sqrt(durations) * np.sqrt(gaps))
-            + walk.system.rounding * (durations @ scales)
-            + SAME_TIME * (times[:-1] @ jumps)
-        )
-        bound = problem.loss._map.norm * state_error + 4 * EPSILON * norm(problem.w0)
-    return math.inf if math.isnan(bound) else float(bound)

@@ -52,6 +52,8 @@ class Segment:
     scale: float
     jump: float
     gap: float
+    # The rate at which the cost that ends the segment nears zero, for a column of unit length.
+    approach: float
 
 
 class Walk:
@@ -153,7 +155,7 @@ class Walk:
                     f"The face at s = {self._time:.6g} did not settle in {pivots} pivots."
                 )
         self._readmit(refused)
-        self._record(duration)
+        self._record(duration, abs(rates[slot]) * face.speed if slot >= 0 else 0.0)
         if slot >= 0:
             self._time += duration
             self._travel += reach
@@ -203,7 +205,7 @@ class Walk:
             slot = int(tied[pool.ids[tied].argmin()])
         return slot, 0.0, rates
 
-    def _record(self, duration: float) -> None:
+    def _record(self, duration: float, approach: float) -> None:
         face, pool, m = self.face, self._pool, self.system.equalities
         slots, (scaled, near) = face.slots, face.clean_values()
         ids, values = pool.ids[slots], scaled / pool.unit[slots]
@@ -227,7 +229,7 @@ class Walk:
             Segment(
                 self._time, self._time + duration, self._state, face.velocity, ids, values,
                 {int(ids[i]): values[i] for i in near}, len(face.changes), events, self._travel,
-                face.scale, jump, gap,
+                face.scale, jump, gap, approach,
             )
         )  # fmt: skip
 
