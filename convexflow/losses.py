@@ -128,7 +128,7 @@ class Quadratic:
     def gradient(self, x: ArrayLike) -> Array:
         """Return ∇ℓ(x) = Mx − q, in the shape of `x`."""
         point = self._point(x)
-        return -self._map.adjoint(self._residual(point.ravel())).reshape(point.shape)
+        return self._map.adjoint(self._map.apply(point.ravel()) - self._b).reshape(point.shape)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={self._map.shape[0]}, shape={self._shape})"

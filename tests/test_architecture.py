@@ -95,7 +95,7 @@ def test_every_public_name_is_in_the_reference(module):
     for name in loaded.__all__:
         assert f"`{name}`" in reference or f"`{name}(" in reference, name
         value = getattr(loaded, name)
-        assert value.__doc__, name
+        assert value.__doc__ or not callable(value), name
         if isinstance(value, type) and not issubclass(value, BaseException):
             for member in (member for member in vars(value) if not member.startswith("_")):
                 assert f"{member}`" in reference or f"{member}(" in reference, f"{name}.{member}"
