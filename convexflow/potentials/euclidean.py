@@ -6,6 +6,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, describe, largest, norm
+from convexflow.potentials.nearest import has_quick_rows, project_rows
 from convexflow.potentials.nonsmooth import as_set
 from convexflow.potentials.scaled import Weighted
 from convexflow.sets.base import ClosedConvexSet
@@ -56,6 +57,12 @@ class Euclidean(Weighted):
         # So far away, the nearest point is the shortest one of the face that w exposes.
         face = self.C.subdifferential(w)
         return np.full(self.shape, np.inf) if face.is_empty else face.project(np.zeros(self.shape))
+
+    def _mirror_rows(self, rows: Array) -> Array:
+        points = rows / self._weight
+        if has_quick_rows(self.C, points):
+            return project_rows(self.C, points)
+        return super()._mirror_rows(rows)
 
     def _prox(self, x: Array, step: float) -> Array:
         return self.C.project(x / (1 + self._weighted_step(step)))

@@ -13,6 +13,12 @@ from convexflow.flows.face_ode.gauge import ROUNDING
 from convexflow.flows.face_ode.state import Node
 from convexflow.operators import BLOCK_ENTRIES, LinearMap
 
+# A step may add the square of this share of w to the square of the bound, which keeps the bound
+# useful over hundreds of steps. Once it is above the second share, steps may add less and less.
+_STEP_SHARE, _CROWDED = 0.008, 0.12
+# They may add at most this many times less, which doubles their number.
+_MOST = 8.0
+
 
 class Bound:
     """The sums that bound the distance from the computed z to the true one."""
@@ -20,6 +26,8 @@ class Bound:
     def __init__(self, A: LinearMap) -> None:
         self._norm = _spectral_norm(A)
         self._gap = self._defect = self._bend = 0.0
+        # The time in which z has moved.
+        self.duration = 0.0
 
     def add(self, start: Node, end: Node, step: float, bend: float, offset: float) -> float:
         """Count a step, and return what its turning adds to the square of the bound: O(step³).
@@ -38,10 +46,16 @@ class Bound:
             gap += 1.5 * abs(mass) * (excess + ROUNDING * len(node.W) * size) + outside * size
             stray += (node.stray + outside) / 2
         defect = end.z - start.z - (step / 2) * (start.residual + end.residual)
+        self.duration += step
         self._gap += step * gap
         self._defect += math.sqrt(defect.dot(defect)) + step * stray * self._norm
         self._bend = max(self._bend, bend)
         return 2 * step * turning * self._norm**2
+
+    def pressure(self, added: float, size: float) -> float:
+        """Return what a step added to the squared bound, over what it may add for a w of `size`."""
+        used = 2 * self._gap * (self._norm / size) ** 2
+        return added / (_STEP_SHARE * size) ** 2 * min(max(1.0, used / _CROWDED**2) ** 2, _MOST)
 
     def total(self, rounding: float) -> float:
         """Return the bound on w, given what rounding may have added to z."""

@@ -6,9 +6,7 @@ from convexflow.inputs import EPSILON
 # The most that a step may grow at each order: higher orders are stable only if it changes slowly.
 _GROWTH = (0.0, 10.0, 4.0, 2.5, 2.0, 1.6)
 _SAFETY = 0.88
-# A step may add the square of this share of w to the square of the error bound, which keeps the
-# bound useful over hundreds of steps. It is not cut by more than `_BOUND_CUT` for that.
-_BOUND_SHARE = 0.008
+# A step is cut by no more than this factor to keep the error bound useful.
 _BOUND_CUT = 16
 
 
@@ -24,8 +22,8 @@ class Control:
             self.order -= 1
         return step * max(0.1, _factor(errors, order))
 
-    def after_step(self, step: float, errors: list[float], share: float) -> float:
-        """`share` is what the step added to the squared bound, over the squared size of w."""
+    def after_step(self, step: float, errors: list[float], pressure: float) -> float:
+        """`pressure` is what the step added to the squared bound, over what is allowed."""
         order = best = self.order
         reach = _factor(errors, order)
         if order + 1 == len(errors) <= MAX_ORDER:
@@ -41,8 +39,8 @@ class Control:
             trend = step / self.last_step * (self._last_error / errors[order]) ** (1 / (order + 1))
             factor *= max(min(trend, 1.0), 0.25) ** 0.5
         factor = min(factor, _GROWTH[best])
-        if share * factor**3 > _BOUND_SHARE**2:
-            factor = min(factor, max((_BOUND_SHARE**2 / share) ** (1 / 3), reach / _BOUND_CUT))
+        if pressure * factor**3 > 1:
+            factor = min(factor, max(pressure ** (-1 / 3), reach / _BOUND_CUT))
         self.order, self.last_step = best, step
         self._last_error = errors[order] if best == order else 0.0
         return step * factor

@@ -6,7 +6,7 @@ import numpy as np
 
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.state import Node, eigh
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import EPSILON, Array, largest, norm
 
 # The shares of tol that go to the error of one step, and to what is left of a constraint. Steps
 # are many, but the flow contracts.
@@ -84,6 +84,16 @@ class Gauge:
         fall = (start.residual - end.residual) @ (start.residual + end.residual)
         return bool(fall <= self._tol * self._fitted)
 
+    @property
+    def noise(self) -> float:
+        """The rounding error of a residual."""
+        return ROUNDING * self._data.order * (self.target + math.sqrt(self._fitted))
+
+    def is_still(self, node: Node) -> bool:
+        """Return whether the velocity of W is rounding error, which time must not add up."""
+        speed = largest(self._data.adjoint(node.residual))
+        return speed <= self.noise * self._data.column and self.is_at_rest(node, exactly=True)
+
     def is_at_rest(self, node: Node, *, exactly: bool = False) -> bool:
         """Return whether the loss is at its minimum over the set, to tol or to rounding.
 
@@ -93,8 +103,7 @@ class Gauge:
         data = self._data
         velocity = data.adjoint(node.residual)
         values, vectors = eigh(velocity)
-        mass = float(node.split.weights.sum())
-        noise = ROUNDING * data.order * (self.target + math.sqrt(self._fitted))
+        mass, noise = float(node.split.weights.sum()), self.noise
         reference = 0.0 if exactly else min(self._fitted, self._first_misfit)
         excess = values[-1] * mass - np.vdot(velocity, node.X)
         if excess > self._tol * reference + noise * data.column * mass:

@@ -56,7 +56,7 @@ def _join(problem: Problem, first: Path, second: Path, jump: float) -> Path:
         problem,
         Joined(first._trajectory, time, second._trajectory),
         events,
-        method=first.method,
+        method=f"{first.method}+{second.method}",
         horizon=horizon,
         # Two flows do not move apart, so the errors add.
         error_bound=first.error_bound + jump + second.error_bound,

@@ -96,7 +96,7 @@ class Run:
     def path(self) -> Path:
         problem, data = self._problem, self._data
         steps = sum(len(piece.times) for piece in self.pieces)
-        rounded = self._time * self._gauge.target + steps * norm(self._node.z)
+        rounded = self._bound.duration * self._gauge.target + steps * norm(self._node.z)
         return Path(
             problem,
             FaceTrajectory(problem, data.layout, data.trace, self.pieces),

@@ -15,7 +15,7 @@ from convexflow.flows.face_ode.newton import Corrector
 from convexflow.flows.face_ode.state import Breakdown, Node, eigh, split
 from convexflow.flows.face_ode.trajectory import Piece
 from convexflow.flows.face_ode.watch import End, Watch
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import Array, norm
 
 # An event within this share of a step from a node is read from the polynomial, with no new step.
 _NEAR = 0.05
@@ -43,14 +43,21 @@ class Phase:
     def rest(self, length: float) -> None:
         """Move on in a straight line, for a flow whose X no longer changes."""
         data, start = self._data, self.node
-        is_fitted = norm(start.residual) <= data.order * EPSILON * self._gauge.target
-        move = 0.0 * start.z if is_fitted else length * start.residual
+        if self._gauge.is_still(start):
+            self._stay(length)
+            return
+        move = length * start.residual
         W, unit = start.W + data.adjoint(move), self._gauge.unit(start, length)
         pair = split(W, start.X, start.split.rank, unit, data.trace)
         stray = norm(pair.primal() - start.X)
         end = Node(start.z + move, W, start.X, start.residual, pair, stray, unit)
         self.piece.add(length, replace(end, split=start.split), 1)
         self._reach(length, end, 0.0)
+
+    def _stay(self, length: float) -> None:
+        """Hold the node to the end. No flow moves away from a rest point, so the bound holds too."""
+        self.piece.add(length, self.node, 1)
+        self.time = length
 
     def run(self, length: float, report: Callable[[float], None]) -> End:
         """Step to the next event, to the time `length`, or to rest if that is infinite."""
@@ -72,13 +79,16 @@ class Phase:
                 if wasted > _MAX_WASTED:
                     break
                 continue
-            rejections = 0
+            rejections, node = 0, self.node
             report(self.piece.start + self.time)
             if self.time == length:
                 return End.HORIZON
-            may_rest = length == math.inf and gauge.has_stalled(before, self.node)
-            if may_rest and gauge.is_at_rest(self.node):
-                return End.REST
+            if length == math.inf:
+                if gauge.has_stalled(before, node) and gauge.is_at_rest(node):
+                    return End.REST
+            elif norm(before.residual - node.residual) <= gauge.noise and gauge.is_still(node):
+                self._stay(length)
+                return End.HORIZON
         raise Breakdown("a phase took too many steps")
 
     def _first_step(self, velocity: Array) -> float:
@@ -135,12 +145,12 @@ class Phase:
             return passed, step
         self._history = history
         self.piece.add(t, node, order)
-        share = self._reach(t, node, bend) / self._gauge.bulk**2
+        pressure = self._bound.pressure(self._reach(t, node, bend), self._gauge.bulk)
         if aim is End.WEIGHT and watch.margin(node, aim) <= 1 < watch.margin(start, aim):
             return aim, step
         if self._has_closed(start, step):
             return End.GAP, step
-        return None, control.after_step(step, errors, share)
+        return None, control.after_step(step, errors, pressure)
 
     def _curve(self, history: History, degree: int, step: float) -> Callable[[float], Node]:
         """Return the polynomial as a function of time. Its nodes have no residual or stray yet."""

@@ -146,6 +146,14 @@ def test_the_flow_from_minus_the_identity_ends_at_the_least_trace():
     assert_allclose(path.primal(path.horizon), X.value, atol=1e-3)
 
 
+@pytest.mark.parametrize("case", [(1044, "psd", "sensing"), (1055, "nuclear norm", "rank one")])
+def test_nothing_drifts_long_after_rest(case):
+    flow, C, loss, w0 = random_flow(*case)
+    path, endless = flow(C, loss, w0, horizon=1e4), flow(C, loss, w0, horizon=1e300)
+    assert_allclose(endless.dual(1e300), path.dual(1e4), atol=1e-6)
+    assert endless.at_rest and endless.error_bound < 0.1
+
+
 def test_a_weak_measurement_is_not_taken_for_rest():
     path = psd_flow([np.diag([1, 0]), np.diag([0, 1e-7])], [1, 1], -np.eye(2))
     assert_allclose(path.times, [0, 1, 1e7], rtol=1e-6)
@@ -256,5 +264,6 @@ def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
     monkeypatch.setattr(*limit)
     path = psd_flow(*problem, horizon=1, tol=1e-4)
     assert path.horizon == 1 and distance(path, expected, times) < 3e-4
+    assert path.method == "face_ode+implicit"
     assert_allclose(path.times, expected.times, rtol=1e-2)
     assert [event.rank for event in path.events] == [0, 1, 2]
