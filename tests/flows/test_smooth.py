@@ -241,3 +241,11 @@ def test_no_heavy_import():
         "assert not {'cvxpy', 'sympy', 'matplotlib', 'pandas'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_flow_at_rest_reaches_any_horizon_and_keeps_its_bound():
+    A = np.random.default_rng(3).standard_normal((6, 8))
+    h, loss = cf.Entropy(8) / 100, cf.LeastSquares(A, A @ np.linspace(0.5, 1, 8))
+    path, endless = (cf.mirror_flow(h, loss, -np.ones(8), horizon=end) for end in (1e3, 1e300))
+    assert_allclose(endless.dual(1e300), path.dual(1e3), atol=1e-7)
+    assert endless.method == "smooth" and endless.error_bound < 1e-3

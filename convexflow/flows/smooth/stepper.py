@@ -6,7 +6,7 @@ a concave function, so it is constant along a straight step if it agrees at both
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,6 +32,8 @@ _SAFETY = 0.75
 _MAX_GROWTH, _MAX_SHRINK = 8.0, 0.2
 # Rounding in r is measured by moving w0 and z by this many roundings.
 _SHAKE = 16
+# Rounding above this share of b might hide a true velocity, so it is no evidence of rest.
+_STILL = 1e-12
 
 # The checks, and then twice the end of the step, where w0 and z are shaken.
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
@@ -101,6 +103,10 @@ class Stepper:
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
         s, tau, growth = self.state.s, self._tau, _MAX_GROWTH
+        if tau < horizon - s < math.inf and self._is_still():
+            # No flow moves away from a rest point, so the time there adds no error.
+            self.state = replace(self.state, s=horizon, noise=0.0)
+            return Step(np.zeros_like(self._slopes), 0.0, self.state)
         while 4 * EPSILON * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
             self.fault = None
@@ -111,6 +117,11 @@ class Stepper:
                 return step
             tau, growth = min(tau, end - s) * factor, 1.0
         return None
+
+    def _is_still(self) -> bool:
+        """Return whether the velocity of w is rounding error, which time must not add up."""
+        noise = math.sqrt(len(self._b)) * min(self.state.noise, _STILL * largest(self._b))
+        return bool((np.abs(self._A.adjoint(self.state.r)) <= noise * self._A.column_norms).all())
 
     def _attempt(self, end: float) -> tuple[Step | None, float]:
         """Try a step. Return it if it passes, and the factor for the next length."""
