@@ -60,12 +60,20 @@ class Ball(NormBall):
     def __repr__(self) -> str:
         return f"Ball({show_shape(self.shape)}{show_radius(self.radius)})"
 
+    @property
+    def _ball_radius(self) -> float:
+        """Tells a solver that the cone over the set is round. A subclass may be another set."""
+        return self.radius if type(self) is Ball else 0.0
+
     def _support_point(self, w: Array, tol: float) -> Array:
         w = unit(w)
         return self.radius * (w / (np.linalg.norm(w) or 1.0))
 
     def _project(self, x: Array, tol: float) -> Array:
-        return x if norm(x) <= self.radius else self._support_point(x, tol)
+        length = norm(x)
+        if length <= self.radius:
+            return x
+        return self.radius * (x / length) if length < np.inf else self._support_point(x, tol)
 
     def _outward(self, x: Array, tol: float) -> Array | None:
         return None if norm(x) < (1 - tol) * self.radius else x

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from convexflow.inputs import Array, as_count, norm
+from convexflow.numerics.proximal.cones import onto_round_cone
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.box import origin
 from convexflow.sets.closed_form import Cone
@@ -29,11 +30,8 @@ class SecondOrderCone(Cone):
         return f"SecondOrderCone({self.size})"
 
     def _project(self, x: Array, tol: float) -> Array:
-        radius = norm(x[1:])
-        if radius <= abs(x[0]):
-            return x if x[0] > 0 else np.zeros(self.shape)
-        height = x[0] / 2 + radius / 2
-        return np.append(height, x[1:] * (height / radius))
+        x[1:], x[0] = onto_round_cone(x[1:], x[0])
+        return x
 
     def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         if not w.any():

@@ -152,3 +152,14 @@ def test_a_progress_bar_shows_and_the_path_pickles(wrapper, capsys):
     path = cf.limiting_flow(C, loss, [1, 0], horizon=1, tol=1e-2, progress=True)
     assert f"{path.method}: 100%" in capsys.readouterr().err
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(path)).dual(0.9), path.dual(0.9))
+
+
+def test_an_inverse_flow_on_a_hull_agrees_with_that_on_its_constraints():
+    # The variables of the idle part are not unique, and at first they are far larger than w.
+    K = cf.hull(cf.Ball(4), 2 * cf.Simplex(4))
+    A, b = [[0.09, -0.09, 0.45, 0.07], [-0.38, 0.26, 0.92, 0.67]], [-0.86, -0.85]
+    lifted, conic = (
+        cf.inverse_scale_space(C, cf.LeastSquares(A, b), horizon=6) for C in (K, OnlyConstraints(K))
+    )
+    assert dual_error(conic, lifted)[1] < 1e-6
+    assert lifted.times[-1] == pytest.approx(conic.times[-1], rel=1e-4)

@@ -53,13 +53,13 @@ def test_a_kink_is_not_taken_for_noise():
 
 
 def test_the_cone_over_a_ball_is_the_second_order_cone():
-    project = ConeProjection(flat_projection(cf.Ball(3)), False)
+    project = ConeProjection(flat_projection(cf.Ball(3)))
     for point in np.random.default_rng(3).standard_normal((200, 4)) * [1, 1, 1, 3]:
         expected = np.roll(cf.SecondOrderCone(4).project(np.roll(point, 1)), -1)
         np.testing.assert_allclose(project(point), expected, atol=1e-13)
 
 
 def test_the_cone_over_an_unbounded_set_has_its_recession_directions():
-    project = ConeProjection(flat_projection(cf.Box([1.0], [np.inf])), False)
+    project = ConeProjection(flat_projection(cf.Box([1.0], [np.inf])))
     np.testing.assert_allclose(project(np.array([2.0, -1.0])), [2, 0], atol=1e-13)
     np.testing.assert_allclose(project(np.array([0.0, 2.0])), [1, 1], atol=1e-13)

@@ -155,8 +155,13 @@ class March:
     def _try(self, h: float) -> Trial:
         last, s = self.last, self.last.s + h
         formula = Formula(spread(self._history, h, self._order + 2), s, self._order)
-        step = self._solve(formula.base, formula.tau, formula.predict_z(), formula.predict_state())
-        node = self._node(last.index + 1, s, step, formula.tau)
+        # Variables that x does not determine follow their extrapolation, even onto a bound. So a
+        # change of face counts only if a solve from the last state finds it too.
+        for state in (formula.predict_state(), last.state):
+            step = self._solve(formula.base, formula.tau, formula.predict_z(), state)
+            node = self._node(last.index + 1, s, step, formula.tau)
+            if not (formula.order > 1 and self._record.may_invent_face(node)):
+                break
         misses, noises = formula.misses(node.z), 4 * formula.noises(node.error)
         scale = max(self._record.scale, largest(self._problem.dual(node.z)))
         allowance = self._local_tol * scale + self._A.norm * noises

@@ -71,6 +71,10 @@ class Record:
     def changes_face(self, node: Node) -> bool:
         return self._log.changes_face(node)
 
+    def may_invent_face(self, node: Node) -> bool:
+        """Return whether the node changes face by lifted variables, which may not be unique."""
+        return self._usage.is_sharp and self._prox is None and self.changes_face(node)
+
     def start(self, first: Node) -> None:
         self._bound, self._log = Bound(first), EventLog(self._problem, self._usage, first)
         self._store(replace(first, s=0.0, z=np.zeros_like(first.z)), [])

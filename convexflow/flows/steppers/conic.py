@@ -42,7 +42,7 @@ class ConicStepper:
     def _limiting_step(self, z: Array, tau: float, accuracy: float) -> Step:
         problem, gain = self._problem, self._fit.gain
         x, found = self._fit.solve(problem.dual(z), tau, accuracy * gain)
-        error = checked(found).solution.error * found.force
+        error = checked(found).residual * found.force
         return Step(x, z + tau * problem.loss._residual(x), _gap(found), error / gain)
 
     def _inverse_step(self, z: Array, tau: float, accuracy: float) -> Step:
@@ -62,7 +62,7 @@ class ConicStepper:
         found = checked(solve_in_units(self._set, solve, pull, self._length))
         self._length, unit = found.length, tau * gain * gain
         x = -found.solution.y[-len(w) :] * (found.force / unit)
-        error = found.solution.error * max(found.length, found.force) / gain
+        error = found.residual * max(found.length, found.force) / gain
         return Step(
             x, z + found.solution.u[-len(z) :] * (found.length / gain), _gap(found) / unit, error
         )
@@ -71,5 +71,5 @@ class ConicStepper:
 def _gap(found: Scaled) -> float:
     """Bound the duality gap: the slack left in the cones, and the work of the residuals."""
     u, s, y = found.solution.u, found.solution.s, found.solution.y
-    work = found.solution.error * float(np.abs(u).sum() + np.abs(y).sum())
+    work = found.residual * float(np.abs(u).sum() + np.abs(y).sum())
     return (abs(float(s @ y)) + work) * found.length * found.force

@@ -20,11 +20,20 @@ USELESS = 1e-4
 
 @dataclass(frozen=True)
 class Scaled:
-    """A solution in units of `length` for u and of `force` for the gradient of the objective."""
+    """A solution in units of `length` for u and of `force` for the gradient of the objective.
+
+    Where the unit is too long for the answer, the solution's error was raised by `coarseness`.
+    """
 
     solution: Solution
     length: float
     force: float
+    coarseness: float = 1.0
+
+    @property
+    def residual(self) -> float:
+        """The error relative to the units, and not to the answer."""
+        return self.solution.error / self.coarseness
 
     @property
     def u(self) -> Array:
@@ -67,9 +76,10 @@ def solve_in_units(
         tried.append(found)
     best = min(tried, key=lambda found: found.solution.error * found.length)
     size = max(largest(best.u[: form.size]), min(pull, reach) or max(reach, least))
-    error = best.solution.error * max(best.length / size, 1.0)
+    coarseness = max(best.length / size, 1.0)
+    error = best.solution.error * coarseness
     if error <= USELESS:
-        return replace(best, solution=replace(best.solution, error=error))
+        return replace(best, solution=replace(best.solution, error=error), coarseness=coarseness)
     return _failed(best)
 
 

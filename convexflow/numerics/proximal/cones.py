@@ -29,6 +29,8 @@ def extent(atom: Atom) -> float:
     """Return the size of a typical point of the atom, or 1 where it has no scale of its own."""
     if getattr(atom, "_is_cone", False):
         return 1.0
+    if radius := getattr(atom, "_ball_radius", 0.0):
+        return radius
     project = flat_projection(atom)
     nearest = norm(project(np.zeros(atom.size)))
     direction = np.random.default_rng(0).standard_normal(atom.size)
@@ -42,6 +44,25 @@ def extent(atom: Atom) -> float:
     return start
 
 
+def onto_round_cone(y: Array, height: float) -> tuple[Array, float]:
+    """Return the projection of (y, height) on the cone ‖y‖ ≤ height."""
+    radius = norm(y)
+    if radius <= abs(height):
+        return (y, height) if height > 0 else (np.zeros(len(y)), 0.0)
+    height = height / 2 + radius / 2
+    return y * (height / radius), height
+
+
+def cone_projection(atom: Atom, radius: float) -> Projection:
+    """Return the projection on the closed cone over (atom / radius) × {1}, for its `extent`."""
+    if getattr(atom, "_ball_radius", 0.0):
+        return lambda point: np.append(*onto_round_cone(point[:-1], point[-1]))
+    project = flat_projection(atom, radius)
+    if getattr(atom, "_is_cone", False):
+        return lambda point: np.append(project(point[:-1]), max(point[-1], 0.0))
+    return ConeProjection(project)
+
+
 class ConeProjection:
     """The projection of (y, s) on the closed cone over K × {1}, where K has about unit size.
 
@@ -50,13 +71,11 @@ class ConeProjection:
     each other, so each search starts from the last root.
     """
 
-    def __init__(self, project: Projection, is_cone: bool) -> None:
-        self._project, self._is_cone = project, is_cone
+    def __init__(self, project: Projection) -> None:
+        self._project = project
         self._root, self._steepness = 1.0, 1.0
 
     def __call__(self, point: Array) -> Array:
-        if self._is_cone:
-            return np.append(self._project(point[:-1]), max(point[-1], 0.0))
         size = norm(point)
         if size == 0:
             return point.copy()

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
-from convexflow.numerics.proximal.cones import ConeProjection, extent, flat_projection
+from convexflow.numerics.proximal.cones import cone_projection, extent, flat_projection
 from convexflow.operators import LinearMap
 
 Prox = Callable[[Array, float], Array]
@@ -215,9 +215,7 @@ def _block_prox(block: Block, radius: float, scale: float) -> Prox:
     if block.kind == "set":
         project = flat_projection(block.atom, scale)
         return lambda y, step: project(y)
-    cone = ConeProjection(
-        flat_projection(block.atom, radius), getattr(block.atom, "_is_cone", False)
-    )
+    cone = cone_projection(block.atom, radius)
     if block.kind == "cone":
         return lambda y, step: cone(y)
     return lambda y, step: y - cone(y)
