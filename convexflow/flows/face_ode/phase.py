@@ -55,7 +55,7 @@ class Phase:
         self._reach(length, end, 0.0)
 
     def _stay(self, length: float) -> None:
-        """Hold the node to the end. No flow moves away from a rest point, so the bound holds too."""
+        """Hold the node to the end. No flow moves away from a rest point, so the bound holds."""
         self.piece.add(length, self.node, 1)
         self.time = length
 
