@@ -7,6 +7,7 @@ hook that nobody overrides is derived.
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -64,7 +65,7 @@ class Potential:
             getattr(cls, name) is not getattr(Potential, name) for name in _ORACLES
         ):
             # The short cuts of a built-in parent would go round the user's methods.
-            for name in ("_scaled", "_mirror_rows", "_jacobian"):
+            for name in ("_scaled", "_mirror_rows", "_mirror_tracker", "_jacobian"):
                 if name not in vars(cls):
                     setattr(cls, name, getattr(Potential, name))
 
@@ -181,6 +182,10 @@ class Potential:
                 with contextlib.suppress(OracleError, ArithmeticError):
                     point[:] = mirror_map(w.reshape(self.shape).copy()).ravel()
         return points
+
+    def _mirror_tracker(self) -> Callable[[Array], Array]:
+        """Return a `_mirror_rows` for one flow, which may start each call from the last."""
+        return self._mirror_rows
 
     def _mirror_points(self, rows: Array) -> Array:
         """Return the mirror map of each flat row, or raise the error of one that has none."""

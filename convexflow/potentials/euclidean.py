@@ -1,12 +1,13 @@
 """The smooth potential that every set has."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, describe, largest, norm
-from convexflow.potentials.nearest import has_quick_rows, project_rows
+from convexflow.potentials.nearest import Projector
 from convexflow.potentials.nonsmooth import as_set
 from convexflow.potentials.scaled import Weighted
 from convexflow.sets.base import ClosedConvexSet
@@ -59,10 +60,16 @@ class Euclidean(Weighted):
         return np.full(self.shape, np.inf) if face.is_empty else face.project(np.zeros(self.shape))
 
     def _mirror_rows(self, rows: Array) -> Array:
-        points = rows / self._weight
-        if has_quick_rows(self.C, points):
-            return project_rows(self.C, points)
-        return super()._mirror_rows(rows)
+        return self._mirror_tracker()(rows)
+
+    def _mirror_tracker(self) -> Callable[[Array], Array]:
+        projector = Projector(self.C)
+
+        def mirror_rows(rows: Array) -> Array:
+            points = projector(rows / self._weight)
+            return Weighted._mirror_rows(self, rows) if points is None else points
+
+        return mirror_rows
 
     def _prox(self, x: Array, step: float) -> Array:
         return self.C.project(x / (1 + self._weighted_step(step)))

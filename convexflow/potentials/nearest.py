@@ -1,37 +1,74 @@
-"""Projections of many nearby points onto a polytope that gives its vertices on request.
+"""Projections of many nearby points onto a polyhedron whose own projection is a solver's work.
 
-A flow asks for thousands, and most land in the same simplex of vertices as the one before. There
-a projection is a product by a matrix, and one support point certifies it.
+A flow asks for thousands. The projection is piecewise affine, and most points are in the same piece
+as the one before. There it is a product by a matrix, and the optimality conditions certify it.
 """
 
 import numpy as np
+from scipy.linalg import null_space
 
 from convexflow.inputs import EPSILON, Array, largest
+from convexflow.losses import distance_to
 from convexflow.numerics.hull import Hull, Objective
-from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.algebra.base import Expression, is_bounded
+from convexflow.sets.base import FACE_TOL, ClosedConvexSet
+from convexflow.sets.derived.by_polyhedron import ByPolyhedron
 
-# A gap within this many roundings of its terms is zero.
-_ROUNDINGS = 8
+# A gap or a multiplier within this many roundings of its terms is zero.
+_ROUNDINGS = 32
+# A piece that was found this many times further out has too much of that place's rounding error.
+_FURTHER = 8
 # Wolfe's method is given this many vertices for each dimension. Then the set's own projection is.
 _VERTICES = 20
+# With more variables than this, dense factors of a piece cost more than the solves that they save.
+_MAX_VARIABLES = 300
 # Between these sizes no product of two entries leaves the float range.
 _LEAST, _MOST = 1e-100, 1e100
 
 
-def has_quick_rows(C: ClosedConvexSet, rows: Array) -> bool:
-    """Return whether `project_rows` applies, and beats the set's own projection."""
-    return C._has_vertices and not C._gives("project") and _LEAST < largest(rows) < _MOST
+class Projector:
+    """Projects batches of points onto C, each from the piece of the one before."""
+
+    def __init__(self, C: ClosedConvexSet) -> None:
+        self._C = C
+        self._piece: _Simplex | _ActiveSet | None = None
+
+    def __call__(self, rows: Array) -> Array | None:
+        """Return the projection of each flat row, or None if the set's own is the better way."""
+        C = self._C
+        if not _needs_solver(C) or not _LEAST < largest(rows) < _MOST:
+            return None
+        if (piece := self._piece or self._first_piece(rows[0])) is None:
+            return None
+        points = np.empty_like(rows)
+        for point, y in zip(points, rows, strict=True):
+            if (x := piece.nearest(y)) is None:
+                piece = piece.moved_to(y)
+                x = piece.nearest(y)
+            point[:] = C.project(y.reshape(C.shape)).ravel() if x is None else x
+        self._piece = piece
+        return points
+
+    def _first_piece(self, y: Array) -> "_Simplex | _ActiveSet | None":
+        C = self._C
+        if C._has_vertices and is_bounded(C):
+            return _Simplex(C, _vertex(C, y)[None])
+        derived = C._derived()
+        return (
+            _ActiveSet(derived, y) if isinstance(derived, ByPolyhedron) and _is_plain(C) else None
+        )
 
 
-def project_rows(C: ClosedConvexSet, rows: Array) -> Array:
-    """Return the projection of each flat row."""
-    points, simplex = np.empty_like(rows), _Simplex(C, _vertex(C, rows[0])[None])
-    for point, y in zip(points, rows, strict=True):
-        if (x := simplex.nearest(y)) is None:
-            simplex = simplex.moved_to(y)
-            x = simplex.nearest(y)
-        point[:] = C.project(y.reshape(C.shape)).ravel() if x is None else x
-    return points
+def _needs_solver(C: ClosedConvexSet) -> bool:
+    """Return whether the projection onto C is derived, or passed on to a set where it is."""
+    if not C._gives("project"):
+        return True
+    return isinstance(C, Expression) and len(C.parts) == 1 and _needs_solver(C.parts[0])
+
+
+def _is_plain(C: ClosedConvexSet) -> bool:
+    lifting = C._lifting()
+    return not lifting.blocks and max(lifting.variables, C.size) <= _MAX_VARIABLES
 
 
 def _vertex(C: ClosedConvexSet, w: Array) -> Array:
@@ -80,3 +117,43 @@ class _Simplex:
         normal, edge = y - x, vertex - x
         terms = (np.abs(y) + self._size) @ np.abs(edge) + np.abs(normal) @ self._size
         return bool(normal @ edge > _ROUNDINGS * EPSILON * terms)
+
+
+class _ActiveSet:
+    """The piece of y on {Lu + shift : Eu = e, lower ≤ u ≤ upper}: the same variables at bounds."""
+
+    def __init__(self, oracles: ByPolyhedron, y: Array) -> None:
+        walk = oracles._first_segment(distance_to(y), 0.0 * y, FACE_TOL)
+        form, u = oracles._solver.form, walk.point(walk.segments[0])
+        self._oracles, self._y, self._x = oracles, y, oracles._solver.image(u)
+        self._may_fall, self._may_rise = u > form.lower, u < form.upper
+        free = self._may_fall & self._may_rise
+        self._room = (form.lower - u)[free], (form.upper - u)[free]
+        L, E = form.L.dense(), form.E.toarray()
+        moves = null_space(E[:, free]) if len(E) and free.any() else np.eye(free.sum())
+        self._L, self._E = L[:, free], E[:, free]
+        self._response = moves @ np.linalg.pinv(self._L @ moves)
+        # From y − x to the multipliers of the equalities, and to the pull on each variable.
+        multipliers = np.linalg.pinv(self._E.T) @ self._L.T
+        self._pulls = L.T - E.T @ multipliers
+        self._terms = np.abs(L.T).sum(axis=1) + np.abs(E.T).sum(axis=1) * largest(multipliers)
+
+    def nearest(self, y: Array) -> Array | None:
+        """Return the projection of y, or None if it is not certain to be in this piece."""
+        if (y == self._y).all():
+            return self._x
+        if largest(self._y) > _FURTHER * largest(y):
+            return None
+        move = self._response @ (y - self._y)
+        if (move < self._room[0]).any() or (move > self._room[1]).any():
+            return None
+        x: Array = self._x + self._L @ move
+        pulls = self._pulls @ (y - x)
+        noise = _ROUNDINGS * EPSILON * self._terms * (largest(y) + largest(x))
+        if (pulls > noise)[self._may_rise].any() or (pulls < -noise)[self._may_fall].any():
+            return None
+        drift = _ROUNDINGS * EPSILON * np.abs(self._E).sum(axis=1) * largest(move)
+        return None if (np.abs(self._E @ move) > drift).any() else x
+
+    def moved_to(self, y: Array) -> "_ActiveSet":
+        return _ActiveSet(self._oracles, y)

@@ -28,3 +28,14 @@ def test_the_flow_on_a_polytope_needs_no_derived_projection_at_each_point(monkey
     path = cf.mirror_flow(cf.Euclidean(Cube(3)) / 100, loss, [1, -1, 0.5], horizon=2)
     assert_allclose(path.dual([1, 2]), expected.dual([1, 2]), atol=1e-6)
     assert len(calls) < 10
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_batch_is_projected_onto_an_unbounded_polyhedron(seed):
+    generator = np.random.default_rng(seed)
+    R = np.linalg.qr(generator.standard_normal((4, 4)))[0]
+    # Both are the turned orthant, one of them with units of its own in each inequality.
+    units = 10.0 ** generator.integers(-6, 7, (4, 1))
+    C = cf.ConvexHull(np.zeros((1, 4)), R) if seed % 2 else cf.Polyhedron(-units * R, np.zeros(4))
+    rows = generator.standard_normal((30, 4)).cumsum(axis=0) / 4
+    assert_allclose(cf.Euclidean(C)._mirror_rows(rows), (rows @ R.T).clip(0) @ R, atol=1e-12)

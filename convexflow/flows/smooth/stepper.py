@@ -86,6 +86,7 @@ class Stepper:
     def __init__(self, problem: Problem, first: Array) -> None:
         """Start at time 0, where the residual is `first`."""
         self._problem, self._A, self._b = problem, problem.loss._map, problem.loss.b
+        self._mirror_rows = problem.h._mirror_tracker()
         n, size = self._A.shape
         self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._b))
         self.dual_scale = largest(problem.w0)
@@ -162,7 +163,7 @@ class Stepper:
 
     def _residuals(self, duals: Array) -> Array:
         """Return r for each row w; it is infinite where x is not finite."""
-        points = self._problem.h._mirror_rows(duals)
+        points = self._mirror_rows(duals)
         if math.isfinite(points.sum()):
             return self._b - self._A.apply(points.T).T
         bad = ~np.isfinite(points).all(axis=1, keepdims=True)
