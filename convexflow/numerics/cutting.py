@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.hull import Hull, Objective
 
@@ -30,6 +31,13 @@ class Answer:
     gap: float
     error: float
     converged: bool
+
+
+class _Identity:
+    def apply(self, x: Array) -> Array:
+        return x
+
+    adjoint = apply
 
 
 class CuttingPlanes:
@@ -64,6 +72,15 @@ class CuttingPlanes:
                 self._points = polished.x[None]
                 return replace(polished, converged=answer.converged or polished.converged)
         return answer
+
+    def project(self, x: Array) -> Array:
+        """Return the projection on a polytope, where the planes alone end at rounding."""
+        objective = Objective(_Identity(), x, np.zeros(len(x)), 1.0)
+        guess = x - self._points.mean(axis=0) if len(self._points) else x
+        answer = self._cut(objective, guess, EPSILON * norm(x))
+        if not answer.converged:
+            raise ConvergenceError("The projection on a polytope did not converge on its vertices.")
+        return answer.x
 
     def _cut(self, objective: Objective, guess: Array, accuracy: float) -> Answer:
         w, tau, known = objective.w, objective.tau, self._points

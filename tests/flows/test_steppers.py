@@ -1,5 +1,6 @@
 """Flows on sets that show only `constraints` or only `support_point`."""
 
+import itertools
 import pickle
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ from tests.support.described import (
     OnlyConstraints,
     OnlyFaces,
     OnlySupportPoint,
+    OnlyVertices,
     Stadium,
     dual_error,
     fitting_problem,
@@ -163,3 +165,28 @@ def test_an_inverse_flow_on_a_hull_agrees_with_that_on_its_constraints():
     )
     assert dual_error(conic, lifted)[1] < 1e-6
     assert lifted.times[-1] == pytest.approx(conic.times[-1], rel=1e-4)
+
+
+VERTICES = cf.ConvexHull(list(itertools.permutations([1, 2, 3, 4])))
+
+
+@pytest.mark.parametrize(("seed", "tol"), [(1, 1e-6), (15, 1e-8)])
+def test_an_inverse_flow_on_a_product_with_a_flat_polytope_reaches_tol(seed, tol):
+    # The lifting is degenerate, so its solver is noisy: no jump may hide in that noise.
+    K, generator = cf.Ball(2) * VERTICES, np.random.default_rng(seed)
+    A, _, x = (generator.standard_normal(shape) for shape in [(4, 6), 6, 6])
+    loss = cf.LeastSquares(A / 2, A @ x / 2 + 0.1 * generator.standard_normal(4))
+    path, truth = (
+        cf.inverse_scale_space(C, loss, K.project(0 * x), horizon=8, tol=tol)
+        for C in (K, OnlyConstraints(K))
+    )
+    assert dual_error(path, truth)[1] < 10 * tol
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+def test_a_curved_sum_with_a_polytope_known_by_its_vertices(inverse):
+    listed, hidden = (cf.Ball(4) + 0.2 * C for C in (VERTICES, OnlyVertices(VERTICES)))
+    loss, w0 = fitting_problem(listed, 0, inverse=inverse)
+    flow = cf.inverse_scale_space if inverse else cf.limiting_flow
+    path, truth = (flow(C, loss, w0, horizon=2, tol=1e-4) for C in (hidden, listed))
+    assert dual_error(path, truth)[1] < 1e-3

@@ -14,6 +14,9 @@ from convexflow.inputs import Array, Mask
 _FADING = 1e-2
 # Changes within this many crossing steps of an event belong to it.
 _TIE_STEPS = 20
+# Bisection finds a true change of face in fewer alarms. A magnitude that raises more, with no step
+# of the second fraction of the time between them, is not determined by x, and is no longer heard.
+_MOST_ALARMS, _CALM_STEP = 120, 1e-3
 
 
 class EventLog:
@@ -27,6 +30,7 @@ class EventLog:
         # When each magnitude was last clearly in its present state, and its size then.
         self._seen = np.zeros(len(self._used))
         self._sizes = np.zeros(len(self._used))
+        self._alarms = np.zeros(len(self._used), dtype=int)
         self.open_until = _TIE_STEPS * first.s
         self._read: tuple[Node, Array, float, float] | None = None
 
@@ -41,6 +45,8 @@ class EventLog:
         # The zero level moves with the noise, so the magnitude itself must have changed.
         changed &= np.maximum(sizes, self._sizes) > MARGIN * np.minimum(sizes, self._sizes)
         recent = self._seen >= min(self._seen.max(), (1 - _FADING) * node.s)
+        self._alarms += changed & recent
+        self._usage.telling &= self._alarms <= _MOST_ALARMS
         return bool((changed & recent).any())
 
     def step(self, start: Node, end: Node) -> None:
@@ -48,6 +54,8 @@ class EventLog:
         if start.s > self.open_until and self.changes_face(end):
             self._open((start.s + end.s) / 2, end, 2 * (end.s - start.s))
         self._update(end, start.s <= self.open_until)
+        if end.s - start.s > _CALM_STEP * end.s:
+            self._alarms[:] = 0
 
     def jump(self, time: float | None, after: Node, h: float) -> float:
         """Take in a crossing in steps of length h, and return the time at which x switches."""

@@ -78,6 +78,11 @@ class March:
         return max(_RESOLUTION * self._tol, SHORTEST_STEP) * max(self._clock, self.last.s)
 
     @property
+    def _longest_crossing(self) -> float:
+        """The longest step of a crossing. Its error, of order h², is not checked."""
+        return 0.3 * math.sqrt(self._tol) * max(self._clock, self.last.s)
+
+    @property
     def is_steady(self) -> bool:
         """Whether x stood still over the last step."""
         first, last = self._history[-2], self.last
@@ -113,7 +118,8 @@ class March:
             h, order = trial.formula.h, trial.formula.order
             if trial.surprise > trial.allowed:
                 # A step too short for the jump to show above the noise would pass it unseen.
-                shortest = max(shortest, min(h, 16 * trial.noise / trial.surprise))
+                visible = min(h, 16 * trial.noise / trial.surprise, self._longest_crossing)
+                shortest = max(shortest, visible)
                 if h <= 2 * shortest:
                     return self._cross(h, trial.allowed)
                 miss = norm(trial.misses[order])

@@ -7,6 +7,7 @@ from convexflow.flows.problem import Problem
 from convexflow.inputs import Array
 from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model, prox_model
 from convexflow.numerics.steps import Step, Stepper
+from convexflow.sets.algebra.base import is_bounded
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.choice import description
 
@@ -54,7 +55,18 @@ def stepper_kind(problem: Problem) -> str | None:
         kinds = {description(atom) for atom in atoms if isinstance(atom, ClosedConvexSet)}
         if "constraints" in kinds and _has_constraints(C):
             return "constraints"
+        # The cone over a polytope that is known by its vertices is slow to project on.
+        if "vertices" in kinds and problem.is_inverse and is_bounded(C):
+            return "support_point" if C._gives("support_point") else kind
     return {"project": "prox", "polyhedron": "lifting", "vertices": "lifting"}.get(kind, kind)
+
+
+def second_kind(problem: Problem, kind: str) -> str | None:
+    """Return the stepper to try when that kind falls short, as it may on a degenerate lifting."""
+    C = problem.set
+    if C is None or kind != "lifting":
+        return None
+    return "constraints" if _has_constraints(C) else "prox" if C._gives("project") else None
 
 
 def make_stepper(problem: Problem, kind: str) -> Stepper:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from convexflow.inputs import EPSILON, Array, norm
+from convexflow.numerics.cutting import CuttingPlanes
 from convexflow.numerics.lifting import Atom
 
 Projection = Callable[[Array], Array]
@@ -20,6 +21,9 @@ _SECANT_STEPS = 6
 def flat_projection(atom: Atom, scale: float = 1.0) -> Projection:
     """Return the projection on atom / scale, for flat points."""
     shape = atom.shape
+    if atom._has_vertices and not atom._gives("project"):
+        # Successive points are near each other, so the last vertices are a warm start.
+        return CuttingPlanes(lambda w: atom.support_point(w.reshape(shape)).ravel() / scale).project
     if scale == 1:
         return lambda y: atom.project(y.reshape(shape)).ravel()
     return lambda y: atom.project((scale * y).reshape(shape)).ravel() / scale

@@ -66,6 +66,14 @@ class Expression(ClosedConvexSet, ABC):
             return self._gives("constraints")
         return "support_point" in given and self._is_bounded and self._gives("support_point")
 
+    @cached_property
+    def _projects_slowly(self) -> bool:
+        """Whether a projection would call a solver on some part, so that the lifting is quicker."""
+        return any(
+            not part._gives("project") or (isinstance(part, Expression) and part._projects_slowly)
+            for part in self.parts
+        )
+
     def _has_rule(self, oracle: str) -> bool:
         """Return whether the operation's own rule for `oracle` applies to these parts."""
         return all(part._gives(oracle) for part in self.parts)

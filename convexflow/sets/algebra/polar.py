@@ -41,6 +41,10 @@ class Polar(Expression):
             return has_projection(self.C) if self._is_cone else self._part_projects
         return oracle in ("contains", "polar") or (self._is_cone and has_projection(self.C))
 
+    @cached_property
+    def _projects_slowly(self) -> bool:
+        return not self._is_cone or super()._projects_slowly
+
     @property
     def _part_projects(self) -> bool:
         return self.C._gives("project") and not self.C.is_empty
