@@ -154,6 +154,14 @@ def test_nothing_drifts_long_after_rest(case):
     assert endless.at_rest and endless.error_bound < 0.1
 
 
+def test_a_loss_with_no_minimiser_ends_with_a_warning():
+    # X₁₁ = −1 and X₁₂ = 1 are approached only as X₁₁ → 0 and X₂₂ → ∞.
+    A = [[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]]]
+    with pytest.warns(cf.AccuracyWarning, match="no minimiser"):
+        path = psd_flow(A, [-1, 1], -np.eye(2), tol=1e-7)
+    assert not path.at_rest and path.loss(path.horizon) == pytest.approx(0.5, abs=1e-4)
+
+
 def test_a_weak_measurement_is_not_taken_for_rest():
     path = psd_flow([np.diag([1, 0]), np.diag([0, 1e-7])], [1, 1], -np.eye(2))
     assert_allclose(path.times, [0, 1, 1e7], rtol=1e-6)
