@@ -24,9 +24,9 @@ def hand_over(problem: Problem, first: Path | None) -> Path:
     if problem.horizon is None and _is_escaping(first):
         fall = first.loss(first.horizon / 10) - first.loss(first.horizon)
         warn_inaccurate(
-            f"The flow was stopped at s = {first.horizon:.3g}, before rest: X keeps growing, so the "
-            f"loss seems to have no minimiser on this set. It fell by {fall:.1e} since a tenth of "
-            "that time. Give a horizon."
+            f"The flow was stopped at s = {first.horizon:.3g}, before rest: X keeps growing, so "
+            f"the loss seems to have no minimiser on this set. It fell by {fall:.1e} since a tenth "
+            "of that time. Give a horizon."
         )
         return first
     assert problem.set is not None
