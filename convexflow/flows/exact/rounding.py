@@ -38,7 +38,7 @@ def warn_of_drift(problem: Problem, walk: Walk, path: Path) -> None:
     """
     A, m = problem.loss._map, walk.system.equalities
     gain = largest(A.column_norms)
-    size = max(largest(problem.w0), largest(path.dual(path.times[-1])))
+    size = max(largest(problem.w0), largest(path._trajectory.dual(path.times[-1:])))
     drift = error = 0.0
     for before, after in itertools.pairwise(walk.segments):
         if after.time > path.times[-1]:
