@@ -190,3 +190,11 @@ def test_a_curved_sum_with_a_polytope_known_by_its_vertices(inverse):
     flow = cf.inverse_scale_space if inverse else cf.limiting_flow
     path, truth = (flow(C, loss, w0, horizon=2, tol=1e-4) for C in (hidden, listed))
     assert dual_error(path, truth)[1] < 1e-3
+
+
+def test_an_inverse_flow_by_constraints_may_keep_w_at_the_apex():
+    # w is only rounding here, so it gives no unit of length.
+    K = (cf.SecondOrderCone(4) + cf.Simplex(4)).polar()
+    loss = cf.LeastSquares(np.eye(4)[:3], [3, 1, -1])
+    path = cf.inverse_scale_space(OnlyConstraints(K), loss, horizon=1e-3, tol=1e-5)
+    assert np.abs(path.dual(1e-3)).max() < 1e-10

@@ -58,7 +58,7 @@ class ConicStepper:
             solution = self._program.solve(d, q / force, h / length, accuracy * gain / length)
             return Scaled(solution, length, force)
 
-        pull = largest(w) or largest(free_move)
+        pull = max(largest(w), largest(free_move))
         found = checked(solve_in_units(self._set, solve, pull, self._length))
         self._length, unit = found.length, tau * gain * gain
         x = -found.solution.y[-len(w) :] * (found.force / unit)
