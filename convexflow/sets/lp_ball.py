@@ -16,6 +16,8 @@ from convexflow.sets.text import show, show_radius, show_shape
 
 # Far from its root a Newton step gains a factor e, and no two floats are e^1500 apart.
 _MAX_NEWTON_STEPS = 1500
+# Steps on the multiplier that have not converged by then give way to a bracket.
+_QUICK_STEPS = 7
 
 
 class LpBall(NormBall):
@@ -123,5 +125,18 @@ def _project_logs(logs: Array, p: float, q: float) -> Array:
     # (‖x‖_p − 1) / d ≤ λ ≤ ‖x‖_q
     high = _log_norm(logs, q)
     outside = max(_log_norm(logs, p), EPSILON)
-    low = outside + math.log(-math.expm1(-outside) / len(logs))
+    shrink = math.log(-math.expm1(-outside))
+    low = outside + shrink - math.log(len(logs))
+    # Newton's method, from the multiplier of the radial projection, is quick but not sure.
+    m = high + shrink
+    for _ in range(_QUICK_STEPS):
+        t = entries(m)
+        excess = _log_norm(t, p)
+        if abs(excess) <= 2 * EPSILON * max(1.0, m / (p - 1)):
+            return t
+        second = np.exp(m + (p - 1) * t - logs)
+        fall = np.exp(p * (t - excess)) @ (second / (np.exp(t - logs) + (p - 1) * second))
+        if not (low - 1 - m) * fall < excess < (high - m) * fall:
+            break
+        m += excess / fall
     return entries(falling_root(lambda m: _log_norm(entries(m), p), low - 1, high, EPSILON))
