@@ -1,10 +1,31 @@
 """When a flow that only tends to its limit has come near enough to stop."""
 
 import math
+from itertools import pairwise
 
+from convexflow.errors import warn_inaccurate
+from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.potentials.base import domain_of
+
+# x runs off to infinity if its norm has grown by a factor in this range in each of the last three
+# decades of time. With no minimiser it typically grows as √s, and from its start as s or faster.
+_ESCAPE = (1.5, 8.0)
+
+
+def gives_up(path: Path) -> bool:
+    """Return True, with a warning, if x grows without end, so that no steps would bring rest."""
+    end = path.horizon
+    sizes = [norm(path.primal(end / 10**decades)) for decades in range(4)]
+    if not all(_ESCAPE[0] * early < late < _ESCAPE[1] * early for late, early in pairwise(sizes)):
+        return False
+    warn_inaccurate(
+        f"The flow was stopped at s = {end:.3g}, before rest: x keeps growing, so the loss seems "
+        f"to have no minimiser. It fell by {path.loss(end / 10) - path.loss(end):.1e} since a "
+        "tenth of that time. Give a horizon."
+    )
+    return True
 
 
 class Rest:

@@ -249,3 +249,13 @@ def test_a_flow_at_rest_reaches_any_horizon_and_keeps_its_bound():
     path, endless = (cf.mirror_flow(h, loss, -np.ones(8), horizon=end) for end in (1e3, 1e300))
     assert_allclose(endless.dual(1e300), path.dual(1e3), atol=1e-7)
     assert endless.method == "smooth" and endless.error_bound < 1e-3
+
+
+def test_a_loss_with_no_minimiser_ends_with_a_warning():
+    # X₁₁ = −1 and X₁₂ = 1 are approached only as X₁₁ → 0 and X₂₂ → ∞.
+    R = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    loss = cf.LeastSquares(R @ [[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]]] @ R.T, [-1, 1])
+    with pytest.warns(cf.AccuracyWarning) as caught:
+        path = cf.mirror_flow(cf.VonNeumann(2) / 100, loss, -np.eye(2))
+    assert "no minimiser" in str(caught[-1].message) and not path.at_rest
+    assert path.loss(path.horizon) == pytest.approx(0.5, abs=0.01)

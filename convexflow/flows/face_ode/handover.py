@@ -2,17 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from convexflow.errors import ConvergenceError, warn_inaccurate
+from convexflow.errors import ConvergenceError
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
+from convexflow.flows.rest import gives_up
 from convexflow.flows.trajectory import Joined
 from convexflow.inputs import frozen, norm
-
-# X runs off to infinity if its norm has grown by this factor in each of the last three decades of
-# time. Where the loss has no minimiser it typically grows as √s, which gives 3.2.
-_ESCAPE = 1.5
 
 
 def hand_over(problem: Problem, first: Path | None) -> Path:
@@ -21,13 +16,7 @@ def hand_over(problem: Problem, first: Path | None) -> Path:
 
     if first is None or first.horizon == 0:
         return implicit.integrate(problem)
-    if problem.horizon is None and _is_escaping(first):
-        fall = first.loss(first.horizon / 10) - first.loss(first.horizon)
-        warn_inaccurate(
-            f"The flow was stopped at s = {first.horizon:.3g}, before rest: X keeps growing, so "
-            f"the loss seems to have no minimiser on this set. It fell by {fall:.1e} since a tenth "
-            "of that time. Give a horizon."
-        )
+    if problem.horizon is None and gives_up(first):
         return first
     assert problem.set is not None
     reached = first.dual(first.horizon)
@@ -49,12 +38,6 @@ def hand_over(problem: Problem, first: Path | None) -> Path:
             first if second is None else _join(problem, first, second, norm(start - reached))
         )
         raise
-
-
-def _is_escaping(path: Path) -> bool:
-    """Return whether X grows without end. No steps could then follow it to rest."""
-    sizes = np.array([norm(path.primal(path.horizon / 10**k)) for k in range(4)])
-    return bool((sizes[:-1] > _ESCAPE * sizes[1:]).all())
 
 
 def _join(problem: Problem, first: Path, second: Path, jump: float) -> Path:

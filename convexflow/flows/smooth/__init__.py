@@ -13,7 +13,7 @@ from convexflow.flows import implicit
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rest import Rest
+from convexflow.flows.rest import Rest, gives_up
 from convexflow.flows.smooth.scheme import STAGES
 from convexflow.flows.smooth.stepper import Step, Stepper
 from convexflow.flows.smooth.trajectory import Collocation
@@ -74,6 +74,8 @@ def integrate(problem: Problem) -> Path:
     if fault is None:
         _report_rounding(problem, stepper, max((s.end.noise for s in steps), default=0.0) / size)
         return _path(problem, first, steps, at_rest=_horizon(problem) == math.inf)
+    if problem.horizon is None and gives_up(path := _path(problem, first, steps)):
+        return path
     if has_prox:
         return implicit.integrate(problem)
     if stepper.fault is not None:
