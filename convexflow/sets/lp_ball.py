@@ -135,7 +135,8 @@ def _project_logs(logs: Array, p: float, q: float) -> Array:
         if abs(excess) <= 2 * EPSILON * max(1.0, m / (p - 1)):
             return t
         second = np.exp(m + (p - 1) * t - logs)
-        fall = np.exp(p * (t - excess)) @ (second / (np.exp(t - logs) + (p - 1) * second))
+        rates = second / (np.exp(t - logs) + (p - 1) * second)
+        fall = float(np.exp(p * (t - excess)) @ rates)
         if not (low - 1 - m) * fall < excess < (high - m) * fall:
             break
         m += excess / fall

@@ -7,7 +7,7 @@ from convexflow.flows.problem import Problem
 from convexflow.inputs import Array
 from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model, prox_model
 from convexflow.numerics.steps import Step, Stepper
-from convexflow.sets.algebra.base import is_bounded
+from convexflow.sets.algebra.base import Expression, is_bounded
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.choice import description
 
@@ -49,6 +49,8 @@ def stepper_kind(problem: Problem) -> str | None:
         return "prox" if problem.is_inverse else None
     if problem.solver is not None and _has_constraints(C):
         return "constraints"
+    if kind == "project" and isinstance(C, Expression) and C._projects_slowly and not C._is_whole:
+        kind = "lifting"
     if kind == "lifting":
         # A projection that is itself a conic solve is too slow and too rough to differentiate.
         atoms = [block.atom for block in C._lifting().blocks]

@@ -18,7 +18,7 @@ def description(C: ClosedConvexSet) -> str:
     is_atom = any(block.atom is C for block in lifting.blocks)
     if lifting.is_polyhedral:
         return "vertices" if is_atom else "polyhedron"
-    if C._gives("project") and (is_atom or not getattr(C, "_projects_slowly", False)):
+    if C._gives("project"):
         return "project"
     if not is_atom:
         return "lifting"
