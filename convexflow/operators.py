@@ -38,7 +38,8 @@ class LinearMap:
     def __init__(self, matrix: Any) -> None:
         self.is_sparse = bool(sparse.issparse(matrix))
         self.is_dense = isinstance(matrix, np.ndarray)
-        self.matrix = sparse.csc_array(matrix) if self.is_sparse else matrix
+        converted = self.is_sparse and not isinstance(matrix, sparse.csc_array)
+        self.matrix = sparse.csc_array(matrix) if converted else matrix
         self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
         self._watched: tuple[Indices, Indices, Array] | None = None
 

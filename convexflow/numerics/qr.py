@@ -22,13 +22,14 @@ class UpdatedQR:
 
     def split(self, column: Array) -> tuple[Array, Array, float]:
         """Return Qᵀ column, the remainder orthogonal to Q, and the length of that."""
-        along = self.basis @ column
-        remainder = column - along @ self.basis
+        # On small arrays dot has half the overhead of @, and that is most of an event's cost.
+        along = self.basis.dot(column)
+        remainder = column - along.dot(self.basis)
         length = dnrm2(remainder)
         if length < _TWICE_IS_ENOUGH * dnrm2(column):
-            again = self.basis @ remainder
+            again = self.basis.dot(remainder)
             along += again
-            remainder -= again @ self.basis
+            remainder -= again.dot(self.basis)
             length = dnrm2(remainder)
         return along, remainder, length
 
@@ -77,7 +78,7 @@ class UpdatedQR:
 
     def _grow(self) -> None:
         k, rows = self._Q.shape
-        capacity = min(rows, k + max(32, k // 2))
+        capacity = min(rows, k + max(64, k // 2))
         require_size((capacity, rows), "The factor of the active columns", "Set max_events.")
         Q, R = np.empty((capacity, rows)), np.zeros((capacity, capacity), order="F")
         Q[:k], R[:k, :k] = self._Q, self._R

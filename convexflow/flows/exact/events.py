@@ -42,17 +42,13 @@ def list_events(problem: Problem, form: Reduced, walk: Walk, phases: list[Segmen
         in_use = set(phase.ids.tolist())
         in_use.update(waiting)
         in_use.difference_update(phase.on_bound)
-        jumped = {
-            i
-            for i in (*stood, *phase.on_bound)
-            if previous
-            and 0 <= i < listed
-            and i not in in_use
-            and i not in before
-            and stood.get(i, parked[i]) != phase.on_bound.get(i, parked[i])
-        }
+        entered, left = in_use - before, before - in_use
+        for i in (*stood, *phase.on_bound) if previous else ():
+            is_idle = 0 <= i < listed and i not in in_use and i not in before
+            if is_idle and stood.get(i, parked[i]) != phase.on_bound.get(i, parked[i]):
+                entered.add(i)
+                left.add(i)
         loss = problem.loss._value(phase.velocity[walk.system.equalities :])
-        entered, left = (in_use - before) | jumped, (before - in_use) | jumped
         events.append(Event(phase.time, named(entered), named(left), loss))
         before, previous = in_use, phase
     return events

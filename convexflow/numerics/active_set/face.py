@@ -48,6 +48,7 @@ class Face:
         self._system, self._pool, self._m = system, pool, system.equalities
         self._least_extent = np.inf if system.extents is None else system.extents.min()
         self.parked = parked
+        self._starts_off_zero = bool(parked.any())
         self.changes: list[tuple[int, float, float]] = []
         rows = len(system.target)
         self.qr = UpdatedQR(rows)
@@ -69,6 +70,11 @@ class Face:
     @property
     def values(self) -> Array:
         return self._table[1, : self.qr.count]
+
+    @property
+    def has_parked_values(self) -> bool:
+        """Whether a variable may be parked anywhere but at zero."""
+        return self._starts_off_zero or bool(self.changes)
 
     def is_real(self, slot: int, rate: float) -> bool:
         """Return whether a variable's velocity is above the rounding error that it may carry."""
@@ -155,16 +161,20 @@ class Face:
     def _append(self, slot: int, split: tuple[Array, Array, float]) -> None:
         pool, k = self._pool, self.qr.count
         self._slots[k] = slot
-        self._table[:, k] = 0.0, pool.parked[slot], pool.lower[slot], pool.upper[slot]
+        table = self._table
+        table[0, k], table[1, k] = 0.0, pool.parked[slot]
+        table[2, k], table[3, k] = pool.lower[slot], pool.upper[slot]
         self.qr.append(*split)
-        self._follow(lambda: self.qr.basis[k, : self._m], 1.0)
+        if self._m:
+            self._follow(lambda: self.qr.basis[k, : self._m], 1.0)
         pool.unpark(slot)
 
     def _remove(self, position: int) -> int:
         slot, k = int(self._slots[position]), self.qr.count
         self._slots[position : k - 1] = self._slots[position + 1 : k]
         self._table[:, position : k - 1] = self._table[:, position + 1 : k]
-        self._follow(lambda: self._lost_direction(position), -1.0)
+        if self._m:
+            self._follow(lambda: self._lost_direction(position), -1.0)
         self.qr.delete(position)
         self._remainder = None
         return slot
@@ -218,12 +228,12 @@ class Face:
         """Return the minimiser with no regard to the active bounds, and set the velocity."""
         Q, along = self.qr.basis, self._table[0, : self.qr.count]
         if self._remainder is None:
-            along[:] = Q @ self._target
-            self._remainder = self._target - along @ Q
+            along[:] = Q.dot(self._target)
+            self._remainder = self._target - along.dot(Q)
         # This takes in a new column, and makes the remainder orthogonal relative to its own size.
-        again = Q @ self._remainder
+        again = Q.dot(self._remainder)
         along += again
-        self.velocity = self._remainder - again @ Q
+        self.velocity = self._remainder - again.dot(Q)
         self._remainder = self.velocity
         if self._m:
             along = along + self._meet_equalities(Q)
@@ -271,9 +281,8 @@ class Face:
         self._room = -excess[excess.argmax()] if len(excess) else np.inf
         if self._room > 0:
             return None
-        outside = (excess > 0).nonzero()[0]
-        noise = self._system.rounding * self.scale
-        if not len(outside) or excess[outside].min() <= noise:
+        outside = (excess > self._system.rounding * self.scale).nonzero()[0]
+        if len(outside) < np.count_nonzero(excess > 0):
             outside = (excess > self._slack(self._system.rounding)).nonzero()[0]
         while len(outside):
             bounds = np.where(goal < lower, lower, upper)[outside]

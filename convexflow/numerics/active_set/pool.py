@@ -37,6 +37,8 @@ class Pool:
         self.ids = np.zeros(0, dtype=np.intp)
         self.columns = np.zeros((0, len(system.target)))
         self.loose: Indices = self.ids
+        # A cost within this of zero was a tie at the start.
+        self.slack: Array = np.zeros(0)
 
     def add(self, ids: Indices, state: Array) -> None:
         """Add variables of the system that are not in the pool yet."""
@@ -85,6 +87,7 @@ class Pool:
         for name, values in zip(_FIELDS, new, strict=True):
             old = getattr(self, name)
             setattr(self, name, np.concatenate([old, values]) if len(old) else values)
+        self.slack = self._costs.tol * self.size
 
     def keep(self, kept: Mask) -> Indices:
         """Drop the other slots, and return the new number of each old slot that stays."""
@@ -92,6 +95,7 @@ class Pool:
         self.loose = renumbered[self.loose[kept[self.loose]]]
         for name in _FIELDS:
             setattr(self, name, getattr(self, name)[kept])
+        self.slack = self.slack[kept]
         return np.asarray(renumbered)
 
     def slots(self, ids: Indices) -> Indices:

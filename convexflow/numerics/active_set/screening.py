@@ -3,6 +3,8 @@
 One product with many states costs little more than with one, where A is too large for the cache.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from convexflow.inputs import Array, Indices, Mask
@@ -81,7 +83,7 @@ class Screen:
 
     def _suspects(self, slack: Array) -> Indices:
         """Return the columns that the range of each entry of Aᵀz over the batch does not clear."""
-        highest, lowest = self._costs.values, self._costs.values
+        highest, lowest, any_falls = self._costs.values, self._costs.values, self._falls.any()
         for index, (matrix, rows) in enumerate(self._system.factors(self._states, self._pulled)):
             if matrix.is_dense:
                 return np.flatnonzero(self._outside)
@@ -90,7 +92,8 @@ class Screen:
             plus, minus = self._parts[index]
             high, low = _ranges(rows[:, 1:-1])
             highest = highest + plus.adjoint(high) + minus.adjoint(low)
-            lowest = lowest + plus.adjoint(low) + minus.adjoint(high)
+            if any_falls:
+                lowest = lowest + plus.adjoint(low) + minus.adjoint(high)
         doubtful = (self._rises & (highest > slack)) | (self._falls & (lowest < -slack))
         return np.flatnonzero(doubtful & self._outside)
 
@@ -118,7 +121,7 @@ class Screen:
         # column that moves away now is trusted to do so only in part.
         return ids[_least(room - np.maximum(rates, rates / 4) / reach, self.capacity)]
 
-    @property
+    @cached_property
     def _units(self) -> Array:
         return np.where(self._system.sizes > 0, self._system.sizes, np.inf)
 
@@ -127,11 +130,10 @@ class Screen:
 
     def _inward(self, values: Array) -> Array:
         """Sign costs, or their rates, so that positive calls for entry; per unit of column."""
-        signed = np.maximum(
-            np.where(self._rises, values, -np.inf), np.where(self._falls, -values, -np.inf)
-        )
-        sizes = self._system.sizes
-        return np.asarray(np.divide(signed, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
+        signed = values / self._units
+        if self._falls.any():
+            signed = np.where(self._falls, np.where(self._rises, np.abs(signed), -signed), signed)
+        return signed
 
 
 def _least(values: Array, count: int) -> Indices:

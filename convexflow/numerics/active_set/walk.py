@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dasum, ddot, dnrm2
+from scipy.linalg.blas import dasum, daxpy, ddot, dnrm2
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask
@@ -160,7 +160,7 @@ class Walk:
             self._time += duration
             self._travel += reach
             self._state = self._state + duration * face.velocity
-            pool.cost += reach * rates
+            pool.cost = daxpy(rates, pool.cost, len(rates), reach)
             face.enter(slot, by_index=False)
 
     def _readmit(self, refused: list[int]) -> None:
@@ -184,14 +184,15 @@ class Walk:
 
     def _next_in_pool(self, direction: Array, by_index: bool) -> tuple[int, float, Array]:
         pool = self._pool
-        rates = pool.columns @ direction
+        rates = pool.columns.dot(direction)
         if not len(rates):
             return -1, math.inf, rates
         if len(pool.loose):
             pool.side[pool.loose] = np.sign(rates[pool.loose])
             pool.cost[pool.loose] = 0.0
-        inward, room = rates * pool.side, -pool.cost * pool.side
-        room[room <= self.costs.tol * pool.size + ROUNDING * self._travel] = NO_ROOM
+        inward, room = rates * pool.side, pool.cost * pool.side
+        np.negative(room, out=room)
+        np.putmask(room, room <= pool.slack + ROUNDING * self._travel, NO_ROOM)
         slot = int((inward / room).argmax())
         if inward[slot] <= self.system.rounding:
             inward[inward <= self.system.rounding] = 0.0
@@ -212,7 +213,7 @@ class Walk:
         events, jump, gap = 0, 0.0, 0.0
         if self.segments:
             previous = self.segments[-1]
-            jump = dnrm2((face.velocity - previous.velocity)[m:])
+            jump = dnrm2(face.velocity - previous.velocity, len(face.velocity) - m, m)
             # With no equalities, whatever `is_real` lets in makes an event. With them, a pivot may
             # leave the point where it was, and move the residual only by the error of the solve.
             noise = self.system.rounding * face.scale / 4
@@ -222,7 +223,9 @@ class Walk:
         if len(slots):
             # Complementarity fails by each active cost, known to its rounding, times its value.
             travel = self._travel + (duration * face.speed if duration < math.inf else 0.0)
-            masses = np.abs(scaled) + np.abs(pool.parked[slots])
+            masses = np.abs(scaled)
+            if face.has_parked_values:
+                masses += np.abs(pool.parked[slots])
             blur = ddot(pool.size[slots], masses) + travel * dasum(masses)
             gap = ddot(np.abs(pool.cost[slots]), masses) + EPSILON * blur
         self.segments.append(
