@@ -290,7 +290,7 @@ def conjugate(lifting: Lifting) -> Lifting:
     cost[: free + signed] = np.concatenate(
         [lifting.shift, lifting.e, lifting.upper[above], -lifting.lower[below]]
     )
-    columns = [lifting.L.T.tocsc(), -lifting.E.T.tocsc(), units]
+    columns = [lifting.L.T.tocsc(), *([-lifting.E.T.tocsc()] if len(lifting.e) else []), units]
     return Lifting(
         L=sparse.eye_array(lifting.size, variables, format="csc"),
         shift=np.zeros(lifting.size),

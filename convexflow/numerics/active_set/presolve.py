@@ -57,8 +57,10 @@ class Reduced:
 def presolve(lifting: Lifting) -> Reduced:
     """Eliminate the free variables that appear in an equality and in no block."""
     source = conic(lifting)
-    E = source.E.copy()
-    E.eliminate_zeros()
+    E = source.E
+    if not E.data.all():
+        E = E.copy()
+        E.eliminate_zeros()
     form = Reduced(
         source, np.arange(source.variables), LinearMap(source.L), source.shift, E, source.e,
         source.cost, np.abs(source.cost),
@@ -94,7 +96,7 @@ def _eliminate_singletons(form: Reduced, free: Mask) -> Reduced:
     columns = columns[first]
     inverse = 1 / E.data[E.indptr[columns]]
     rest = _others(E.shape[1], columns)
-    solution = scale_rows(E[:, rest][rows], inverse)
+    solution = scale_rows(E[:, rest] if len(rows) == len(form.e) else E[:, rest][rows], inverse)
     return _substitute(form, rows, columns, solution, form.e[rows] * inverse)
 
 
@@ -153,8 +155,12 @@ def _substitute(
 ) -> Reduced:
     """Put u[columns] = values − solution @ u[rest] in place of the equalities `rows`."""
     rest, others = _others(len(form.kept), columns), _others(len(form.e), rows)
-    L, E = form.L.matrix, form.E[others]
-    L_gone, E_gone = L[:, columns], E[:, columns]
+    L, L_gone = form.L.matrix, form.L.matrix[:, columns]
+    E, e = sparse.csc_array((0, len(rest))), form.e[others]
+    if len(others):
+        kept = form.E[others]
+        E = sparse.csc_array(_less_product(kept[:, rest], kept[:, columns], solution))
+        e = _less_product(e, kept[:, columns], values)
     cost_size = form.cost_size[rest]
     if form.cost_size[columns].any():
         cost_size = cost_size + abs(solution).T @ form.cost_size[columns]
@@ -162,9 +168,9 @@ def _substitute(
         source=form.source,
         kept=form.kept[rest],
         L=LinearMap(_less_product(L[:, rest], L_gone, solution)),
-        shift=_less_product(form.shift, L_gone, -values),
-        E=sparse.csc_array(_less_product(E[:, rest], E_gone, solution)),
-        e=_less_product(form.e[others], E_gone, values),
+        shift=_less_product(form.shift, L_gone, -values) if values.any() else form.shift,
+        E=E,
+        e=e,
         cost=form.cost[rest] - solution.T @ form.cost[columns],
         cost_size=cost_size,
     )

@@ -15,7 +15,7 @@ from convexflow.operators import LinearMap, blocks
 # A matrix S with at most this many entries (1 MiB) stays in the cache, and is held whole.
 _WHOLE = 2**17
 # Past this many segments a batch saves no more, and a rollback wastes more.
-_LONGEST_BATCH = 48
+_LONGEST_BATCH = 64
 # The pool, and the products of a batch, may each hold this many entries (32 MiB) ...
 _WORKSPACE = 2**22
 # ... or as many bytes as a sparse A, or this share of a dense A.
@@ -42,8 +42,10 @@ class Screen:
             elif A.is_sparse:
                 budget = max(budget, 1.5 * A.matrix.nnz)
         self.longest = int(np.clip(budget / width, 4, _LONGEST_BATCH))
-        self.batch = max(4, self.longest // 2)
-        self.capacity = int(np.clip(min(6 * count**0.5, budget / rows), 32, _WORKSPACE**0.5))
+        self.batch = max(4, 3 * self.longest // 4)
+        # The columns that enter in a batch are nearly always among so many of the nearest.
+        wanted = max(6 * count**0.5, 7 * self.longest)
+        self.capacity = int(np.clip(min(wanted, budget / rows), 32, _WORKSPACE**0.5))
         self.is_whole = count * rows <= _WHOLE or count <= 2 * self.capacity
         self._parts: dict[int, tuple[LinearMap, LinearMap]] = {}
 
