@@ -145,3 +145,21 @@ def test_closed_forms_need_no_square_array(make):
     assert x in C
     for other in (C.project(-y), C.project(y + 1e-3 * y[::-1])):
         assert (y - x) @ (other - x) <= 1e-9
+
+
+@pytest.mark.parametrize("r", [1e-30, 1e6])
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda r: cf.hull(cf.Ball(3, r), cf.Simplex(3, 2 * r)),
+        lambda r: cf.Ball(3, r) + cf.ConvexHull(r * L),
+        lambda r: FAMILIES["polar of a moved ball"](r) & cf.Orthant(3),
+    ],
+)
+def test_a_curved_expression_has_no_unit_of_its_own(family, r):
+    def answers(r):
+        K, y = family(r), r * np.array([30.0, 10.0, -20.0])
+        path = cf.inverse_scale_space(K, cf.LeastSquares(np.eye(3), y), horizon=0.3, tol=1e-4)
+        return np.array([K.project(y), path.dual(0.3)]) / r
+
+    np.testing.assert_allclose(answers(r), answers(1.0), atol=1e-3)

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.numerics.proximal.cones import cone_projection, extent, flat_projection
+from convexflow.numerics.proximal.units import natural_units
 from convexflow.operators import LinearMap
 
 Prox = Callable[[Array, float], Array]
@@ -234,6 +235,7 @@ def _equilibrate(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Arra
     counts = np.maximum(np.bincount(groups, minlength=len(groups)), 1)
     E = sparse.coo_array(lifting.E)
     weights = np.ones(E.shape[0])
+    scales *= natural_units(sparse.vstack([E, top[None]]) @ sparse.diags_array(scales), groups)
     top = top / (largest(top * scales) or 1.0)
     for _ in range(_SWEEPS):
         entries = np.abs(E.data) * scales[E.col]
