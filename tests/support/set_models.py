@@ -29,7 +29,9 @@ class Modelled:
         return problem.value, None if x.value is None else x.value.reshape(self.C.shape)
 
     def support(self, w):
-        return -self.solve(lambda x: -w.ravel() @ x)[0]
+        value = -self.solve(lambda x: -w.ravel() @ x)[0]
+        # The data is of order 1, and Clarabel may follow a ray far out without reporting it.
+        return np.inf if value > 1e12 else value
 
     def project(self, y):
         return self.solve(lambda x: cp.sum_squares(x - y.ravel()))[1]

@@ -3,31 +3,39 @@
 import math
 
 from convexflow.inputs import EPSILON, Array, largest, norm
-from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 from convexflow.sets.closed_form import inner
 from convexflow.sets.roots import falling_root
 
 # A ray that leaves C this soon, relative to the width of C along it, may be tangent at the origin.
 _GRAZING = 1e-6
+# Each step at least halves the distance or its slope, and most searches take five.
+_MAX_NEWTON_STEPS = 100
 # The search for a multiplier doubles its stride in log λ up to this, and so spans 10^±110.
 _MAX_STRIDE = 64.0
 
 
 def exit_point(C: ClosedConvexSet, direction: Array) -> Array | None:
-    """Return the last point of C on a ray from the origin, which is in C; None if there is none.
+    """Return the last point of C on a ray from the origin, which is in C; None if none is found.
 
     The distance to C is convex along the ray, so Newton's method falls to it from outside.
     """
     direction = direction / norm(direction)
     length = width = C.support(direction)
-    while _GRAZING * width < length < math.inf:
+    last = math.inf
+    for _ in range(_MAX_NEWTON_STEPS):
+        if not _GRAZING * width < length < math.inf:
+            break
         point = length * direction
         outward = point - C.project(point)
         distance = norm(outward)
-        slope = inner(outward, direction) / distance if distance > 4 * EPSILON * length else 0.0
+        # A distance that has stopped falling is the error of the projection.
+        if distance <= 4 * EPSILON * length or last / 2 < distance <= POINT_TOL * length:
+            return point
+        slope = inner(outward, direction) / distance
         if slope <= 0:
             return point
-        length -= distance / slope
+        length, last = length - distance / slope, distance
     return None
 
 

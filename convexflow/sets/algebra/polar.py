@@ -79,7 +79,10 @@ class Polar(Expression):
 
     def _normal_slice(self, w: Array, tol: float) -> ClosedConvexSet | None:
         """Return {v ∈ N_C(p) : ⟨v, p⟩ = 1} at the exit point, if C has a rule for that cone."""
-        point = self._exit_point(w) if self.C._gives("normal_cone") else None
+        # With a derived projection the point is too rough for its normal cone to be told.
+        point = (
+            self._exit_point(w) if self._part_projects and self.C._gives("normal_cone") else None
+        )
         if point is None:
             return None
         cone = self.C.normal_cone(point, tol=max(tol, FACE_TOL))
