@@ -53,7 +53,7 @@ def measure(name, A, b, events, repeats=1):
 
 def against_lars(name, n, d, events, target):
     A, b = gaussian(n, d)
-    repeats = 15 if d <= 1000 else 2
+    repeats = 100 if d <= 1000 else 2
     row = measure(name, A, b, events, repeats)
     # LARS swaps columns in place, which is its fastest way, so it runs last.
     options = {"method": "lasso", "max_iter": events, "copy_X": False}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import daxpy, ddot, dnrm2
 from scipy.linalg.lapack import dgeqrf, dpotrs
 
 from convexflow.errors import ConvergenceError
@@ -18,6 +18,8 @@ from convexflow.numerics.qr import UpdatedQR
 _FEW_EQUALITIES = 48
 # What is updated is recomputed after this many updates, before their rounding errors add up.
 _FRESH = 256
+# The remainder is made orthogonal to all columns at least once in this many additions.
+_FULL_PASS = 8
 # Each refinement of the multipliers gains the digits that their condition number leaves.
 _MAX_REFINEMENTS = 4
 # Equalities whose terms are below this share of the fit's would lose as many digits in it.
@@ -227,14 +229,7 @@ class Face:
     def _solve(self) -> Array:
         """Return the minimiser with no regard to the active bounds, and set the velocity."""
         Q, along = self.qr.basis, self._table[0, : self.qr.count]
-        if self._remainder is None:
-            along[:] = Q.dot(self._target)
-            self._remainder = self._target - along.dot(Q)
-        # This takes in a new column, and makes the remainder orthogonal relative to its own size.
-        again = Q.dot(self._remainder)
-        along += again
-        self.velocity = self._remainder - again.dot(Q)
-        self._remainder = self.velocity
+        self.velocity = self._remainder = self._project(Q, along)
         if self._m:
             along = along + self._meet_equalities(Q)
         goal = self.qr.solve(along)
@@ -246,6 +241,23 @@ class Face:
             miss = self._target[: self._m] - goal @ self._pool.columns[self.slots, : self._m]
             goal += self.qr.solve(Q[:, : self._m] @ dpotrs(self._triangle, miss)[0])
         return goal
+
+    def _project(self, Q: Array, along: Array) -> Array:
+        """Return the part of the target that is orthogonal to Q, and put Qᵀ target in `along`."""
+        remainder = self._remainder
+        if remainder is None:
+            along[:] = Q.dot(self._target)
+            remainder = self._target - along.dot(Q)
+        elif len(Q) % _FULL_PASS:
+            # Only the last column is new. That will do unless it takes much of the remainder.
+            along[-1] = share = ddot(Q[-1], remainder)
+            remainder = daxpy(Q[-1], remainder.copy(), len(remainder), -share)
+            if 3 * abs(share) < dnrm2(remainder):
+                return remainder
+        # A full pass makes the remainder orthogonal relative to its own size.
+        again = Q.dot(remainder)
+        along += again
+        return np.asarray(remainder - again.dot(Q))
 
     def _meet_equalities(self, Q: Array) -> Array:
         """Add multipliers ν to the top of the target, so that the fit meets the equalities."""

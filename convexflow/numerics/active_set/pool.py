@@ -7,7 +7,7 @@ from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.scaling import power_of_two
 from convexflow.operators import LinearMap
 
-_FIELDS = ("ids", "columns", "unit", "lower", "upper", "parked", "side", "start", "size", "cost")
+_FIELDS = ("ids", "unit", "lower", "upper", "parked", "side", "start", "size", "cost")
 
 
 class Pool:
@@ -35,7 +35,8 @@ class Pool:
         for name in _FIELDS:
             setattr(self, name, np.zeros(0))
         self.ids = np.zeros(0, dtype=np.intp)
-        self.columns = np.zeros((0, len(system.target)))
+        # The columns are the first rows of a buffer, so that a change copies only what changes.
+        self.columns = self._buffer = np.zeros((0, len(system.target)))
         self.loose: Indices = self.ids
         # A cost within this of zero was a tie at the start.
         self.slack: Array = np.zeros(0)
@@ -75,13 +76,18 @@ class Pool:
         lower, upper, parked, start, size = data
         lengths = LinearMap(columns.T).column_norms if len(ids) != 1 else norm(columns)
         unit = power_of_two(np.maximum(lengths, sizes))
-        columns /= unit[:, None]
+        count, total = len(self.ids), len(self.ids) + len(ids)
+        if total > len(self._buffer):
+            self._buffer = np.empty((total + total // 3, columns.shape[1]))
+            self._buffer[:count] = self.columns
+        self.columns = self._buffer[:total]
+        columns = np.multiply(columns, 1 / unit[:, None], out=self.columns[count:])
         rises, falls = parked < upper, parked > lower
-        loose = len(self.ids) + np.flatnonzero(rises & falls)
+        loose = count + np.flatnonzero(rises & falls)
         self.loose = np.concatenate([self.loose, loose])
         start = start / unit
         new = (
-            *(ids, columns, unit, lower * unit, upper * unit, parked * unit),
+            *(ids, unit, lower * unit, upper * unit, parked * unit),
             *(1.0 * rises - falls, start, size / unit, start + columns @ state),
         )
         for name, values in zip(_FIELDS, new, strict=True):
@@ -91,12 +97,16 @@ class Pool:
 
     def keep(self, kept: Mask) -> Indices:
         """Drop the other slots, and return the new number of each old slot that stays."""
-        renumbered = np.cumsum(kept) - 1
+        count = int(kept.sum())
+        holes, movers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
+        order, renumbered = np.arange(count), np.arange(len(kept))
+        order[holes], renumbered[movers] = movers, holes
         self.loose = renumbered[self.loose[kept[self.loose]]]
-        for name in _FIELDS:
-            setattr(self, name, getattr(self, name)[kept])
-        self.slack = self.slack[kept]
-        return np.asarray(renumbered)
+        for name in (*_FIELDS, "slack"):
+            setattr(self, name, getattr(self, name)[order])
+        self._buffer[holes] = self._buffer[movers]
+        self.columns = self._buffer[:count]
+        return renumbered
 
     def slots(self, ids: Indices) -> Indices:
         """Return the slots of variables that are in the pool."""

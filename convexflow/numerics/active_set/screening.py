@@ -44,7 +44,7 @@ class Screen:
         self.longest = int(np.clip(budget / width, 4, _LONGEST_BATCH))
         self.batch = max(4, 3 * self.longest // 4)
         # The columns that enter in a batch are nearly always among so many of the nearest.
-        wanted = max(6 * count**0.5, 7 * self.longest)
+        wanted = max(6 * count**0.5, 5 * self.longest)
         self.capacity = int(np.clip(min(wanted, budget / rows), 32, _WORKSPACE**0.5))
         self.is_whole = count * rows <= _WHOLE or count <= 2 * self.capacity
         self._parts: dict[int, tuple[LinearMap, LinearMap]] = {}

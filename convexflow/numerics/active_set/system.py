@@ -110,6 +110,8 @@ class System:
     def columns(self, ids: Indices) -> Array:
         """Return the columns of listed variables, as the rows of a new matrix."""
         m = self.top.shape[0]
+        if not m and self.image is not None and not self.image[1].is_dense:
+            return _composed_columns(*self.image, ids).T
         result = np.empty((len(ids), len(self.target)))
         if m:
             result[:, :m] = self.top.columns(ids).T
