@@ -75,10 +75,11 @@ def paper_against_recipe():
     row, expected = _row("PSD, d=8, n=6", problem, 3, repeats=5)
     paper_recipe(*problem, horizon=1e-3)
     (_, duals), seconds = timed(lambda: paper_recipe(*problem, horizon=0.3))
-    row.peer_seconds = 10 * seconds
-    row.peer, row.target = "CVXPY and SCS, step 1e-3", 500
+    # SCS stalls on some steps and not on others, so a part of its time cannot be scaled up.
+    row.peer_seconds = seconds
+    row.peer, row.target = "CVXPY and SCS, first 300 of 3000 steps", 500
     error = _distance(duals[150::150], expected[:2])
-    row.note += f"; the peer's first tenth is timed and scaled, and its error there is {error:.0e}"
+    row.note += f"; the ratio is a lower bound, and the peer's error by then is {error:.0e}"
     return row
 
 
@@ -96,9 +97,8 @@ def large_sensing():
 
 
 def large_completion():
-    return _row("PSD completion, d=300, 9000 entries, sparse A", completion_problem(300, 9000), 2)[
-        0
-    ]
+    work = "PSD completion, d=300, 9000 entries, sparse A"
+    return _row(work, completion_problem(300, 9000), 2)[0]
 
 
 BENCHMARKS = {
