@@ -253,7 +253,7 @@ class Face:
             along[-1] = share = ddot(Q[-1], remainder)
             remainder = daxpy(Q[-1], remainder.copy(), len(remainder), -share)
             if 3 * abs(share) < dnrm2(remainder):
-                return remainder
+                return np.asarray(remainder)
         # A full pass makes the remainder orthogonal relative to its own size.
         again = Q.dot(remainder)
         along += again
