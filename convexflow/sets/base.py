@@ -164,7 +164,9 @@ class ClosedConvexSet(SetOperators):
     @property
     def _has_vertices(self) -> bool:
         """Whether `support_point` gives the vertices of a polytope."""
-        return self.polyhedral and self._gives("support_point")
+        # A user who describes a set by `support_point` vouches that it is compact.
+        is_compact = self._is_bounded or not is_built_in(type(self))
+        return self.polyhedral and is_compact and self._gives("support_point")
 
     # The hooks. Their arguments are checked copies, which they may change or return.
 

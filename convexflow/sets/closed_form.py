@@ -62,10 +62,6 @@ class Cone(ClosedForm):
 
     _is_cone = True
 
-    @property
-    def _has_vertices(self) -> bool:
-        return False
-
     def _support(self, w: Array, tol: float) -> float:
         w = unit(w)
         return 0.0 if largest(self.project(w)) <= tol * largest(w) else math.inf

@@ -306,3 +306,18 @@ def test_a_path_pickles_and_stores_low_rank_points():
     data = pickle.dumps(path)
     np.testing.assert_array_equal(pickle.loads(data).primal(path.times), path.primal(path.times))
     assert all(point.values.size <= 16 for point in path._trajectory.points)
+
+
+@pytest.mark.parametrize(
+    "K",
+    [
+        np.array([[2, -1], [1, 3], [1, 1]]) @ cf.Simplex(2).polar(),
+        cf.ConvexHull(-np.eye(3), [[1, 1, 1]]),
+    ],
+    ids=["image", "rays"],
+)
+def test_an_unbounded_polyhedron_is_not_taken_for_a_polytope(K):
+    loss, w0 = cf.LeastSquares(np.tri(3), [1, -2, 3]), K.project(np.zeros(3))
+    exact = cf.inverse_scale_space(K, loss, w0, horizon=2)
+    implicit = cf.inverse_scale_space(K, loss, w0, horizon=2, method="implicit")
+    np.testing.assert_allclose(implicit.dual([1, 2]), exact.dual([1, 2]), atol=1e-5)

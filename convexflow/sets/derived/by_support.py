@@ -115,6 +115,7 @@ class PolytopeFace(_Face):
     """A face of a polytope. It is exact: a maximiser of w + εv on the face maximises v there."""
 
     polyhedral = True
+    _is_bounded = True
 
     def __init__(self, C: ClosedConvexSet, w: Array, tol: float, extent: Array) -> None:
         super().__init__(C, w)
