@@ -21,6 +21,7 @@ from tests.support.smooth_problems import (
     reference,
     shrink,
 )
+from tests.sweeps import curved
 
 UNIT = cf.LeastSquares([[1]], [1])
 
@@ -259,3 +260,12 @@ def test_a_loss_with_no_minimiser_ends_with_a_warning():
         path = cf.mirror_flow(cf.VonNeumann(2) / 100, loss, -np.eye(2))
     assert "no minimiser" in str(caught[-1].message) and not path.at_rest
     assert path.loss(path.horizon) == pytest.approx(0.5, abs=0.01)
+
+
+def test_steps_that_stall_on_a_tie_hand_over_to_implicit_steps():
+    problem = curved.draw(0, 58)
+    assert problem.code == "cf.SpectralBall((5, 4))"
+    C, arguments = cf.SpectralBall((5, 4)), (problem.loss, problem.w0)
+    path = cf.mirror_flow(cf.Euclidean(C) / 1e7, *arguments, horizon=2.1)
+    limit = cf.limiting_flow(C, *arguments, horizon=2.1)
+    np.testing.assert_allclose(path.dual([1, 2]), limit.dual([1, 2]), atol=1e-4)

@@ -31,6 +31,8 @@ _PRIMAL_ROUNDING, _HOPELESS = 1e-5, 1e-2
 # that fails on most of a window of steps, which cover less than this share of the time, while the
 # rounding in Ax shows that μ is above 1e6.
 _WINDOW, _CRAWL, _SHARP = 64, 0.05, 2e-9
+# Whatever the cause, a window that adds less than this share to the time so far has stalled.
+_STALL = 1e-8
 
 
 def applies(problem: Problem) -> bool:
@@ -118,7 +120,8 @@ def _march(
             if has_prox and len(steps) % _WINDOW == 0:
                 is_slow = state.s - mark < _CRAWL * (problem.horizon or state.s)
                 is_failing = stepper.failures - failures > _WINDOW / 2
-                if is_slow and is_failing and state.noise > _SHARP * size:
+                is_stalled = state.s - mark < _STALL * state.s
+                if is_stalled or (is_slow and is_failing and state.noise > _SHARP * size):
                     return steps, "it crawls"
                 mark, failures = state.s, stepper.failures
     return steps, None
