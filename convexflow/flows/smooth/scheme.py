@@ -9,7 +9,7 @@ from convexflow.inputs import Array
 STAGES = 11
 
 # The roots of P_s − P_(s−1), on [0, 1]. The last one is the end of the step.
-NODES: Array = np.asarray(legendre.legroots([0] * (STAGES - 1) + [-1, 1]) / 2 + 0.5, dtype=float)
+NODES: Array = np.asarray(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real / 2 + 0.5, float)
 NODES.sort()
 NODES[-1] = 1.0
 # The defect is zero at the nodes, and peaks near the middle of each gap and at the start.
