@@ -40,15 +40,21 @@ def entry_name(name: str, index: int, shape: Shape) -> str:
     return f"{name}[{', '.join(str(i) for i in np.unravel_index(index, shape))}]"
 
 
-def as_real(value: Any, name: str) -> Array:
-    """Convert to a float64 array that is not empty. It may alias `value`, and hold NaN."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
-        return value
+def filled_in(value: Any, name: str) -> Any:
+    """Return `value` with every entry present: a sparse one made dense, a masked one refused."""
     if sparse.issparse(value):
         require_size(value.shape, name)
         value = value.toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries. Fill or drop them first.")
+    return value
+
+
+def as_real(value: Any, name: str) -> Array:
+    """Convert to a float64 array that is not empty. It may alias `value`, and hold NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size:
+        return value
+    value = filled_in(value, name)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:

@@ -8,10 +8,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from convexflow.errors import InputError
-from convexflow.inputs import Shape, describe, entry_name, require_size
+from convexflow.inputs import Shape, describe, entry_name, filled_in
 
 # The roundings that a few sums or products leave in a float, and that cancellation does, as in
 # 100.1 − 100. Two thirds of the float's digits may be looked up that near, and half of them that
@@ -86,11 +85,7 @@ def as_fraction(value: Any, name: str) -> Fraction:
 
 def as_entries(value: Any, name: str) -> Any:
     """Convert to a NumPy array whose entries keep their own types."""
-    if sparse.issparse(value):
-        require_size(value.shape, name)
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries. Fill or drop them first.")
+    value = filled_in(value, name)
     try:
         # NumPy would round the large integers of a list that also holds floats.
         return np.asarray(value, dtype=object if isinstance(value, list | tuple) else None)

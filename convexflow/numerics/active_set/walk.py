@@ -108,18 +108,13 @@ class Walk:
             if done:
                 return last
 
-    def parked_at(self, segment: Segment) -> Array:
-        """Return the listed variables during a segment, with the active ones put in."""
+    def point(self, segment: Segment) -> Array:
+        """Return all variables during a segment, with the generators summed into their blocks."""
         u = self.first_parked.copy()
         for variable, _, value in self.face.changes[: segment.changes]:
             u[variable] = value
         listed = (segment.ids >= 0) & (segment.ids < len(u))
         u[segment.ids[listed]] = segment.values[listed]
-        return u
-
-    def point(self, segment: Segment) -> Array:
-        """Return all variables during a segment, with the generators summed into their blocks."""
-        u = self.parked_at(segment)
         for position in np.flatnonzero(segment.ids >= len(u)):
             block, generator = self.system.vertices.of(int(segment.ids[position]))
             u[block.span] += segment.values[position] * generator

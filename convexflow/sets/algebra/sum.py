@@ -63,7 +63,7 @@ class Sum(Expression):
     @cached_property
     def _outline(self) -> ClosedConvexSet | None:
         """The same polytope known by its vertices, if it has many terms."""
-        is_long = len(self._merged) > _MANY * self.size and self._is_bounded
+        is_long = len(self._merged) > _MANY * self.size
         return _Outline(self) if is_long and self._has_vertices else None
 
     def _has_rule(self, oracle: str) -> bool:
