@@ -1,9 +1,10 @@
-"""From M and q to a factor: A and b with M = AᵀA and q = Aᵀb.
+"""Small factors of a quadratic: from M = AᵀA and q = Aᵀb, and from a tall A and b.
 
-The factor is Cholesky's with complete pivoting, PᵀMP = RᵀR, from LAPACK's ``dpstrf``.
+That of M is Cholesky's with complete pivoting, PᵀMP = RᵀR, from LAPACK's ``dpstrf``.
 """
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from convexflow.inputs import (
     entry_name,
     frozen,
     largest,
+    norm,
     own_sparse,
     require_size,
 )
-from convexflow.operators import LinearMap, as_linear_map
+from convexflow.operators import BLOCK_ENTRIES, LinearMap, as_linear_map, blocks
 
 # M may miss symmetry or definiteness by this much of its largest entry: the error of long sums.
 _DEFECT = 1e-10
@@ -30,6 +32,66 @@ _ROUNDINGS = 16
 # q may leave Span M by this much of its size. The span of a matrix is known far less well than
 # its entries are.
 _OFF_SPAN = 1e-8
+# Forming G = AᵀA, for columns of length 1, costs a relative error of about ε‖G⁻¹‖₁. Up to this
+# ‖G⁻¹‖₁ that stays below the 1e-11 within which two events are one.
+_HARMLESS = 1e4
+# Up to this one it stays below the rounding that the exact flow allows a residual.
+_UNNOTICED = 16.0
+# ‖b‖² − ‖Qᵀb‖² has lost too many digits when it is below this share of ‖b‖².
+_CANCELLED = 1e-3
+# Products of two lengths in this range neither overflow nor lose digits to underflow.
+_SAFE_LENGTHS = (1e-100, 1e100)
+# With more than this share of its entries stored, a sparse A has its AᵀA sooner by dense blocks.
+_FILLED = 0.05
+
+
+def triangular_factor(A: LinearMap, b: Array) -> Array:
+    """Return the R of a tall [A b] = QR, so that ‖Ax − b‖ = ‖R (x, −1)‖.
+
+    It comes from AᵀA where the condition number allows, and else from Householder's method.
+    """
+    if (triangle := _by_cholesky(A, b)) is not None:
+        return triangle
+    n, size = A.shape
+    triangle, length = np.empty((0, size + 1)), max(size, BLOCK_ENTRIES // size)
+    for start in range(0, n, length):
+        block = slice(start, start + length)
+        rows = np.column_stack([A.rows(block), b[block]])
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+    return triangle
+
+
+def _by_cholesky(A: LinearMap, b: Array) -> Array | None:
+    """Return that R from the normal equations, or None if they would lose digits."""
+    lengths, size, count = A.column_norms, norm(b), A.shape[1]
+    least, most = min(lengths.min(), size), max(lengths.max(), size)
+    if not ((A.is_dense or A.is_sparse) and _SAFE_LENGTHS[0] < least <= most < _SAFE_LENGTHS[1]):
+        return None
+    if A.is_sparse and A.matrix.nnz > _FILLED * math.prod(A.shape):
+        gram = sum(rows.T @ rows for rows in map(A.rows, blocks(*A.shape)))
+    else:
+        gram = A.matrix.T @ A.matrix
+        gram = gram.toarray() if A.is_sparse else gram
+    try:
+        unit = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
+    except np.linalg.LinAlgError:
+        return None
+    # With 1 for ‖G‖₁, LAPACK estimates 1 / ‖G⁻¹‖₁.
+    reciprocal = linalg.lapack.dpocon(unit, 1.0)[0]
+    if not reciprocal * _HARMLESS > 1:
+        return None
+    R = unit * lengths
+    fitted = linalg.blas.dtrsv(R, A.adjoint(b), trans=1)
+    rest = size**2 - fitted @ fitted
+    if reciprocal * _UNNOTICED < 1 or rest < _CANCELLED * size**2:
+        # One refinement on the data itself, after which an exact fit is exact in R too.
+        x = linalg.blas.dtrsv(R, fitted)
+        residual = b - A.apply(x)
+        correction = linalg.blas.dtrsv(R, A.adjoint(residual), trans=1)
+        fitted, rest = R @ x + correction, norm(residual) ** 2 - correction @ correction
+    triangle = np.zeros((count + 1, count + 1))
+    triangle[:-1, :-1], triangle[:-1, -1], triangle[-1, -1] = R, fitted, math.sqrt(max(rest, 0.0))
+    return triangle
 
 
 def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Array]:
