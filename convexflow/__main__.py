@@ -15,7 +15,18 @@ __all__: list[str] = []
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status."""
+    """Run the command line.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The flags. By default, those of the process.
+
+    Returns
+    -------
+    int
+        The exit status.
+    """
     parser = _parser()
     options = parser.parse_args(arguments)
     try:
@@ -39,7 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m convexflow",
         description="Compute the limiting flows on the orthant, the PSD cone and the simplex, and "
-        "an l1 recovery. Print their events, and draw each with its smooth flows.",
+        "an l1 recovery. Print their events, and draw each with its smooth flows. The default "
+        "draw of the data was chosen for its many events: a typical one has fewer.",
     )
     parser.add_argument(
         "--out",
@@ -49,7 +61,11 @@ def _parser() -> argparse.ArgumentParser:
         help="where to write the PNG files (default: ./figures)",
     )
     parser.add_argument(
-        "--seed", type=_seed, default=0, metavar="N", help="the seed of the data (default: 0)"
+        "--seed",
+        type=_seed,
+        default=0,
+        metavar="N",
+        help="the seed of the data (default: 0, the chosen draw; any other was not chosen)",
     )
     parser.add_argument(
         "--all",

@@ -17,21 +17,56 @@ _COMPARISON_HORIZON = 4.0
 
 
 def smooth_flows(experiment: Experiment) -> dict[str, Path]:
-    """Return the smooth flows of an experiment, by their labels."""
+    """Return the smooth flows of an experiment, by their labels.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The limit, and the means to make its smooth flows.
+
+    Returns
+    -------
+    dict from str to Path
+    """
     beyond = _BEYOND if experiment.limit.exact else _BEYOND_CURVED
     horizon = beyond * float(experiment.limit.times[-1]) or 1.0
     return {f"ε = {epsilon:g}": experiment.smooth(epsilon, horizon) for epsilon in EPSILONS}
 
 
 def overview(experiment: Experiment, flows: dict[str, Path]) -> Any:
-    """Return the limit in three panels, with the smooth flows laid over it."""
+    """Return the limit in three panels, with the smooth flows laid over it.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The limit, and the means to make its smooth flows.
+    flows : dict from str to Path
+        The result of `smooth_flows`.
+
+    Returns
+    -------
+    Figure
+    """
     figure, axes = _panels(experiment.title, 3)
     _overlay(experiment.limit, flows, axes)
     return figure
 
 
 def paper_figures(experiment: Experiment, flows: dict[str, Path]) -> Iterator[tuple[str, Any]]:
-    """Yield the figure of the primal and the loss, then that of the dual: a panel for each ε."""
+    """Yield the figure of the primal and the loss, then that of the dual: a panel for each ε.
+
+    Parameters
+    ----------
+    experiment : Experiment
+        The limit, and the means to make its smooth flows.
+    flows : dict from str to Path
+        The result of `smooth_flows`.
+
+    Yields
+    ------
+    name : str
+    figure : Figure
+    """
     for variable in ("primal", "dual"):
         figure, axes = _panels(experiment.title, len(flows) + (variable == "primal"))
         for ax, (label, flow) in zip(axes, flows.items(), strict=False):
@@ -42,7 +77,17 @@ def paper_figures(experiment: Experiment, flows: dict[str, Path]) -> Iterator[tu
 
 
 def comparison(seed: int) -> Any:
-    """Return the mirror flow against matrix factorisation, on a row for each of four seeds."""
+    """Return the mirror flow against matrix factorisation, on a row for each of four seeds.
+
+    Parameters
+    ----------
+    seed : int
+        The first of the four.
+
+    Returns
+    -------
+    Figure
+    """
     title = "Mirror flow and matrix factorisation, d = 10, n = 20, ε = 1e-100"
     figure, rows = _panels(title, _COMPARISON_SEEDS, columns=2)
     for offset, axes in enumerate(rows):

@@ -1,4 +1,7 @@
-"""The random problems of Berthier and Pillaud-Vivien's simulations, and an ℓ1 recovery."""
+"""The random problems of Berthier and Pillaud-Vivien's simulations, and an ℓ1 recovery.
+
+The default draw, seed 0, is not a typical one: it was chosen for its many events on the three sets.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,7 +18,8 @@ from convexflow.potentials import Entropy, SimplexEntropy, VonNeumann
 from convexflow.sets import L1Ball, Orthant, PSDCone, Simplex
 
 EPSILONS = (1e-20, 1e-100)
-# Many draws this small have one event or none. In this stream, seed 0 has several on every set.
+# Half the draws this small have one event or none on some set. This stream was chosen so that
+# seed 0 has several on every set.
 _STREAM = 254
 
 
@@ -40,20 +44,54 @@ def _wishart_loss(measurements: Array, target: Array) -> LeastSquares:
 
 
 def vector_loss(seed: int, d: int = 8, n: int = 6) -> LeastSquares:
-    """Return the loss of Gaussian measurements of a Gaussian vector."""
+    """Return the loss of Gaussian measurements of a Gaussian vector.
+
+    Parameters
+    ----------
+    seed : int
+        The draw.
+    d, n : int
+        The numbers of coordinates and of measurements.
+
+    Returns
+    -------
+    LeastSquares
+    """
     draws = _generator(seed).standard_normal((n + 1, d))
     return _wishart_loss(draws[:n], draws[n])
 
 
 def matrix_loss(seed: int, d: int = 8, n: int = 6) -> LeastSquares:
-    """Return the loss of GOE measurements of a GOE matrix: variance 1 on the diagonal, ½ off it."""
+    """Return the loss of GOE measurements of a GOE matrix: variance 1 on the diagonal, ½ off it.
+
+    Parameters
+    ----------
+    seed : int
+        The draw.
+    d, n : int
+        The order of the matrices, and the number of measurements.
+
+    Returns
+    -------
+    LeastSquares
+    """
     draws = _generator(seed).standard_normal((n + 1, d, d))
     symmetric = (draws + draws.mT) / 2
     return _wishart_loss(symmetric[:n], symmetric[n])
 
 
 def orthant(seed: int) -> Experiment:
-    """The entropy from x = ε·1."""
+    """The entropy from x = ε·1.
+
+    Parameters
+    ----------
+    seed : int
+        The draw. Seed 0 was chosen for its many events, and the others were not.
+
+    Returns
+    -------
+    Experiment
+    """
     loss = vector_loss(seed)
     (d,) = loss.shape
 
@@ -65,7 +103,17 @@ def orthant(seed: int) -> Experiment:
 
 
 def psd_cone(seed: int) -> Experiment:
-    """The von Neumann entropy from X = ε·I."""
+    """The von Neumann entropy from X = ε·I.
+
+    Parameters
+    ----------
+    seed : int
+        The draw. Seed 0 was chosen for its many events, and the others were not.
+
+    Returns
+    -------
+    Experiment
+    """
     loss = matrix_loss(seed)
     d = loss.shape[0]
 
@@ -77,7 +125,17 @@ def psd_cone(seed: int) -> Experiment:
 
 
 def simplex(seed: int) -> Experiment:
-    """The entropy on the simplex, from ε away from its first vertex."""
+    """The entropy on the simplex, from ε away from its first vertex.
+
+    Parameters
+    ----------
+    seed : int
+        The draw. Seed 0 was chosen for its many events, and the others were not.
+
+    Returns
+    -------
+    Experiment
+    """
     loss = vector_loss(seed)
     (d,) = loss.shape
     others = np.arange(d) > 0
@@ -91,7 +149,17 @@ def simplex(seed: int) -> Experiment:
 
 
 def l1_recovery(seed: int) -> Experiment:
-    """A sparse vector from few measurements, by a two-layer diagonal network from u = 2ε, v = 0."""
+    """A sparse vector from few measurements, by a two-layer diagonal network from u = 2ε, v = 0.
+
+    Parameters
+    ----------
+    seed : int
+        The draw.
+
+    Returns
+    -------
+    Experiment
+    """
     d, n, support = 100, 40, 5
     random = _generator(seed)
     target = np.zeros(d)
@@ -109,7 +177,19 @@ def l1_recovery(seed: int) -> Experiment:
 
 
 def mirror_and_factorization(seed: int, horizon: float) -> tuple[Path, Path]:
-    """Return both flows from X = 1e-100·I, each in the time in which X grows at the same rate."""
+    """Return both flows from X = 1e-100·I, each in the time in which X grows at the same rate.
+
+    Parameters
+    ----------
+    seed : int
+        The draw.
+    horizon : float
+        The last time, in the scale s = t / μ.
+
+    Returns
+    -------
+    mirror, factorization : Path
+    """
     d, epsilon = 10, EPSILONS[-1]
     loss, mu = matrix_loss(seed, d, n=20), -math.log(epsilon)
     mirror = rescaled_flow(VonNeumann(d), loss, -mu * np.eye(d), mu=mu, horizon=horizon)
