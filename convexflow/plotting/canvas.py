@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from convexflow.errors import InputError
-from convexflow.inputs import Array
+from convexflow.inputs import Array, describe
 
 # No grey: that is for the curves that have no colour of their own.
 PALETTE = (
@@ -31,6 +31,13 @@ def require_axes(ax: Any) -> None:
     """Refuse anything but one Matplotlib axes."""
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
+
+
+def require_choice(value: Any, name: str, choices: Sequence[str | None]) -> None:
+    """Refuse an option that is not one of its choices."""
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices if choice)
+        raise InputError(f"{name} must be one of {listed}, not {describe(value)}.")
 
 
 def escaped(label: str) -> str:

@@ -21,7 +21,7 @@ def plot_convergence(study: Any, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    study
+    study : ConvergenceStudy
         The result of `convexflow.convergence_study`.
     ax : Axes, optional
         Where to draw. By default, on a new figure.
@@ -29,6 +29,7 @@ def plot_convergence(study: Any, ax: Any = None) -> Any:
     Returns
     -------
     Axes
+        The axes that were drawn on.
 
     Examples
     --------

@@ -8,11 +8,12 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from convexflow.flows.path import Path, solution_of
+from convexflow.flows.path import Path
 from convexflow.inputs import Array, Indices
 from convexflow.plotting.canvas import INK, PALETTE, escaped
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.polytope import Polytope, on_wall
+from convexflow.plotting.subject import Subject
 from convexflow.plotting.timeline import (
     choose_window,
     primal_times,
@@ -22,11 +23,11 @@ from convexflow.plotting.timeline import (
 )
 
 # Two triangles of a curved solid meet in an edge of it if their normals differ by more: 35°.
-_CREASE = 0.6
+CREASE = 0.6
 # On a polyhedron, any angle above the error of the normals is an edge.
-_FLAT_ANGLE = 1e-3
+FLAT_ANGLE = 1e-3
 
-_PATH_COLOURS = (INK, PALETTE[1], PALETTE[6], PALETTE[10], PALETTE[11])
+PATH_COLOURS = (INK, PALETTE[1], PALETTE[6], PALETTE[10], PALETTE[11])
 _LIGHT = np.array([0.2, -0.78, 0.59])
 
 
@@ -45,12 +46,12 @@ class Track(NamedTuple):
     jumps: bool
 
 
-def track_of(path: Path) -> Track:
+def track_of(path: Path, subject: Subject) -> Track:
     """Return the track of x; or of w for an inverse scale space flow, since that is in the set."""
-    times = sample_times(path, choose_window(path, path.horizon or None, log=False))
+    times = sample_times(path, subject, choose_window(path, path.horizon or None, log=False))
     events = np.flatnonzero(times[1:] == times[:-1]) + 1
-    if solution_of(path).problem.is_inverse:
-        return Track(read_dual(path, times), events, jumps=False)
+    if subject.kind == "inverse":
+        return Track(read_dual(path, subject, times), events, jumps=False)
     return Track(read_primal(path, primal_times(path, times)), events, jumps=True)
 
 
@@ -87,7 +88,7 @@ def draw_body(
         shades = (0.35 + 0.65 * np.abs(normals @ _LIGHT))[:, None]
         colours = np.column_stack([shades * to_rgb(colour), np.full(len(shades), 0.8 * opacity)])
         colours[on_wall(body.vertices[body.facets]), 3] /= 2
-        edges = _creases(body, _FLAT_ANGLE if polyhedral else _CREASE)
+        edges = _creases(body, FLAT_ANGLE if polyhedral else CREASE)
     fill, lines = (
         (Poly3DCollection, Line3DCollection) if solid else (PolyCollection, LineCollection)
     )
@@ -111,7 +112,7 @@ def _creases(body: Polytope, angle: float) -> Any:
 def draw_track(ax: Any, track: Track, caption: str | None) -> None:
     """Draw a track from a ring to a star, in the next colour."""
     points, events, jumps = track
-    colour = _PATH_COLOURS[sum(not key.of_set for key in keys_on(ax)) % len(_PATH_COLOURS)]
+    colour = PATH_COLOURS[sum(not key.of_set for key in keys_on(ax)) % len(PATH_COLOURS)]
     look = {"color": colour, "zorder": 6}
     if jumps and len(events):
         hops = np.stack([points[events - 1], points[events], np.nan * points[events]], axis=1)

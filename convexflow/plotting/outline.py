@@ -12,6 +12,8 @@ from convexflow.plotting.polytope import Polytope
 from convexflow.sets import Box, ClosedConvexSet
 from convexflow.sets.description import describe_set
 
+# The gap between a set and its picture, relative to the window. In the plane it is below a pixel.
+PLANE_TOL = 1.5e-3
 # The room around a set, as a part of its size.
 _MARGIN = 0.12
 # Past this ratio of its sides a window is not drawn to scale, since the set would be a sliver.

@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from convexflow.errors import InputError
-from convexflow.flows.path import Path, solution_of
+from convexflow.flows.path import Path
 from convexflow.inputs import Array, Indices, as_number, describe
 from convexflow.plotting.canvas import (
     DASHES,
@@ -23,13 +23,17 @@ from convexflow.plotting.canvas import (
     new_figure,
     plain_legend,
     require_axes,
+    require_choice,
 )
 from convexflow.plotting.loss_panel import draw_loss
-from convexflow.plotting.series import MATRIX_VIEWS, Series
+from convexflow.plotting.plane import plot_plane
+from convexflow.plotting.series import MATRIX_VIEWS, Series, rank
+from convexflow.plotting.subject import default_caption, subject_of
 from convexflow.plotting.timeline import (
     Window,
     choose_window,
     primal_times,
+    probe_times,
     read_dual,
     read_primal,
     sample_times,
@@ -39,16 +43,13 @@ PANELS = ("primal", "dual", "loss")
 
 # Past this many grey curves, the rest are one band: the picture would be no different.
 _MAX_GREY = 100
-# Curves are ranked by their size at this many times.
-_PROBES = 40
-# A curve this small, relative to the largest, lies on the axis and needs no colour.
-_FLAT = 1e-6
 
 
 def plot_path(
     path: Path,
     ax: Any = None,
     *,
+    view: str = "time",
     panels: str | Sequence[str] | None = None,
     horizon: float | None = None,
     xscale: str | None = None,
@@ -67,8 +68,13 @@ def plot_path(
     Parameters
     ----------
     path : Path
+        The flow to draw.
     ax : Axes or sequence of Axes, optional
         One for each panel. By default a new figure is made.
+    view : {"time", "plane"}
+        With ``"plane"``, a path with two coordinates is drawn in two panels: x on the set, beside
+        w among its normal cones. For an inverse scale space flow w is on the set and x is among
+        the cones. `panels`, `xscale`, `coordinates` and `matrices` do not apply to it.
     panels : str or sequence of str, optional
         Any of ``"primal"``, ``"dual"`` and ``"loss"``. The default is all three, the primal for
         one axes, and the primal and the dual for two.
@@ -104,23 +110,34 @@ def plot_path(
     """
     if not isinstance(path, Path):
         raise InputError(f"path must be a Path, not {type(path).__name__}.")
-    _require_choice(xscale, "xscale", (None, "linear", "log"))
-    _require_choice(matrices, "matrices", MATRIX_VIEWS)
+    require_choice(view, "view", ("time", "plane"))
+    require_choice(xscale, "xscale", (None, "linear", "log"))
+    require_choice(matrices, "matrices", MATRIX_VIEWS)
     horizon = None if horizon is None else as_number(horizon, "horizon", positive=True)
     style = _checked(style)
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    if view == "plane":
+        unused = {"panels": panels, "xscale": xscale, "coordinates": coordinates}
+        for name, value in (
+            unused | {"matrices": None if matrices == "auto" else matrices}
+        ).items():
+            if value is not None:
+                raise InputError(f"{name} does not apply to view='plane'. Leave it out.")
+        pair = plot_plane(path, None if ax is None else given, horizon, label, legend, style)
+        return np.array(pair) if ax is None else ax
     names = _panel_names(panels, given, ax is None)
     earlier = [line for panel in given for line in curves_on(panel)]
     window = _window(path, given[0] if earlier else None, horizon, xscale)
-    times = sample_times(path, window)
+    subject = subject_of(path)
+    times = sample_times(path, subject, window)
     reads = primal_times(path, times)
-    probes = np.unique(reads)
-    probes = probes[np.linspace(0, len(probes) - 1, min(len(probes), _PROBES)).astype(int)]
+    probes = probe_times(reads)
     points = read_primal(path, probes)
-    series = Series(path, points, matrices)
-    ranking, moving = _rank(series.values(points), series.values(read_dual(path, probes[-1:])))
+    series = Series(subject, points, matrices)
+    primal, dual = partial(read_primal, path), partial(read_dual, path, subject)
+    ranking, moving = rank(series.values(points), series.values(dual(probes[-1:])))
     if coordinates is not None:
-        featured = _lookup(coordinates, series.labels or (), series.count)
+        featured = series.lookup(coordinates)
     else:
         # A smooth flow moves every coordinate a little, so over a limit it adds no colours.
         over_limit = len(path.times) == 1 and any(line.jumps and line.name for line in earlier)
@@ -138,7 +155,7 @@ def plot_path(
     if not path.at_rest and times[-1] == path.times[-1]:
         # The path ends on a jump, so its last value is a single point.
         style = {"marker": "o", "markersize": 3, "markevery": [-1]} | style
-    caption = _caption(path) if label is None else str(label)
+    caption = default_caption(path, subject) if label is None else str(label)
     tags = {"layer": layer, "caption": caption, "jumps": len(path.times) > 1}
     for name, panel in zip(names, axes, strict=True):
         panel.set_xscale("log" if window.log else "linear")
@@ -146,8 +163,8 @@ def plot_path(
         if name == "loss":
             draw_loss(panel, path, times, reads, style, tags)
             continue
-        reader, when = (read_primal, reads) if name == "primal" else (read_dual, times)
-        values, band = series.read(partial(reader, path), when, shown, points.shape[1])
+        reader, when = (primal, reads) if name == "primal" else (dual, times)
+        values, band = series.read(reader, when, shown, points.shape[1])
         _draw_crowd(panel, times, values[:, len(colours) :], band, style, 0.5 / (1 + 2 * layer))
         for column, (index, colour) in enumerate(colours.items()):
             look = {"color": colour} | style
@@ -161,12 +178,6 @@ def plot_path(
     if legend:
         _draw_legends(axes, series.count, named=layer > 0 or label is not None)
     return ax if ax is not None else axes[0] if len(axes) == 1 else np.array(axes)
-
-
-def _require_choice(value: Any, name: str, choices: Sequence[str | None]) -> None:
-    if not isinstance(value, str | None) or value not in choices:
-        listed = ", ".join(repr(choice) for choice in choices if choice)
-        raise InputError(f"{name} must be one of {listed}, not {describe(value)}.")
 
 
 def _checked(style: dict[str, Any]) -> dict[str, Any]:
@@ -186,7 +197,7 @@ def _panel_names(panels: str | Sequence[str] | None, given: list[Any], new: bool
         panels = PANELS if new else PANELS[: len(given)]
     names = list(panels) if isinstance(panels, list | tuple) else [panels]
     for name in names:
-        _require_choice(name, "Each of panels", PANELS)
+        require_choice(name, "Each of panels", PANELS)
     if not names or not (new or len(given) == len(names)):
         raise InputError(
             f"ax must hold one axes for each of the panels {list(names or PANELS)}, "
@@ -216,34 +227,6 @@ def _window(path: Path, used: Any, horizon: float | None, xscale: str | None) ->
     return Window(max(start, 0.0), end, own.log)
 
 
-def _rank(primal: Array, dual: Array) -> tuple[Indices, Indices]:
-    """Return all curves, by falling max|xᵢ|, and those of them that are not flat."""
-    sizes = np.abs(primal).max(axis=0)
-    sizes[sizes <= _FLAT * sizes.max()] = 0.0
-    # Curves that stay at zero follow in an order that spreads them over the range of the dual.
-    order = np.argsort(dual[-1])
-    spread = np.empty(len(order))
-    spread[order] = np.arange(len(order)) * (np.sqrt(5) - 1) / 2 % 1
-    ranking = np.lexsort((spread, -np.ptp(primal, axis=0) * (sizes > 0), -sizes))
-    return ranking, ranking[: np.count_nonzero(sizes)]
-
-
-def _lookup(coordinates: Sequence[Hashable], labels: Sequence[Hashable], count: int) -> Indices:
-    """Return the numbers of the curves that the user names."""
-    found = []
-    for name in coordinates if np.ndim(np.array(coordinates, dtype=object)) else [coordinates]:
-        if len(labels) == count and name in labels:
-            found.append(labels.index(name))
-        elif isinstance(name, int | np.integer) and -count <= name < count:
-            found.append(int(name) % count)
-        else:
-            raise InputError(
-                f"coordinates has {describe(name)}, which is neither a column name nor the index "
-                f"of one of the {count} curves."
-            )
-    return np.array(found, dtype=np.intp)
-
-
 def _colours(earlier: list[Curve], featured: Indices, count: int, chosen: bool) -> dict[int, Any]:
     """Give colours to curves. Those that have one on these axes keep it."""
     if count <= len(PALETTE):
@@ -260,12 +243,6 @@ def _colours(earlier: list[Curve], featured: Indices, count: int, chosen: bool) 
     colours = taken | dict(zip(sorted(new[: len(free)]), free, strict=False))
     # A path that never moves still needs a line, for the next path to find.
     return {int(index): colours[index] for index in featured} if chosen else colours or {0: free[0]}
-
-
-def _caption(path: Path) -> str:
-    if solution_of(path).problem.set is not None:
-        return "limit"
-    return "smooth flow" if path.mu is None else f"μ = {path.mu:.4g}"
 
 
 def _draw_crowd(

@@ -1,18 +1,17 @@
 """The curves of a path: its coordinates, the spectra of its matrices, or its groups' norms."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from convexflow.errors import InputError
 from convexflow.flows.display import short_name
-from convexflow.flows.path import Path, solution_of
-from convexflow.inputs import Array, Indices, Shape, entry_name, largest
+from convexflow.inputs import Array, Indices, describe, entry_name, largest
 from convexflow.operators import blocks
-from convexflow.potentials.base import domain_of
-from convexflow.sets import ClosedConvexSet, Product
-from convexflow.sets.description import describe_set
+from convexflow.plotting.subject import Part, Subject
+from convexflow.sets.groups import Groups
 
 MATRIX_VIEWS = ("auto", "entries", "eigenvalues", "singular values")
 
@@ -20,80 +19,69 @@ MATRIX_VIEWS = ("auto", "entries", "eigenvalues", "singular values")
 _SYMMETRY_TOL = 1e-6
 # A block of rows costs one pass over A, so blocks are this many times their usual size.
 _BLOCK_GROWTH = 8
-
-
-@dataclass(frozen=True)
-class Part:
-    """A factor of a product, or the whole point, and the numbers by which it is shown."""
-
-    start: int
-    shape: Shape
-    view: str
-
-    @property
-    def count(self) -> int:
-        """The number of curves."""
-        return math.prod(self.shape) if self.view == "entries" else min(self.shape)
-
-    def values(self, rows: Array) -> Array:
-        """Return a column for each curve, from flat points in rows."""
-        rows = rows[:, self.start : self.start + math.prod(self.shape)]
-        if self.view == "entries":
-            return rows
-        matrices = rows.reshape(-1, *self.shape)
-        if self.view == "singular values":
-            return np.asarray(np.linalg.svd(matrices, compute_uv=False))
-        # x and w share eigenvectors in the same order, so the k-th largest of each go together.
-        return np.asarray(np.linalg.eigvalsh((matrices + matrices.mT) / 2)[:, ::-1], dtype=float)
+# A curve this small, relative to the largest, lies on the axis and needs no colour.
+_FLAT = 1e-6
 
 
 class Series:
-    """The curves of a path, numbered through its parts."""
+    """The curves of a path, numbered through its parts. Those of part k start at `firsts[k]`."""
 
-    def __init__(self, path: Path, points: Array, matrices: str) -> None:
+    def __init__(self, subject: Subject, points: Array, matrices: str) -> None:
         """`points` are some flat values of x, which tell whether a matrix is symmetric."""
-        problem = solution_of(path).problem
-        self._groups = problem.labelled_groups
-        self.labels = (self._groups or problem.loss).labels
-        self._parts: list[Part] = []
-        start, C = 0, domain_of(problem.h) if problem.set is None else problem.set
-        for factor in C.parts if isinstance(C, Product) else [C]:
-            rows = points[:, start : start + factor.size]
-            self._parts.append(Part(start, factor.shape, _view(factor, rows, matrices)))
-            start += factor.size
-        self._firsts = np.cumsum([0, *(part.count for part in self._parts)])
-        self.count = int(self._firsts[-1]) if self._groups is None else len(self._groups.sizes)
+        self._groups = None
+        if subject.groups is not None:
+            sizes, order = np.bincount(subject.groups), np.argsort(subject.groups, kind="stable")
+            self._groups = Groups(sizes, np.ones(len(sizes)), order)
+        self.labels = subject.group_labels or subject.labels
+        self.parts = [replace(part, view=_view(part, points, matrices)) for part in subject.parts]
+        self.firsts = np.cumsum([0, *map(_count, self.parts)])
+        self.count = int(self.firsts[-1]) if self._groups is None else len(self._groups.sizes)
 
     def values(self, rows: Array) -> Array:
         """Return a column for each curve, from flat points in rows."""
         if self._groups is not None:
             return self._groups.norms(rows)
-        if all(part.view == "entries" for part in self._parts):
+        if all(part.view == "entries" for part in self.parts):
             return rows
-        return np.hstack([part.values(rows) for part in self._parts])
+        return np.hstack([_values(part, rows) for part in self.parts])
 
-    def name(self, curve: int) -> str:
+    def name(self, curve: int, letter: str = "x") -> str:
         """Return the name of a curve in the legend."""
         if self._groups is not None and self.labels is not None:
             return short_name(self.labels[curve])
-        number = int(np.searchsorted(self._firsts, curve, side="right")) - 1
-        part, index = self._parts[number], curve - int(self._firsts[number])
+        number = int(np.searchsorted(self.firsts, curve, side="right")) - 1
+        part, index = self.parts[number], curve - int(self.firsts[number])
         if part.view == "entries" and self.labels is not None:
             return short_name(self.labels[part.start + index])
         if part.view == "entries" and len(part.shape) == 1:
-            return f"x[{part.start + index}]"
+            return f"{letter}[{part.start + index}]"
         if part.view == "entries":
-            name = entry_name("x", index, part.shape)
+            name = entry_name(letter, index, part.shape)
         else:
             name = f"{'λ' if part.view == 'eigenvalues' else 'σ'}[{index}]"
-        return name if len(self._parts) == 1 else f"{name} of part {number}"
+        return name if len(self.parts) == 1 else f"{name} of part {number}"
 
     def title(self, variable: str) -> str:
         """Return the label of the axis that shows `variable`."""
         if self._groups is not None:
             return f"{variable}\n(norms of the groups)"
-        views = list(dict.fromkeys(part.view for part in self._parts))
+        views = list(dict.fromkeys(part.view for part in self.parts))
         return variable if views == ["entries"] else f"{variable}\n({', '.join(views)})"
+
+    def lookup(self, coordinates: Sequence[Hashable]) -> Indices:
+        """Return the numbers of the curves that the user names."""
+        found, labels, count = [], self.labels or (), self.count
+        for name in coordinates if np.ndim(np.array(coordinates, dtype=object)) else [coordinates]:
+            if len(labels) == count and name in labels:
+                found.append(labels.index(name))
+            elif isinstance(name, int | np.integer) and -count <= name < count:
+                found.append(int(name) % count)
+            else:
+                raise InputError(
+                    f"coordinates has {describe(name)}, which is neither a column name nor the "
+                    f"index of one of the {count} curves."
+                )
+        return np.array(found, dtype=np.intp)
 
     def read(
         self, rows_at: Callable[[Array], Array], times: Array, curves: Indices, size: int
@@ -111,17 +99,46 @@ class Series:
         return chosen[places], band[places]
 
 
-def _view(factor: ClosedConvexSet, rows: Array, matrices: str) -> str:
-    shape = factor.shape
-    if len(shape) != 2 or min(shape) == 1:
+def _count(part: Part) -> int:
+    """Return the number of curves of a part."""
+    return math.prod(part.shape) if part.view == "entries" else min(part.shape)
+
+
+def _entries(part: Part, rows: Array) -> Array:
+    return rows[:, part.start : part.start + math.prod(part.shape)]
+
+
+def _values(part: Part, rows: Array) -> Array:
+    """Return a column for each curve of a part, from flat points in rows."""
+    if part.view == "entries":
+        return _entries(part, rows)
+    matrices = _entries(part, rows).reshape(-1, *part.shape)
+    if part.view == "singular values":
+        return np.asarray(np.linalg.svd(matrices, compute_uv=False))
+    # x and w share eigenvectors in the same order, so the k-th largest of each go together.
+    return np.asarray(np.linalg.eigvalsh((matrices + matrices.mT) / 2)[:, ::-1], dtype=float)
+
+
+def _view(part: Part, points: Array, matrices: str) -> str:
+    if len(part.shape) != 2 or min(part.shape) == 1:
         return "entries"
-    square = shape[0] == shape[1]
+    square = part.shape[0] == part.shape[1]
     if matrices != "auto":
         return "singular values" if matrices == "eigenvalues" and not square else matrices
-    if factor.polyhedral or describe_set(factor).entrywise:
-        return "entries"
-    if (form := describe_set(factor).spectral) is not None and form.shift is None:
-        return "singular values" if form.singular else "eigenvalues"
-    stack = rows.reshape(-1, *shape)
+    if part.view != "spectrum":
+        return part.view
+    stack = _entries(part, points).reshape(-1, *part.shape)
     symmetric = square and largest(stack - stack.mT) <= _SYMMETRY_TOL * largest(stack)
     return "eigenvalues" if symmetric else "singular values"
+
+
+def rank(primal: Array, dual: Array) -> tuple[Indices, Indices]:
+    """Return all curves, by falling max|xᵢ|, and those of them that are not flat."""
+    sizes = np.abs(primal).max(axis=0)
+    sizes[sizes <= _FLAT * sizes.max()] = 0.0
+    # Curves that stay at zero follow in an order that spreads them over the range of the dual.
+    order = np.argsort(dual[-1])
+    spread = np.empty(len(order))
+    spread[order] = np.arange(len(order)) * (np.sqrt(5) - 1) / 2 % 1
+    ranking = np.lexsort((spread, -np.ptp(primal, axis=0) * (sizes > 0), -sizes))
+    return ranking, ranking[: np.count_nonzero(sizes)]

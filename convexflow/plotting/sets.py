@@ -10,18 +10,25 @@ from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
-from convexflow.flows.path import Path, solution_of
+from convexflow.flows.path import Path
 from convexflow.inputs import Array, as_array, as_number, as_tolerance, describe, norm
 from convexflow.plotting.canvas import PALETTE, new_figure, plain_legend, require_axes
 from convexflow.plotting.marks import add_key, draw_body, draw_track, keys_on, track_of
-from convexflow.plotting.outline import MAX_ASPECT, Frame, choose_frame, extent, landmarks, outline
+from convexflow.plotting.outline import (
+    MAX_ASPECT,
+    PLANE_TOL,
+    Frame,
+    choose_frame,
+    extent,
+    landmarks,
+    outline,
+)
 from convexflow.plotting.polytope import Polytope
+from convexflow.plotting.subject import Subject, subject_of
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.overrides import followed
 
-# The gap between a set and its picture, relative to the window. In the plane it is below a pixel.
-_PLANE_TOL = 1.5e-3
-# That of a curved solid is larger, as it takes about 8 / tol calls of the oracle.
+# The gap between a curved solid and its picture is above a pixel, as it takes about 8 / tol calls.
 _SOLID_TOL = 1.2e-2
 # Far below a pixel of any figure, and already 80000 calls for a solid.
 _FINEST = 1e-4
@@ -48,6 +55,7 @@ def plot_set(
     Parameters
     ----------
     C : ClosedConvexSet
+        The set to draw.
     ax : Axes, optional
         Where to draw; with ``projection="3d"`` for three dimensions. By default, on a new figure.
     direction : array_like, optional
@@ -59,6 +67,7 @@ def plot_set(
         The window: a pair (low, high), or one for each coordinate. By default it holds the corners
         of the set, the paths, and what is on the axes already.
     color : color, optional
+        Any Matplotlib colour. By default each set on the axes takes the next of six.
     label : str, optional
         The name of the set in the legend, as plain text.
     tol : float, optional
@@ -67,6 +76,7 @@ def plot_set(
     Returns
     -------
     Axes
+        The axes that were drawn on.
 
     Examples
     --------
@@ -77,11 +87,15 @@ def plot_set(
     """
     _check(C, ax, color)
     C = followed(C)
-    default = _SOLID_TOL if C.size == 3 and not C.polyhedral else _PLANE_TOL
+    default = _SOLID_TOL if C.size == 3 and not C.polyhedral else PLANE_TOL
     tol = default if tol is None else as_tolerance(as_number(tol, "tol", minimum=_FINEST), default)
     w = None if direction is None else as_array(direction, "direction", C.shape)
-    paths = _paths(path, C)
-    tracks = [track_of(flow) for _, flow in paths]
+    paths = _paths(path)
+    subjects = [subject_of(flow) for _, flow in paths]
+    for subject in subjects:
+        if subject.size != C.size:
+            raise InputError(f"path has shape {subject.shape}, but {C!r} has {C.shape}.")
+    tracks = [track_of(flow, subject) for (_, flow), subject in zip(paths, subjects, strict=True)]
     empty = C.is_empty
     bounds = np.zeros((2, C.size)) if empty else extent(C)
     if limits is None:
@@ -105,7 +119,7 @@ def plot_set(
         notes += _draw_face(ax, C, w, frame, body, bounded, tol)
     for (caption, _), track in zip(paths, tracks, strict=True):
         draw_track(ax, track, caption)
-    _dress(ax, frame, [flow for _, flow in paths], notes)
+    _dress(ax, frame, subjects[0] if paths else None, notes)
     return ax
 
 
@@ -128,7 +142,7 @@ def _check(C: Any, ax: Any, color: Any) -> None:
             )
 
 
-def _paths(path: Any, C: ClosedConvexSet) -> list[tuple[str | None, Path]]:
+def _paths(path: Any) -> list[tuple[str | None, Path]]:
     """Return the paths, each with its label."""
     if isinstance(path, dict):
         paths: list[tuple[str | None, Any]] = [(str(name), flow) for name, flow in path.items()]
@@ -138,10 +152,6 @@ def _paths(path: Any, C: ClosedConvexSet) -> list[tuple[str | None, Path]]:
     for _, flow in paths:
         if not isinstance(flow, Path):
             raise InputError(f"path must be a Path or hold some, not {type(flow).__name__}.")
-        if solution_of(flow).problem.h.size != C.size:
-            raise InputError(
-                f"path has shape {solution_of(flow).problem.shape}, but {C!r} has {C.shape}."
-            )
     return paths
 
 
@@ -197,10 +207,10 @@ def _draw_face(
     return notes
 
 
-def _dress(ax: Any, frame: Frame, paths: list[Path], notes: list[str]) -> None:
+def _dress(ax: Any, frame: Frame, subject: Subject | None, notes: list[str]) -> None:
     """Set the limits, the aspect, the labels and the legend."""
-    labels = solution_of(paths[0]).problem.loss.labels if paths else None
-    letter = "w" if paths and solution_of(paths[0]).problem.is_inverse else "x"
+    labels = subject.labels if subject else None
+    letter = "w" if subject and subject.kind == "inverse" else "x"
     for index, (name, low, high) in enumerate(zip("xyz", frame.lower, frame.upper, strict=False)):
         ax.set(**{f"{name}lim": (low, high)})
         axis = getattr(ax, f"{name}axis")

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convexflow.flows.path import Path, solution_of
+from convexflow.flows.path import Path
 from convexflow.inputs import Array
+from convexflow.plotting.subject import Subject
 
 # About the width of a picture in pixels: of two times closer than this allows, one is enough.
 _RESOLUTION = 1200
@@ -19,6 +20,8 @@ _SPREAD = 50
 _ONSET = 0.02
 # The room for the first and the last plateau, as a part of the axis.
 _MARGIN = 0.12
+# Curves are ranked by their size at this many times.
+_PROBES = 40
 # A time that is short of an event only by rounding is read as that event. This is well clear.
 _JUST_BEFORE = 1e-9
 
@@ -55,14 +58,14 @@ def _onset(path: Path) -> float:
     if path.exact or path.horizon == 0:
         return 0.0
     times = np.append(0.0, path.horizon * np.geomspace(1e-12, 1, 49))
-    fall = solution_of(path).misfit(np.zeros(1)) - solution_of(path).misfit(times)
+    fall = path.loss(0.0) - path.loss(times)
     return float(times[np.argmax(fall > _ONSET * fall[-1])])
 
 
-def sample_times(path: Path, window: Window) -> Array:
+def sample_times(path: Path, subject: Subject, window: Window) -> Array:
     """Return the sorted times to draw. The time of a jump comes twice: before it, and after."""
     end = window.end if path.at_rest else min(window.end, path.horizon)
-    resolution = int(np.clip(_MAX_READ // solution_of(path).problem.h.size, _GRID, _RESOLUTION))
+    resolution = int(np.clip(_MAX_READ // subject.size, _GRID, _RESOLUTION))
 
     def thinned(times: Array, count: int) -> Array:
         times = np.sort(times[(times > window.start) & (times <= end)])
@@ -73,8 +76,7 @@ def sample_times(path: Path, window: Window) -> Array:
 
     jumps = thinned(path.times, _RESOLUTION)
     # Between the events of an exact path w is straight, unless the axis bends it.
-    trajectory = solution_of(path).trajectory
-    steps = [] if path.exact else [thinned(_subdivided(trajectory.nodes()), resolution)]
+    steps = [] if path.exact else [thinned(_subdivided(subject.nodes), resolution)]
     grid = [] if path.exact and not window.log else [thinned(window.spread(_GRID), _GRID)]
     times = np.unique(np.concatenate([[min(window.start, end), end], jumps, *steps, *grid]))
     return np.sort(np.concatenate([times, jumps]))
@@ -95,13 +97,18 @@ def primal_times(path: Path, times: Array) -> Array:
     return path.times[np.searchsorted(path.times, reads, side="right") - 1]
 
 
-def read_dual(path: Path, times: Array) -> Array:
+def probe_times(reads: Array) -> Array:
+    """Return a few of the times, at which to rank the curves and to judge their symmetry."""
+    times = np.unique(reads)
+    return np.asarray(times[np.linspace(0, len(times) - 1, min(len(times), _PROBES)).astype(int)])
+
+
+def read_dual(path: Path, subject: Subject, times: Array) -> Array:
     """Return w in flat rows. Past the horizon of a path at rest, it moves on at −∇ℓ(x)."""
     rows = path.dual(np.minimum(times, path.horizon)).reshape(len(times), -1)
-    if times.max() <= path.horizon:
+    if subject.drift is None or times.max() <= path.horizon:
         return rows
-    gradient = solution_of(path).problem.loss.public.gradient(path.primal(path.horizon)).ravel()
-    return np.asarray(rows - np.outer(np.maximum(times - path.horizon, 0), gradient))
+    return np.asarray(rows + np.outer(np.maximum(times - path.horizon, 0), subject.drift))
 
 
 def read_primal(path: Path, times: Array) -> Array:

@@ -1,0 +1,134 @@
+"""All that pictures need of a path beyond its public methods, as plain data that can be stored."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexflow.flows.path import Path, solution_of
+from convexflow.inputs import Array, Indices, Shape
+from convexflow.plotting.outline import (
+    MAX_ASPECT,
+    PLANE_TOL,
+    Frame,
+    choose_frame,
+    extent,
+    landmarks,
+    outline,
+)
+from convexflow.potentials.base import domain_of
+from convexflow.sets import ClosedConvexSet, Product
+from convexflow.sets.description import describe_set
+
+# The window around a set in the plane holds the path at its events and at this many of its steps.
+_PROBES = 100
+# An edge too short to see has a normal that shows, so a polygon is traced finer than a pixel.
+_POLYGON_TOL = 1e-4
+
+
+@dataclass(frozen=True)
+class Part:
+    """A factor of a product, or the whole point, and the numbers by which it is shown.
+
+    `view` is "entries", "eigenvalues" or "singular values"; or "spectrum", for whichever of the
+    last two suits the values of x.
+    """
+
+    start: int
+    shape: Shape
+    view: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The part of a plane set in the window from `lower` to `upper`.
+
+    Its `vertices` run anticlockwise, in the units in which the window is [−1, 1]².
+    """
+
+    lower: Array
+    upper: Array
+    vertices: Array
+    polyhedral: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What a path is a path of. It holds no set, potential or loss."""
+
+    # "limit" if x is in the set, "inverse" if w is, and "smooth" for any other potential.
+    kind: str
+    shape: Shape
+    parts: tuple[Part, ...]
+    # The names of the coordinates.
+    labels: tuple[Hashable, ...] | None
+    # The group of each coordinate and the names of the groups, if those are shown instead.
+    groups: Indices | None
+    group_labels: tuple[Hashable, ...] | None
+    # The times of the integrator's steps.
+    nodes: Array
+    # w' = −∇ℓ(x) past the horizon, flat, for a path at rest.
+    drift: Array | None
+    # The set, or the domain of the potential, if it is in the plane and was asked for.
+    plane: Plane | None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+def subject_of(path: Path, *, outlined: bool = False) -> Subject:
+    """Return the subject of a path; with `outlined`, also its plane set, from the oracles."""
+    problem, nodes = solution_of(path).problem, solution_of(path).trajectory.nodes()
+    C = domain_of(problem.h) if problem.set is None else problem.set
+    factors = C.parts if isinstance(C, Product) else [C]
+    starts = np.cumsum([0, *(factor.size for factor in factors)]).tolist()
+    groups, drift, plane = problem.labelled_groups, None, None
+    if path.at_rest:
+        drift = -problem.loss.public.gradient(path.primal(path.horizon)).ravel()
+    if outlined and C.size == 2:
+        steps = nodes[:: 1 + len(nodes) // _PROBES]
+        times = np.minimum(np.concatenate([path.times, steps, [path.horizon]]), path.horizon)
+        plane = _plane(C, (path.dual if problem.is_inverse else path.primal)(times).reshape(-1, 2))
+    return Subject(
+        kind="smooth" if problem.set is None else "inverse" if problem.is_inverse else "limit",
+        shape=problem.shape,
+        parts=tuple(Part(at, F.shape, _view(F)) for at, F in zip(starts, factors, strict=False)),
+        labels=problem.loss.labels,
+        groups=None if groups is None else groups.owners,
+        group_labels=None if groups is None else groups.labels,
+        nodes=nodes,
+        drift=drift,
+        plane=plane,
+    )
+
+
+def default_caption(path: Path, subject: Subject) -> str:
+    """Return the name in a legend of a path that was given none."""
+    if subject.kind != "smooth":
+        return "limit"
+    return "smooth flow" if path.mu is None else f"μ = {path.mu:.4g}"
+
+
+def _view(factor: ClosedConvexSet) -> str:
+    if len(factor.shape) != 2 or min(factor.shape) == 1:
+        return "entries"
+    if factor.polyhedral or describe_set(factor).entrywise:
+        return "entries"
+    if (form := describe_set(factor).spectral) is not None and form.shift is None:
+        return "singular values" if form.singular else "eigenvalues"
+    return "spectrum"
+
+
+def _plane(C: ClosedConvexSet, track: Array) -> Plane:
+    """Return C in a window that holds its corners and a track, and is square if it is to scale."""
+    bounds = extent(C)
+    frame = choose_frame(np.vstack([landmarks(C, bounds), track]), bounds)
+    if frame.half.max() <= MAX_ASPECT * frame.half.min():
+        frame = Frame(frame.centre - frame.half.max(), frame.centre + frame.half.max())
+    tol = _POLYGON_TOL if C.polyhedral else PLANE_TOL
+    vertices = outline(C, frame, bool(np.isfinite(bounds).all()), tol).vertices
+    x, y = vertices.T
+    twice_area = x @ np.roll(y, -1) - y @ np.roll(x, -1)
+    return Plane(frame.lower, frame.upper, vertices[:: 1 if twice_area >= 0 else -1], C.polyhedral)
