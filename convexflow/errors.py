@@ -28,6 +28,13 @@ class OracleError(ConvexflowError):
 class ConvergenceError(ConvexflowError):
     """An iteration did not reach its answer.
 
+    Parameters
+    ----------
+    message : str
+        What fell short.
+    path : Path, optional
+        Kept as the attribute `path`.
+
     Attributes
     ----------
     path : Path or None
@@ -40,7 +47,13 @@ class ConvergenceError(ConvexflowError):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is less accurate than was asked, or needed another method than the one named."""
+    """A result is less accurate than was asked, or needed another method than the one named.
+
+    Parameters
+    ----------
+    *args : object
+        The message, as for any warning.
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*args)

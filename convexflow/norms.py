@@ -31,6 +31,11 @@ def l1(d: int | Shape, weights: ArrayLike | None = None) -> Support:
     weights : float or array_like, optional
         1 by default. An entry of weight 0 is free, as an intercept is.
 
+    Returns
+    -------
+    Support
+        Its dual ball `K` is the box |wᵢ| ≤ weightsᵢ.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -52,6 +57,11 @@ def group(groups: Any, weights: Any = None) -> Support:
     weights : float, mapping or array_like, optional
         A weight for each group: by label, or in the sorted order of the labels. It is 1 by default,
         whatever the size of the group. A group of weight 0 is free.
+
+    Returns
+    -------
+    Support
+        Its dual ball `K` is the set where ‖w_g‖₂ ≤ weights_g for each group.
 
     Examples
     --------
@@ -88,6 +98,11 @@ def sorted_l1(weights: ArrayLike) -> Support:
     weights : array_like
         One for each entry of x. They must not increase, nor be negative.
 
+    Returns
+    -------
+    Support
+        Its dual ball `K` is the hull of the signed permutations of `weights`.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -106,7 +121,17 @@ def sorted_l1(weights: ArrayLike) -> Support:
 
 
 def nuclear(shape: Shape) -> Support:
-    """Return the sum of the singular values, for the matrices of a shape.
+    """Return the sum of the singular values of an m×n matrix.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The pair (m, n).
+
+    Returns
+    -------
+    Support
+        Its dual ball `K` is ``SpectralBall(shape)``.
 
     Examples
     --------
@@ -125,8 +150,14 @@ def total_variation(shape: int | Shape, isotropic: bool = True) -> Support:
     Parameters
     ----------
     shape : int or tuple of int
-    isotropic : bool
+        The number of pixels along each axis.
+    isotropic : bool, default True
         Whether ‖·‖ is the Euclidean norm. If not it is ℓ1, and the dual ball is a polytope.
+
+    Returns
+    -------
+    Support
+        Its dual ball `K` is the set of ∇ᵀp, where each pᵢ has a dual norm of at most 1.
 
     Examples
     --------

@@ -57,6 +57,11 @@ class Potential:
 
     ``a * h`` and ``h / mu`` scale by a positive number, and ``h * g`` is a `ProductPotential`.
 
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of x and w.
+
     Examples
     --------
     >>> import numpy as np, convexflow as cf
@@ -97,30 +102,92 @@ class Potential:
         return math.prod(self.shape)
 
     def __call__(self, x: ArrayLike) -> float:
-        """Return h(x), which is ``inf`` outside the domain."""
+        """Return h(x), which is ``inf`` outside the domain.
+
+        Parameters
+        ----------
+        x : array_like
+            A point, of the potential's shape.
+
+        Returns
+        -------
+        float
+        """
         value = self._followed("__call__")._value(as_array(x, "x", self.shape))
         return float(value) - self._added_to("conjugate")
 
     def gradient(self, x: ArrayLike) -> Array:
-        """Return ∇h(x), or one subgradient at a kink; raise `AssumptionError` if there is none."""
+        """Return ∇h(x), or one subgradient at a kink.
+
+        Parameters
+        ----------
+        x : array_like
+            A point, of the potential's shape.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape.
+
+        Raises
+        ------
+        AssumptionError
+            If h has no subgradient at `x`.
+        """
         slope = self._followed("gradient")._gradient(as_array(x, "x", self.shape))
         return self._finite(slope, "gradient", x)
 
     def conjugate(self, w: ArrayLike) -> float:
-        """Return h*(w) = sup ⟨w, x⟩ − h(x), which may be ``inf``."""
+        """Return h*(w) = sup ⟨w, x⟩ − h(x), which may be ``inf``.
+
+        Parameters
+        ----------
+        w : array_like
+            A dual point, of the potential's shape.
+
+        Returns
+        -------
+        float
+        """
         value = self._followed("conjugate")._conjugate(as_array(w, "w", self.shape))
         return float(value) - self._added_to("__call__")
 
     def mirror_map(self, w: ArrayLike) -> Array:
         """Return ∇h*(w), the maximiser of ⟨w, x⟩ − h(x), or one of them where h* has a kink.
 
-        Raise `AssumptionError` if there is none.
+        Parameters
+        ----------
+        w : array_like
+            A dual point, of the potential's shape.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape.
+
+        Raises
+        ------
+        AssumptionError
+            If there is no maximiser.
         """
         point = self._followed("mirror_map")._mirror_map(as_array(w, "w", self.shape))
         return self._finite(point, "mirror_map", w)
 
     def prox(self, x: ArrayLike, step: float) -> Array:
-        """Return the minimiser of step·h(y) + ½‖y − x‖²."""
+        """Return the minimiser of step·h(y) + ½‖y − x‖².
+
+        Parameters
+        ----------
+        x : array_like
+            A point, of the potential's shape.
+        step : float
+            The weight of h, above 0.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `x`.
+        """
         point, length = as_array(x, "x", self.shape), as_number(step, "step", positive=True)
         return self._followed("prox")._prox(point, length)
 

@@ -53,6 +53,11 @@ class _Entropic(Weighted):
 class Entropy(_Entropic):
     """The entropy h(x) = Σ xᵢ log xᵢ − xᵢ on the orthant. Its mirror map is exp.
 
+    Parameters
+    ----------
+    d : int
+        The number of entries of x.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -82,6 +87,11 @@ class SimplexEntropy(_Entropic):
 
     Its mirror map is the softmax, and h*(w) = 1 + log Σ exp wᵢ. The subgradients at x are log x
     plus a constant, and `gradient` returns log x.
+
+    Parameters
+    ----------
+    d : int
+        The number of entries of x.
 
     Examples
     --------
@@ -131,6 +141,11 @@ class VonNeumann(_Entropic):
     """The entropy h(X) = Tr(X log X − X) on the PSD d×d matrices.
 
     Its mirror map is the matrix exponential. Like `PSDCone`, it sees only the symmetric part of W.
+
+    Parameters
+    ----------
+    d : int
+        The number of rows and of columns.
 
     Examples
     --------

@@ -19,6 +19,11 @@ class Euclidean(Weighted):
 
     The flows of ``Euclidean(C) / mu`` tend to the limiting flow on C as μ grows.
 
+    Parameters
+    ----------
+    C : ClosedConvexSet
+        The domain, which gives h its shape.
+
     Examples
     --------
     >>> import convexflow as cf

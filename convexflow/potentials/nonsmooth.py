@@ -38,6 +38,11 @@ def _zero_normal(C: ClosedConvexSet, point: Array, name: str) -> Array:
 class Indicator(Potential):
     """The indicator ι_C, which is 0 on C and infinite outside. Its flow is the limiting flow.
 
+    Parameters
+    ----------
+    C : ClosedConvexSet
+        The domain, which gives h its shape.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -88,6 +93,11 @@ class Indicator(Potential):
 
 class Support(Potential):
     """The support function σ_K(x) = sup ⟨w, x⟩ over K. Its flow is the inverse scale space flow.
+
+    Parameters
+    ----------
+    K : ClosedConvexSet
+        The set in which w stays. For a norm it is the unit ball of the dual norm.
 
     Examples
     --------

@@ -26,9 +26,15 @@ class ProductPotential(Potential):
     A point is the flat concatenation of its parts, as in a `Product` of sets. Nested products
     flatten.
 
+    Parameters
+    ----------
+    *potentials : Potential
+        The terms: one or more, of any shapes.
+
     Attributes
     ----------
     parts : tuple of Potential
+        The terms, after flattening.
 
     Examples
     --------
@@ -57,11 +63,33 @@ class ProductPotential(Potential):
         super().__init__(self._layout.shape)
 
     def split(self, x: ArrayLike) -> tuple[Array, ...]:
-        """Return the parts of a point, each in its own shape; or of each row of a matrix."""
+        """Return the parts of a point, each in its own shape.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat point, or one in each row: of shape ``(..., size)``.
+
+        Returns
+        -------
+        tuple of ndarray
+            One for each of `parts`, of shape ``(..., *part.shape)``.
+        """
         return self._layout.split(x)
 
     def join(self, *points: Any) -> Array:
-        """Return the point with these parts, given one by one or as `split` returns them."""
+        """Return the point with these parts.
+
+        Parameters
+        ----------
+        *points : array_like
+            One for each of `parts`, in its shape; or one sequence of them, as `split` returns.
+
+        Returns
+        -------
+        ndarray
+            Of shape ``(size,)``.
+        """
         try:
             return self._layout.join(*points)
         except InputError as error:

@@ -37,8 +37,13 @@ def define_set(
         From w to a maximiser of ⟨w, x⟩, for a compact set.
     constraints : callable, optional
         From a CVXPY expression to the list of constraints that put it in the set.
-    polyhedral : bool
+    polyhedral : bool, default False
         Whether the set has finitely many faces. Its flows may then be exact.
+
+    Returns
+    -------
+    ClosedConvexSet
+        With every other oracle derived from these functions.
 
     Examples
     --------

@@ -59,7 +59,17 @@ class SetOperators:
     __rand__ = __and__
 
     def preimage(self, L: Any) -> "ClosedConvexSet":
-        """Return {x : Lx ∈ C}, for a dense or sparse matrix with one row per entry of C.
+        """Return {x : Lx ∈ C}.
+
+        Parameters
+        ----------
+        L : array_like or sparse matrix
+            Of shape ``(C.size, *shape)`` and any rank: one row for each flat entry of C.
+
+        Returns
+        -------
+        ClosedConvexSet
+            Its points have the shape of a row of `L`.
 
         Examples
         --------
@@ -71,7 +81,19 @@ class SetOperators:
         return _apply("preimage_under", self, L)
 
     def plot(self, *args: Any, **options: Any) -> Any:
-        """Draw a set in two or three dimensions. See `convexflow.plotting.plot_set`."""
+        """Draw a set in two or three dimensions.
+
+        Parameters
+        ----------
+        *args, **options
+            The arguments of `convexflow.plotting.plot_set` after the set, such as `ax` and
+            `direction`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from convexflow.plotting import plot_set
 
         return plot_set(cast("ClosedConvexSet", self), *args, **options)

@@ -41,7 +41,7 @@ def rational_flow(
         Exactly in the span of `M`.
     w0 : array_like or SymPy matrix
         The start: it exposes a face of C, or lies in K.
-    c : number
+    c : number, default 0
         The loss at zero.
 
     Returns

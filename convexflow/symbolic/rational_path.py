@@ -59,19 +59,59 @@ class RationalPath:
         )
 
     def dual(self, s: Any) -> Any:
-        """Return w at a time."""
+        """Return w at a time.
+
+        Parameters
+        ----------
+        s : number, str or sequence of them
+            A time that is not negative, such as ``2`` or ``"1/3"``. A sequence gives a list.
+
+        Returns
+        -------
+        sympy.Matrix or list
+        """
         return self._read(s, lambda at, time: self._point(at.w + at.velocity * (time - at.time)))
 
     def primal(self, s: Any) -> Any:
-        """Return x at a time: at a jump, the value just after. Only Mx is unique."""
+        """Return x at a time: at a jump, the value just after. Only Mx is unique.
+
+        Parameters
+        ----------
+        s : number, str or sequence of them
+            A time that is not negative, such as ``2`` or ``"1/3"``. A sequence gives a list.
+
+        Returns
+        -------
+        sympy.Matrix or list
+        """
         return self._read(s, lambda at, _: self._point(at.x))
 
     def loss(self, s: Any) -> Any:
-        """Return ℓ(x) at a time."""
+        """Return ℓ(x) at a time.
+
+        Parameters
+        ----------
+        s : number, str or sequence of them
+            A time that is not negative, such as ``2`` or ``"1/3"``. A sequence gives a list.
+
+        Returns
+        -------
+        sympy.Rational or list
+        """
         return self._read(s, lambda at, _: _rational(self._loss(at)))
 
     def excess_loss(self, s: Any) -> Any:
-        """Return ℓ(x) less the minimum of ℓ over the domain of the potential."""
+        """Return ℓ(x) less the minimum of ℓ over the domain of the potential.
+
+        Parameters
+        ----------
+        s : number, str or sequence of them
+            A time that is not negative, such as ``2`` or ``"1/3"``. A sequence gives a list.
+
+        Returns
+        -------
+        sympy.Rational or list
+        """
         least = self._loss(self._phases[-1])
         return self._read(s, lambda at, _: _rational(self._loss(at) - least))
 

@@ -122,6 +122,16 @@ def hull_of(sets: Iterable[ClosedConvexSet]) -> ClosedConvexSet:
 def hull(*sets: ClosedConvexSet) -> ClosedConvexSet:
     """Return the closed convex hull of the union of sets of one shape.
 
+    Parameters
+    ----------
+    *sets : ClosedConvexSet
+        One or more, of the same shape.
+
+    Returns
+    -------
+    ClosedConvexSet
+        Its support function is the largest of theirs.
+
     Examples
     --------
     >>> import convexflow as cf

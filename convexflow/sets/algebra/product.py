@@ -38,9 +38,15 @@ class Product(Expression):
 
     A point is the flat concatenation of its parts, matrices row by row.
 
+    Parameters
+    ----------
+    *sets : ClosedConvexSet
+        The factors: one or more, of any shapes.
+
     Attributes
     ----------
     parts : tuple of ClosedConvexSet
+        The factors, after flattening.
 
     Examples
     --------
@@ -77,7 +83,18 @@ class Product(Expression):
         return listing(self.parts, " * ", lambda part: operand(part, Binding.CALL))
 
     def split(self, x: ArrayLike) -> tuple[Array, ...]:
-        """Return the parts of a point, each in its own shape; or those of each row of a matrix."""
+        """Return the parts of a point, each in its own shape.
+
+        Parameters
+        ----------
+        x : array_like
+            A flat point, or one in each row: of shape ``(..., size)``.
+
+        Returns
+        -------
+        tuple of ndarray
+            One for each of `parts`, of shape ``(..., *part.shape)``.
+        """
         points = as_array(x, "x")
         if points.shape[-1:] != self.shape:
             points = self._point(points)
@@ -87,7 +104,18 @@ class Product(Expression):
         )
 
     def join(self, *points: Any) -> Array:
-        """Return the point with these parts, given one by one or as one sequence."""
+        """Return the point with these parts.
+
+        Parameters
+        ----------
+        *points : array_like
+            One for each of `parts`, in its shape; or one sequence of them, as `split` returns.
+
+        Returns
+        -------
+        ndarray
+            Of shape ``(size,)``.
+        """
         if len(points) == 1 and isinstance(points[0], tuple | list):
             listed, axes = points[0], len(self.parts[0].shape)
             if len(self.parts) > 1 or (len(listed) == 1 and np.ndim(listed[0]) == axes):

@@ -49,7 +49,14 @@ class NormBall(Round):
 
 
 class Ball(NormBall):
-    """The Euclidean ball {x : ‖x‖₂ ≤ radius}, of d entries or of the shape d.
+    """The Euclidean ball {x : ‖x‖₂ ≤ radius}.
+
+    Parameters
+    ----------
+    d : int or tuple of int
+        The number of entries of x, or its shape.
+    radius : float, default 1
+        Finite, and not negative.
 
     Examples
     --------

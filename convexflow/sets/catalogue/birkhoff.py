@@ -15,6 +15,11 @@ from convexflow.sets.description import Description
 class Birkhoff(ClosedConvexSet):
     """The doubly stochastic d×d matrices: the convex hull of the permutation matrices.
 
+    Parameters
+    ----------
+    d : int
+        The number of rows and of columns.
+
     Examples
     --------
     >>> import convexflow as cf

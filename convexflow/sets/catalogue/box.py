@@ -138,7 +138,12 @@ class Box(ClosedForm):
 
 
 class Orthant(Box):
-    """The non-negative orthant {x : x ≥ 0}, of d entries or of the shape d.
+    """The non-negative orthant {x : x ≥ 0}.
+
+    Parameters
+    ----------
+    d : int or tuple of int
+        The number of entries of x, or its shape.
 
     Examples
     --------
@@ -156,6 +161,11 @@ class Orthant(Box):
 
 class Singleton(Box):
     """The set {x} of one point.
+
+    Parameters
+    ----------
+    x : array_like
+        The point, which gives the set its shape.
 
     Examples
     --------

@@ -26,9 +26,11 @@ class ConvexHull(ClosedConvexSet):
 
     Parameters
     ----------
-    points, rays : array_like or sparse matrix
-        One generator a row: of shapes ``(k, *shape)`` and ``(r, *shape)``. They may repeat or be
-        redundant. Events report the points as 0 to k − 1, and the rays from k on.
+    points : array_like or sparse matrix
+        One point a row, of shape ``(k, *shape)``. They may repeat or be redundant. Events report
+        them as 0 to k − 1.
+    rays : array_like or sparse matrix, optional
+        One direction a row, of shape ``(r, *shape)``. Events report them from k on.
 
     Examples
     --------

@@ -17,6 +17,11 @@ from convexflow.sets.text import show_shape
 class Empty(ClosedConvexSet):
     """The empty set of a shape. An oracle that must return a point raises `AssumptionError`.
 
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the arrays among which the set lives.
+
     Examples
     --------
     >>> import convexflow as cf

@@ -17,7 +17,14 @@ from convexflow.sets.text import show_radius, show_shape
 
 
 class L1Ball(Compact):
-    """The ball {x : Σ |x| ≤ radius}, of d entries or of the shape d. Its polar is a `Box`.
+    """The ball {x : Σ |x| ≤ radius}. Its polar is a `Box`.
+
+    Parameters
+    ----------
+    d : int or tuple of int
+        The number of entries of x, or its shape.
+    radius : float, default 1
+        Finite, and not negative.
 
     Examples
     --------

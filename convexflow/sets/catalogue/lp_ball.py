@@ -21,9 +21,18 @@ _QUICK_STEPS = 7
 
 
 class LpBall(NormBall):
-    """The ball {x : ‖x‖_p ≤ radius} for 1 ≤ p ≤ inf, of d entries or of the shape d.
+    """The ball {x : ‖x‖_p ≤ radius} for 1 ≤ p ≤ inf.
 
     At p = 1, 2 and inf the result is an `L1Ball`, a `Ball` and a `Box`.
+
+    Parameters
+    ----------
+    d : int or tuple of int
+        The number of entries of x, or its shape.
+    p : float
+        The exponent, from 1 to ``inf``.
+    radius : float, default 1
+        Finite, and not negative.
 
     Examples
     --------

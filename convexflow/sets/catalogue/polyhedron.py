@@ -113,7 +113,14 @@ class Affine(_Rows):
 
 
 class Halfspace(_Linear):
-    """The half-space {x : ⟨a, x⟩ ≤ b}, among the arrays in the shape of `a`.
+    """The half-space {x : ⟨a, x⟩ ≤ b}.
+
+    Parameters
+    ----------
+    a : array_like
+        The outward normal, which gives the set its shape. It need not have length 1.
+    b : float
+        The bound on ⟨a, x⟩.
 
     Examples
     --------

@@ -14,7 +14,12 @@ from convexflow.sets.catalogue.ray import Ray
 
 
 class SecondOrderCone(Cone):
-    """The cone {x : x[0] ≥ ‖x[1:]‖₂}, of d entries in all. Its polar is its negative.
+    """The cone {x : x[0] ≥ ‖x[1:]‖₂}. Its polar is its negative.
+
+    Parameters
+    ----------
+    d : int
+        The number of entries of x, with x[0] among them.
 
     Examples
     --------

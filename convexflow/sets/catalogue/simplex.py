@@ -108,7 +108,14 @@ def signed_simplex(signs: Array, radius: float) -> ClosedConvexSet:
 
 
 class Simplex(SignedSimplex):
-    """The simplex {x : x ≥ 0, Σ x = radius}, of d entries or of the shape d.
+    """The simplex {x : x ≥ 0, Σ x = radius}.
+
+    Parameters
+    ----------
+    d : int or tuple of int
+        The number of entries of x, or its shape.
+    radius : float, default 1
+        The sum of the entries: finite, and not negative.
 
     Examples
     --------

@@ -39,6 +39,11 @@ class PSDCone(_Whole):
     argument, and a matrix that is not symmetric is not a member. The face of W ⪯ 0 is
     {U S Uᵀ : S ⪰ 0}, where U spans the kernel of W.
 
+    Parameters
+    ----------
+    d : int
+        The number of rows and of columns.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -57,6 +62,13 @@ class PSDCone(_Whole):
 
 class Spectraplex(_Whole):
     """The positive semidefinite d×d matrices of trace `radius`: σ(W) = radius·λ_max(W).
+
+    Parameters
+    ----------
+    d : int
+        The number of rows and of columns.
+    radius : float, default 1
+        The trace: finite, and not negative.
 
     Examples
     --------
@@ -85,6 +97,13 @@ class Fantope(_Whole):
 
     σ(W) is the sum of the k largest eigenvalues of W.
 
+    Parameters
+    ----------
+    d : int
+        The number of rows and of columns.
+    k : float
+        The trace, from 0 to d. A fraction weights the next eigenvalue in σ(W).
+
     Examples
     --------
     >>> import numpy as np, convexflow as cf
@@ -112,6 +131,13 @@ class NuclearBall(_Whole):
     """The m×n matrices whose singular values sum to at most `radius`.
 
     σ(W) is `radius` times the largest singular value of W. Its polar is a `SpectralBall`.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The pair (m, n).
+    radius : float, default 1
+        Finite, and not negative.
 
     Examples
     --------
@@ -144,6 +170,13 @@ class SpectralBall(_Whole):
 
     σ(W) is `radius` times the nuclear norm of W, so `inverse_scale_space` on this set builds a
     matrix of low rank. Its polar is a `NuclearBall`.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        The pair (m, n).
+    radius : float, default 1
+        Finite, and not negative.
 
     Examples
     --------
