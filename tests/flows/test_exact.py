@@ -127,6 +127,7 @@ def test_screening_changes_nothing(name, integers, monkeypatch):
         A, b = np.round(A / 2)[:, rng.integers(400, size=400)], np.round(b)
     h, w0 = geometries(400, rng)[name]
     whole = cf.mirror_flow(h, cf.LeastSquares(A, b), w0, max_events=150)
+    monkeypatch.setattr("convexflow.numerics.separable.walk.IS_BUILT", False)
     monkeypatch.setattr(screening, "_WHOLE", 0)
     monkeypatch.setattr(screening, "_WORKSPACE", 16**2)
     for matrix in (A, sparse.csr_array(A)):

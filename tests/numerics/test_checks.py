@@ -146,6 +146,7 @@ def test_a_wrong_path_is_refused(monkeypatch, fault, screened, C):
     rng = np.random.default_rng(0)
     A, w0 = rng.standard_normal((20, 300)), np.append(-np.ones(299), 0)
     loss = cf.LeastSquares(A, 5 * A[:, 0] + rng.standard_normal(20))
+    monkeypatch.setattr("convexflow.numerics.separable.walk.IS_BUILT", False)
     if screened:
         monkeypatch.setattr(screening, "_WHOLE", 0)
         monkeypatch.setattr(screening, "_WORKSPACE", 32**2)

@@ -1,7 +1,8 @@
 """From a walk of the active-set solver to a path."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from convexflow.errors import ConvergenceError
 from convexflow.flows.attempts import Failure
 from convexflow.flows.exact.check import path_error
 from convexflow.flows.exact.events import list_events
-from convexflow.flows.exact.piecewise import PiecewiseLinear
+from convexflow.flows.exact.piecewise import PiecewiseLinear, WalkPoints
+from convexflow.flows.exact.separable import compiled_path, run_compiled
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rounding import error_bound, warn_of_drift
+from convexflow.flows.rounding import Stretch, error_bound, warn_of_drift
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.solver import ActiveSet, Flow
 from convexflow.numerics.active_set.tolerances import SAME_TIME
@@ -22,41 +24,61 @@ from convexflow.numerics.active_set.walk import Segment, Walk
 from convexflow.numerics.claims import Infeasible, Query, Unbounded
 from convexflow.numerics.polyhedral.readings import Reading
 from convexflow.numerics.polyhedral.solver import MAX_CUTS, Solver, plain, presolved, violated_cuts
+from convexflow.numerics.separable.handover import as_past
+from convexflow.numerics.separable.walk import CompiledWalk
 
 _ROUTES = (presolved, plain)
 
 
 def integrate(problem: Problem, most_cuts: int = MAX_CUTS) -> Path | Failure:
-    """Follow the flow to its horizon, its last event allowed, or rest."""
-    assert problem.lifting is not None
-    # The lifting of σ_K says nothing of an empty K.
-    if problem.is_inverse and problem.set is not None and problem.set.is_empty:
-        raise problem.start_error()
-    solver = Solver(problem.lifting, lambda: repr(problem.set or problem.h), most_cuts)
+    """Follow the flow to its horizon, its last event allowed, or rest.
+
+    The compiled loop goes as far as it can, and the careful one from there.
+    """
+    segments: Sequence[Stretch]
     with progress_bar(problem, "exact") as advance:
-
-        def attempt(reading: Reading, method: ActiveSet) -> tuple[tuple[Path, Walk], float]:
-            flow = method.flow(problem.loss, problem.w0)
-            try:
-                _run(problem, solver, reading, flow, advance)
-            except ConvergenceError as failure:
-                if flow.walk.checked and not any(b.kind == "polar" for b in flow.form.blocks):
-                    path, error = _checked_path(problem, reading, flow)
-                    failure.path = path if POLYHEDRAL.accepts(error) else None
-                raise
-            path, error = _checked_path(problem, reading, flow)
-            return (path, flow.walk), error
-
-        query, tol = Query(problem.w0, 0.0, problem.loss), min(problem.tol, EXACT_PATH.warn_above)
+        head, is_whole = run_compiled(problem, advance)
         try:
-            path, walk = solver.best(query, _ROUTES, attempt, POLYHEDRAL.warn_above, tol)
+            if head is not None and is_whole:
+                path, segments = compiled_path(problem, head, _horizon)
+            else:
+                path, segments = _careful_path(problem, most_cuts, head, advance)
         except (Infeasible, Unbounded):
             raise problem.start_error() from None
         except ConvergenceError as error:
             return Failure(error)
         advance(path.horizon)
-    warn_of_drift(problem, walk.segments, path)
+    warn_of_drift(problem, segments, path)
     return path
+
+
+def _careful_path(
+    problem: Problem, most_cuts: int, head: CompiledWalk | None, advance: Callable[[float], None]
+) -> tuple[Path, list[Segment]]:
+    """Return the best path of the careful loop, and its segments."""
+    assert problem.lifting is not None
+    # The lifting of σ_K says nothing of an empty K.
+    if problem.is_inverse and problem.set is not None and problem.set.is_empty:
+        raise problem.start_error()
+    solver = Solver(problem.lifting, lambda: repr(problem.set or problem.h), most_cuts)
+    # Only the first try goes on from the compiled loop. If it fails, all is as without that loop.
+    pasts = [partial(as_past, head)] if head is not None and head.batches else []
+    routes = (presolved, *_ROUTES) if pasts else _ROUTES
+
+    def attempt(reading: Reading, method: ActiveSet) -> tuple[tuple[Path, list[Segment]], float]:
+        flow = method.flow(problem.loss, problem.w0, past=pasts.pop() if pasts else None)
+        try:
+            _run(problem, solver, reading, flow, advance)
+        except ConvergenceError as failure:
+            if flow.walk.checked and not any(b.kind == "polar" for b in flow.form.blocks):
+                path, error = _checked_path(problem, reading, flow)
+                failure.path = path if POLYHEDRAL.accepts(error) else None
+            raise
+        path, error = _checked_path(problem, reading, flow)
+        return (path, flow.walk.segments), error
+
+    query, tol = Query(problem.w0, 0.0, problem.loss), min(problem.tol, EXACT_PATH.warn_above)
+    return solver.best(query, routes, attempt, POLYHEDRAL.warn_above, tol)
 
 
 def _run(
@@ -90,6 +112,13 @@ def _repeats(walk: Walk, segment: Segment) -> bool:
     return len(walk.segments) > 1 and walk.segments[-2].events == segment.events
 
 
+def _horizon(problem: Problem, events: int, time: float, end: float) -> float:
+    """Return where a path ends, given the number, time and end of its last phase."""
+    if problem.horizon is None or (problem.has_all_events(events) and end < math.inf):
+        return time
+    return max(min(problem.horizon, end), time)
+
+
 def _checked_path(problem: Problem, reading: Reading, flow: Flow) -> tuple[Path, float]:
     """Return the path of a walk, and its backward error."""
     form, walk = flow.form, flow.walk
@@ -99,12 +128,11 @@ def _checked_path(problem: Problem, reading: Reading, flow: Flow) -> tuple[Path,
     last = phases[-1]
     segments = [segment for segment in segments if segment.events <= last.events]
     at_rest = segments[-1].end == math.inf
-    if problem.horizon is None or (problem.has_all_events(last.events) and not at_rest):
-        horizon = last.time
-    else:
-        horizon = min(problem.horizon, segments[-1].end)
-    horizon = max(horizon, last.time)
-    trajectory = PiecewiseLinear(problem, form, walk, phases, at_rest)
+    horizon, m = _horizon(problem, last.events, last.time, segments[-1].end), walk.system.equalities
+    times, travel = np.array([(phase.time, phase.travel) for phase in phases]).T
+    states = np.array([phase.state[m:] for phase in phases])
+    noise, points = walk.system.rounding * last.scale * at_rest, WalkPoints(form, walk, phases)
+    trajectory = PiecewiseLinear(problem, times, states, travel, last.velocity[m:], noise, points)
     path = Path(
         problem,
         trajectory,

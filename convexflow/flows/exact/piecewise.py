@@ -1,5 +1,7 @@
 """The trajectory of an exact flow: z at each event, and x by its few active variables."""
 
+from typing import Protocol
+
 import numpy as np
 
 from convexflow.flows.problem import Problem
@@ -12,21 +14,15 @@ from convexflow.numerics.active_set.walk import Segment, Walk
 from convexflow.operators import LinearMap, blocks
 
 
-class PiecewiseLinear(Trajectory):
-    """w is linear and x is constant from each event to the next."""
+class Points(Protocol):
+    def point(self, phase: int) -> Array:
+        """Return x in a phase."""
 
-    def __init__(
-        self, problem: Problem, form: Reduced, walk: Walk, phases: list[Segment], at_rest: bool
-    ) -> None:
-        m, listed = walk.system.equalities, len(form.kept)
-        self._w0, self._A = problem.w0, problem.loss.A
-        self._times = np.array([phase.time for phase in phases])
-        self._states = np.array([phase.state[m:] for phase in phases])
-        self._travel = np.array([phase.travel for phase in phases])
-        self._last_velocity = phases[-1].velocity[m:].copy()
-        # At rest the last velocity is followed for ever, so its rounding error must go.
-        self._last_noise = walk.system.rounding * phases[-1].scale * at_rest
 
+class WalkPoints:
+    """x in each phase of a walk."""
+
+    def __init__(self, form: Reduced, walk: Walk, phases: list[Segment]) -> None:
         self._L, self._shift, self._parked = form.L, form.shift, walk.first_parked
         changes = walk.subproblem.changes[: phases[-1].changes]
         self._changed = np.array([variable for variable, _, _ in changes], dtype=np.intp)
@@ -34,20 +30,10 @@ class PiecewiseLinear(Trajectory):
         self._active = [(phase.ids, phase.values, phase.changes) for phase in phases]
         self._vertices = None
         if count := len(walk.system.vertices.found):
-            self._vertices = LinearMap(walk.system.vertices.matrix(listed + np.arange(count)))
+            ids = len(form.kept) + np.arange(count)
+            self._vertices = LinearMap(walk.system.vertices.matrix(ids))
 
-    def nodes(self) -> Array:
-        return self._times
-
-    def primal(self, s: Array) -> Array:
-        # A time that the user typed may fall a rounding error short of the event that it means.
-        phases = np.searchsorted(self._times * (1 - SOLVED), s, side="right") - 1
-        rows = np.empty((len(s), len(self._w0)))
-        for phase in np.unique(phases):
-            rows[phases == phase] = self._point(phase)
-        return rows
-
-    def _point(self, phase: int) -> Array:
+    def point(self, phase: int) -> Array:
         ids, values, changes = self._active[phase]
         count = len(self._parked)
         extra = 0 if self._vertices is None else self._vertices.shape[1]
@@ -57,6 +43,39 @@ class PiecewiseLinear(Trajectory):
         if self._vertices is not None:
             u = u[:count] + self._vertices.apply(u[count:])
         return self._L.apply(u) + self._shift
+
+
+class PiecewiseLinear(Trajectory):
+    """w is linear and x is constant from each event to the next.
+
+    At each of `times` z has one of `states`, and has come a way of length `travel`. At rest the
+    last velocity is followed for ever, so its rounding error, of length `last_noise`, must go.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        times: Array,
+        states: Array,
+        travel: Array,
+        last_velocity: Array,
+        last_noise: float,
+        points: Points,
+    ) -> None:
+        self._w0, self._A, self._points = problem.w0, problem.loss.A, points
+        self._times, self._states, self._travel = times.copy(), states, travel.copy()
+        self._last_velocity, self._last_noise = last_velocity.copy(), last_noise
+
+    def nodes(self) -> Array:
+        return self._times
+
+    def primal(self, s: Array) -> Array:
+        # A time that the user typed may fall a rounding error short of the event that it means.
+        phases = np.searchsorted(self._times * (1 - SOLVED), s, side="right") - 1
+        rows = np.empty((len(s), len(self._w0)))
+        for phase in np.unique(phases):
+            rows[phases == phase] = self._points.point(phase)
+        return rows
 
     def dual(self, s: Array) -> Array:
         rows = np.empty((len(s), len(self._w0)))

@@ -1,5 +1,6 @@
 """Linear programmes, minimisers and flows by walks on a presolved lifting, not yet checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from convexflow.numerics.active_set.presolve import Reduced, presolve
 from convexflow.numerics.active_set.start import Start, find_start, signing_multipliers
 from convexflow.numerics.active_set.system import Costs, System, Vertices, composed_sizes
 from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED, STACKED
-from convexflow.numerics.active_set.walk import Walk
+from convexflow.numerics.active_set.walk import Past, Walk
 from convexflow.numerics.claims import Optimum, Query
 from convexflow.numerics.lifting import Lifting
 from convexflow.operators import LinearMap
@@ -64,17 +65,28 @@ class ActiveSet:
         u, y = form.variables(walk.point(segment)), form.multipliers(y, costs)
         return Optimum(u, y, form.multipliers(y_loss, source.L.T @ pull))
 
-    def flow(self, loss: Datafit, w0: Array, tol: float = 0.0, terms: Array | None = None) -> Flow:
+    def flow(
+        self,
+        loss: Datafit,
+        w0: Array,
+        tol: float = 0.0,
+        terms: Array | None = None,
+        past: Callable[[Reduced], Past] | None = None,
+    ) -> Flow:
         """Return the flow from w0, not yet run.
 
         With `tol`, costs within that of zero, relative to the largest entry of w0, start tied.
         `terms` are the sizes of what was added up to give w0, for a walk that is to `settle`.
+        `past` gives the segments that are known already, in the presolved variables.
         """
         with self._form.postsolved():
             start, vertices = self._start(w0, tol, terms)
         system = self._stacked(loss, start.u, vertices)
         arguments = start.costs, start.parked, start.active, start.artificial
-        return Flow(self._form, Walk(system, *arguments, whole=terms is not None), start.y)
+        known = None if past is None else past(self._form)
+        return Flow(
+            self._form, Walk(system, *arguments, whole=terms is not None, past=known), start.y
+        )
 
     def _stacked(self, loss: Datafit, u: Array, vertices: Vertices) -> System:
         form, groups, A = self._form, self._groups, loss.A

@@ -51,13 +51,20 @@ class Subproblem:
     _updates: int
     _remainder: Array | None
 
-    def __init__(self, system: System, pool: Pool, parked: Array, active: Indices) -> None:
+    def __init__(
+        self,
+        system: System,
+        pool: Pool,
+        parked: Array,
+        active: Indices,
+        changes: list[tuple[int, float, float]],
+    ) -> None:
         self._system, self._pool, self._m = system, pool, system.equalities
         self._least_extent = np.inf if system.extents is None else system.extents.min()
         self.parked = parked
         self._offset: Array | None = None
         self._starts_off_zero = bool(parked.any())
-        self.changes: list[tuple[int, float, float]] = []
+        self.changes = changes
         rows = len(system.target)
         self.qr = UpdatedQR(rows)
         self._slots = np.zeros(rows + 1, dtype=np.intp)

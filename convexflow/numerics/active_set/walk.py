@@ -62,11 +62,19 @@ class Segment:
     approach: float
 
 
+@dataclass(frozen=True)
+class Past:
+    """Checked segments that another loop has found, and their changes of parked values."""
+
+    segments: list[Segment]
+    changes: list[tuple[int, float, float]]
+
+
 class Walk:
     """A flow in the variables of a system, from parked values and active ones that fit the costs.
 
     `active` lists variables, and `artificial` the equalities that they leave uncovered. With
-    `whole`, no column is screened out.
+    `whole`, no column is screened out. With a `past`, the walk starts at its last segment.
     """
 
     def __init__(
@@ -78,13 +86,24 @@ class Walk:
         artificial: Indices | None = None,
         *,
         whole: bool = False,
+        past: Past | None = None,
     ) -> None:
         self.system, self.costs, self.first_parked = system, costs, parked
         self.segments: list[Segment] = []
         # The segments that hold for all columns, and not only for those of the pool.
         self.checked = 0
         self._time, self._travel, self._state = 0.0, 0.0, np.zeros(len(system.target))
-        parked = parked.copy()
+        parked, changes = parked.copy(), []
+        if past is not None:
+            *self.segments, last = past.segments
+            self.checked, changes, active = (
+                len(self.segments),
+                past.changes[: last.changes],
+                last.ids,
+            )
+            self._time, self._travel, self._state = last.time, last.travel, last.state
+            for variable, _, value in changes:
+                parked[variable] = value
         self._screen = Screen(system, costs, parked)
         self._screen.is_whole |= whole
         self._pool = pool = Pool(system, costs, parked)
@@ -94,7 +113,7 @@ class Walk:
                 pool.add_vertex(int(variable), self._state)
         if artificial is not None:
             pool.add_artificials(artificial, self._state)
-        self.subproblem = Subproblem(system, pool, parked, np.arange(len(pool.ids)))
+        self.subproblem = Subproblem(system, pool, parked, np.arange(len(pool.ids)), changes)
         if self._screen.is_whole:
             self._stock(np.flatnonzero(self._screen.listed))
         else:

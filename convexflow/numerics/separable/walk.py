@@ -1,0 +1,161 @@
+"""The run of the compiled loop, in checked batches, on the columns that are likely to enter."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from convexflow.inputs import Array, Indices, largest, norm
+from convexflow.numerics.scaling import power_of_two
+from convexflow.numerics.separable.check import Batch, Data, check
+from convexflow.numerics.separable.staircase import Staircase
+from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
+
+try:
+    from convexflow.numerics.separable.loop import Loop
+
+    IS_BUILT = True
+except ImportError:
+    IS_BUILT = False
+
+# All columns of an A with up to this many entries (16 MiB) are at hand, and none can be missed.
+_WHOLE = 2**21
+# Of a larger dense A this share is at hand, which keeps the memory of a run below half of A's.
+_SHARE = 1 / 12
+# The columns of a sparse A, and its products with a batch, may hold this many entries (32 MiB).
+_WORKSPACE = 2**22
+# Past this many segments a batch saves no more passes over A, and a rollback wastes more.
+_LONGEST_BATCH = 144
+# The columns that enter in a batch are nearly always among this many times as many of the nearest.
+_COLUMNS_EACH = 10
+# The loop and its check square lengths, which neither overflows nor underflows in this range.
+_SAFE = (1e-60, 1e60)
+
+
+class CompiledWalk:
+    """A flow from its start. `batches` have passed the check, and `gaps` has an array for each."""
+
+    def __init__(self, A: LinearMap, b: Array, w0: Array, stairs: Staircase) -> None:
+        self.data = Data(A, b, w0, stairs, power_of_two(A.column_norms))
+        self.batches: list[Batch] = []
+        self.gaps: list[Array] = []
+        n, size = A.shape
+        self._all = np.arange(size)
+        self._places, self._x = stairs.start.copy(), stairs.parked(stairs.start, self._all)
+        self._loop = Loop(
+            stairs.levels, stairs.knots, w0, self.data.units, self._places, self._x, n
+        )
+        # Those two are the loop's own. These are as in the last segment that passed the check.
+        self._good_places, self._good_x = self._places.copy(), self._x.copy()
+        self._ids: Indices = self._all[:0]
+        self._columns = np.empty((0, n))
+        self._at_hand = np.zeros(size, dtype=bool)
+        budget = max(_SHARE * n * size, _WHOLE / 2) if A.is_dense else _WORKSPACE
+        self._longest = (
+            _LONGEST_BATCH if A.is_dense else min(_LONGEST_BATCH, _WORKSPACE // size + 4)
+        )
+        self._capacity = max(int(min(budget / n, _COLUMNS_EACH * self._longest)), 32)
+        self._is_whole = n * size <= _WHOLE or size <= self._capacity
+
+    def run(self, count: float, horizon: float, advance: Callable[[float], None]) -> bool:
+        """Walk to rest, past the horizon or for `count` segments. Return False at a doubt."""
+        if not self._can_start():
+            return False
+        data, loop = self.data, self._loop
+        longest = self._longest if self._is_whole else max(self._capacity // _COLUMNS_EACH, 4)
+        length = longest
+        if self._is_whole:
+            self._ids, self._at_hand[:] = self._all, True
+            self._columns = np.ascontiguousarray(data.A.dense().T)
+            loop.load(self._ids, self._columns, data.b, norm(data.b))
+        else:
+            self._stock(data.w0, data.A.adjoint(data.target(self._x)[0]), self._all[:0], length)
+        while True:
+            batch = self._next_batch(int(min(length, count)), horizon, advance)
+            if not len(batch):
+                return False
+            verdict = check(data, batch, self._good_places, self._good_x, self._at_hand)
+            if good := verdict.good:
+                self.batches.append(batch.first(good))
+                self.gaps.append(verdict.gaps[:good])
+                self._good_places[batch.ids] = batch.places[good - 1]
+                self._good_x[batch.ids] = batch.values[good - 1]
+                count -= good
+            if good == len(batch):
+                if loop.is_finished or not count or loop.is_in_doubt:
+                    return loop.is_finished or not count
+                length, (w, rates) = min(2 * length, longest), verdict.ahead
+            elif not len(verdict.missed):
+                return False
+            else:
+                places, x = self._good_places.copy(), self._good_x.copy()
+                places[batch.ids], x[batch.ids] = batch.places[good], batch.values[good]
+                (time, _, travel, _, _), z = batch.table[good], batch.states[good]
+                loop.restore(time, travel, z, places[self._ids], x[self._ids])
+                moves, rates = data.A.adjoint(np.array([z, batch.velocities[good]]).T).T
+                length, w = max(4, (length + good) // 2), data.w0 + moves
+            if not self._is_whole:
+                # With no progress the columns at hand only grow, so no failure can come again.
+                missed = verdict.missed[: self._capacity // 2]
+                self._stock(w, rates, missed if good else np.append(missed, self._ids), length)
+                if len(self._ids) > 4 * self._capacity + np.count_nonzero(self._places & 1):
+                    return False
+
+    def _can_start(self) -> bool:
+        """Return whether the units are safe, and the first x can be unique."""
+        data = self.data
+        lowest, highest = data.stairs.w_range(self._places, self._all)
+        rooms = np.minimum(data.w0 - lowest, highest - data.w0)
+        if np.count_nonzero(rooms == 0) > len(data.b):
+            return False
+        # z must travel about a room divided by the length of its column.
+        sizes = np.concatenate([data.units, rooms, [largest(data.b), largest(self._x)]])
+        sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+        return bool(_SAFE[0] < sizes.min() and sizes.max() < _SAFE[1])
+
+    def _next_batch(self, length: int, horizon: float, advance: Callable[[float], None]) -> Batch:
+        loop, ids, n = self._loop, self._ids, len(self.data.b)
+        length = min(length, BLOCK_ENTRIES // max(n, len(ids)) + 4)
+        table, before = np.empty((length, 5)), self._good_places[ids]
+        states, velocities = np.empty((length + 1, n)), np.empty((length, n))
+        places, values = np.empty((length, len(ids)), np.int8), np.empty((length, len(ids)))
+        row = 0
+        while row < length and not (loop.is_finished or loop.is_in_doubt):
+            row = loop.run(row, horizon, table, states, velocities, places, values)
+            advance(loop.time)
+        moved = np.flatnonzero((places[:row] != before).any(axis=0) | (before & 1))
+        places, values = places[:row].take(moved, axis=1), values[:row].take(moved, axis=1)
+        return Batch(table[:row], states[: row + 1], velocities[:row], ids[moved], places, values)
+
+    def _stock(self, w: Array, rates: Array, kept: Indices, length: int) -> None:
+        """Put the active columns at hand, those `kept`, and the likeliest to enter in a batch."""
+        data, is_active = self.data, (self._places & 1).astype(bool)
+        lowest, highest = data.stairs.w_range(self._places, self._all)
+        up, down = (highest - w) / data.units, (w - lowest) / data.units
+        up[is_active] = down[is_active] = np.inf
+        rates = rates / data.units
+        waits = np.where(rates > 0, up, down).clip(0) / np.abs(rates)
+        soonest = np.partition(waits, min(2 * length, len(w) - 1))[: 2 * length]
+        moves = rates * soonest[soonest < math.inf].max(initial=0.0)
+        # The room that is left when the soonest have entered. Velocities turn on the way, so a
+        # column that moves away now is trusted to do so only in part.
+        rooms = np.minimum(up - np.maximum(moves, moves / 4), down + np.minimum(moves, moves / 4))
+        wanted = is_active | (self._places != self._good_places) | (np.minimum(up, down) <= 0)
+        wanted[np.argpartition(rooms, self._capacity)[: self._capacity]] = wanted[kept] = True
+        self._replace(np.flatnonzero(wanted & ~self._at_hand), np.flatnonzero(~wanted[self._ids]))
+        self._loop.load(self._ids, self._columns, *data.target(self._x * ~self._at_hand))
+
+    def _replace(self, new: Indices, free: Indices) -> None:
+        """Put new columns into free slots, and into further ones if those are too few."""
+        count, n = self._columns.shape
+        self._at_hand[self._ids[free[: len(new)]]] = False
+        self._at_hand[new] = True
+        if (more := len(new) - len(free)) > 0:
+            free, columns = np.append(free, count + np.arange(more)), np.empty((count + more, n))
+            columns[:count] = self._columns
+            self._ids, self._columns = np.append(self._ids, new[:more]), columns
+        for run in blocks(len(new), 4 * n):
+            self._ids[free[run]], self._columns[free[run]] = (
+                new[run],
+                self.data.A.columns(new[run]).T,
+            )

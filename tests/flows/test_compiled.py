@@ -1,0 +1,188 @@
+"""The compiled loop gives the careful loop's paths, and a fault in it does not get through."""
+
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas
+import pytest
+import sympy
+from scipy.sparse.linalg import aslinearoperator
+
+import convexflow as cf
+from convexflow.numerics.separable import walk
+from tests.support.certificates import certificate_error
+from tests.sweeps import compiled as sweep
+
+needs_loop = pytest.mark.skipif(not walk.IS_BUILT, reason="the compiled loop is not built")
+
+
+def problem(n, d, kind="gaussian", geometry="l1"):
+    rng = np.random.default_rng(0)
+    (A, b), (h, w0) = sweep.data(kind, rng, n, d), sweep.geometry(geometry, rng, d)
+    return h, A, b, w0
+
+
+@needs_loop
+@pytest.mark.parametrize("first", range(0, 128, 16))
+def test_both_loops_give_the_same_path(first):
+    assert "compiled" in {sweep.compare_drawn(1, index) for index in range(first, first + 16)}
+
+
+@needs_loop
+@pytest.mark.parametrize("geometry", ["l1", "intercept", "orthant", "box", "half free"])
+@pytest.mark.parametrize("kind", ["gaussian", "noiseless", "centred", "sparse"])
+def test_common_problems_need_no_careful_loop(kind, geometry):
+    with sweep.few_at_hand():
+        assert sweep.compare(*problem(30, 150, kind, geometry)) == "compiled"
+
+
+@needs_loop
+@pytest.mark.parametrize(("n", "d"), [(150, 15_000), (900, 150), (10_500, 3)])
+def test_real_sizes(n, d, monkeypatch):
+    h, A, b, w0 = problem(n, d, geometry="intercept")
+    if d == 3:
+        # Vectors this long go to the BLAS in pieces.
+        monkeypatch.setattr("convexflow.losses._FEW_ROWS", n)
+    path, warned, loops = sweep.outcome(lambda: cf.mirror_flow(h, cf.LeastSquares(A, b), w0))
+    assert path.at_rest and loops == "compiled" and not warned
+    assert certificate_error(path, h, A, b, samples=8) < 1e-10
+
+
+@needs_loop
+@pytest.mark.parametrize("geometry", ["l1", "intercept", "orthant", "box", "tied box"])
+@pytest.mark.parametrize("screened", [False, True])
+def test_the_careful_loop_goes_on_from_a_late_tie(geometry, screened, monkeypatch):
+    h, A, b, w0 = problem(25, 120, geometry=geometry)
+    events = cf.mirror_flow(h, cf.LeastSquares(A, b), w0).events
+    seen = {j for event in events[:12] for j in event.entered}
+    j = next(j for event in events[12:] for j in event.entered if j not in seen)
+    twice = np.append(np.arange(120), j)
+    box = h.K if isinstance(h, cf.Support) else h.C
+    h = type(h)(cf.Box(box.lower[twice], box.upper[twice]))
+    starts, record = [], "convexflow.numerics.active_set.walk.Walk._find_segment"
+    original = cf.numerics.active_set.walk.Walk._find_segment
+    if screened:
+        monkeypatch.setattr("convexflow.numerics.active_set.screening._WHOLE", 0)
+        monkeypatch.setattr("convexflow.numerics.active_set.screening._WORKSPACE", 32**2)
+    with sweep.few_at_hand():
+        assert sweep.compare(h, A[:, twice], b, w0[twice], is_unique=False) == "both"
+        monkeypatch.setattr(record, lambda self: starts.append(self._time) or original(self))
+        path = cf.mirror_flow(h, cf.LeastSquares(A[:, twice], b), w0[twice])
+    assert min(starts) >= path.times[5]
+
+
+def late(row, table, states, velocities, places, values):
+    delay = 0.01 * (table[row, 1] - table[row, 0])
+    table[row, 1] += delay
+    table[row + 1 :, :2] += delay
+    states[row + 1 :] += delay * velocities[row]
+
+
+def off_the_minimum(row, table, states, velocities, places, values):
+    values[row] *= 1 + 1e-8
+
+
+def off_the_line(row, table, states, velocities, places, values):
+    table[row:, 1] *= 1 + 1e-7
+    table[row + 1 :, 0] *= 1 + 1e-7
+
+
+def at_rest_too_soon(row, table, states, velocities, places, values):
+    table[row, 1], states[row + 1] = np.inf, states[row]
+    return row + 1
+
+
+def not_a_number(row, table, states, velocities, places, values):
+    states[row + 1, 0] = np.nan
+
+
+@needs_loop
+@pytest.mark.parametrize(
+    "fault", [late, off_the_minimum, off_the_line, at_rest_too_soon, not_a_number]
+)
+def test_a_wrong_segment_is_refused(fault, monkeypatch):
+    class Faulty(walk.Loop):
+        def run(self, row, horizon, *records):
+            end = super().run(row, horizon, *records)
+            return fault(5, *records) or end
+
+    monkeypatch.setattr(walk, "Loop", Faulty)
+    assert sweep.compare(*problem(20, 60)) == ("careful" if fault is not_a_number else "both")
+
+
+@needs_loop
+@pytest.mark.parametrize("size", [60, 3000])
+def test_a_column_that_the_loop_is_blind_to_is_found(size, monkeypatch):
+    h, A, b, w0 = problem(20, size)
+    (blind,) = cf.mirror_flow(h, cf.LeastSquares(A, b), w0).events[4].entered
+
+    class Blind(walk.Loop):
+        def load(self, ids, columns, *target):
+            super().load(ids, columns * (ids != blind)[:, None], *target)
+
+    monkeypatch.setattr(walk, "Loop", Blind)
+    assert sweep.compare(h, A, b, w0) == "both"
+
+
+@pytest.mark.parametrize("copies", [1, 30])
+def test_nearly_collinear_trends_keep_their_digits(copies):
+    """Like Longley's data: an intercept, and six series that all grow with the year."""
+    rng, years = np.random.default_rng(0), np.arange(1947, 1963)
+    series = [np.round(s * (years - 1900 + rng.normal(0, 0.3, 16))) for s in (3, 7e3, 50, 40, 2e3)]
+    A = np.column_stack([np.ones(16), *series, years]).astype(int)
+    b = 700 * (years - 1860) + rng.integers(-400, 400, 16)
+    exact = sympy.Matrix(A)
+    true = np.array((exact.T * exact).solve(exact.T * sympy.Matrix(b)), dtype=float).ravel()
+    loss = cf.LeastSquares(np.tile(A, (copies, 1)), np.tile(b, copies))
+    path = cf.inverse_scale_space(cf.norms.l1(7, [0, *A.std(axis=0)[1:]]), loss)
+    np.testing.assert_allclose(path.primal(path.horizon), true, rtol=1e-9)
+
+
+def test_events_have_labels_and_survive_pickling():
+    frame = pandas.DataFrame(np.diag([1.0, 2, 3]), columns=list("abc"))
+    path = cf.inverse_scale_space(cf.norms.l1(3, [0, 1, 1]), cf.LeastSquares(frame, [1, 1, 1]))
+    copy = pickle.loads(pickle.dumps(path))
+    assert [event.entered for event in copy.events] == [("a",), ("c",), ("b",)]
+    assert [event.loss for event in copy.events] == pytest.approx([1, 0.5, 0])
+
+
+@needs_loop
+def test_a_long_run_comes_back_to_python():
+    h, A, b, w0 = problem(1000, 1000)
+    stairs, times = cf.numerics.separable.staircase.of_support(h.K.lower, h.K.upper, w0), []
+    # With every coordinate free, all pivots are at time 0, in one batch.
+    stairs.levels[1:3] = 0.0
+
+    def advance(s):
+        times.append(s)
+        if len(times) == 8:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        walk.CompiledWalk(cf.operators.LinearMap(A), b, w0, stairs).run(np.inf, np.inf, advance)
+    assert times == [0] * 8
+
+
+def test_explain_says_which_loop_runs(monkeypatch):
+    def loop(C, A):
+        explanation = cf.explain(C, cf.LeastSquares(A, np.ones(3)))
+        return dict(explanation.sections["limiting_flow"])["loop"]
+
+    assert loop(cf.Orthant(3), np.eye(3)).startswith("compiled") == walk.IS_BUILT
+    assert loop(cf.Simplex(3), np.eye(3)).startswith("careful")
+    assert loop(cf.Orthant(3), aslinearoperator(np.eye(3))).startswith("careful")
+    monkeypatch.setattr(walk, "IS_BUILT", False)
+    assert "C compiler" in loop(cf.Orthant(3), np.eye(3))
+
+
+def test_the_package_runs_without_the_extension():
+    script = """
+import sys
+sys.modules["convexflow.numerics.separable.loop"] = None
+import convexflow as cf
+print(cf.limiting_flow(cf.Orthant(2), cf.LeastSquares([[1, 0], [0, 1]], [2, 1]), [-1, -1]).times)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == "[0.  0.5 1. ]", done.stderr
