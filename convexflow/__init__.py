@@ -20,7 +20,7 @@ from convexflow.flows.convergence import ConvergenceStudy, convergence_study
 from convexflow.flows.explain import explain
 from convexflow.flows.path import Path
 from convexflow.flows.trajectory import Event
-from convexflow.losses import LeastSquares, Quadratic
+from convexflow.losses import Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson, Quadratic
 from convexflow.potentials import (
     Entropy,
     Euclidean,
@@ -81,16 +81,21 @@ __all__ = [
     "ExponentialCone",
     "Fantope",
     "Halfspace",
+    "Huber",
     "Indicator",
     "InputError",
     "L1Ball",
     "LeastSquares",
+    "Logistic",
+    "Loss",
     "LpBall",
+    "Multinomial",
     "NuclearBall",
     "OracleError",
     "Orthant",
     "PSDCone",
     "Path",
+    "Poisson",
     "Polyhedron",
     "Potential",
     "Product",

@@ -39,6 +39,8 @@ PROXIMAL = Policy(1e-8, 1e-2)
 CUTTING_PLANES = Policy(1e-7, 1e-3)
 # A point found as the limit of an iteration, where half of the digits may be lost.
 LIMIT_POINT = Policy(1e-7)
+# The change of ∇f for which the end of Newton's steps is a minimiser. It is of second order.
+NEWTON = Policy(1e-8, 1e-3)
 # A difference quotient of a projection, which divides that projection's error by the step.
 DIFFERENCE_QUOTIENT = Policy(1e-6)
 # The rounding in Ax for x = ∇h*(w), which is μ times that of w. `tol` is a promise about w only.

@@ -15,7 +15,8 @@ PACKAGE = Path(cf.__file__).parent
 LAYERS = [
     *("caching", "threads", "errors", "accuracy", "inputs", "operators", "gram", "losses"),
     *("numerics", "sets", "potentials", "norms", "flows"),
-    *("networks", "symbolic", "plotting", "testing", "experiments", "__main__", "__init__"),
+    *("networks", "symbolic", "plotting", "estimators", "testing", "experiments"),
+    *("__main__", "__init__"),
 ]
 # The functions in which the public API points to a layer that is built on it.
 UPWARD = {

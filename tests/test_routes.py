@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
+from convexflow.flows.exact.piecewise import PiecewiseLinear
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.conic.solvers import Program
 from convexflow.numerics.cutting import CuttingPlanes
@@ -28,7 +29,7 @@ LEGEND = """\
 # A flow shows its method first.
 """
 KERNELS = {
-    "P": [(Solver, "optimum"), (ActiveSet, "flow")],
+    "P": [(Solver, "optimum"), (ActiveSet, "flow"), (PiecewiseLinear, "__init__")],
     "X": [(ProximalSolver, "solve")],
     "C": [(Program, "solve")],
     "K": [(CuttingPlanes, "solve")],

@@ -11,7 +11,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import run
 from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
-from convexflow.losses import Quadratic, as_loss
+from convexflow.losses import Loss, as_loss
 from convexflow.numerics.conic.solvers import as_solver
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import describe_potential
@@ -23,7 +23,7 @@ from convexflow.sets.overrides import followed
 
 def mirror_flow(
     h: Potential,
-    loss: Quadratic,
+    loss: Loss,
     w0: ArrayLike,
     *,
     horizon: float | None = None,
@@ -39,12 +39,13 @@ def mirror_flow(
     Parameters
     ----------
     h : Potential
-    loss : Quadratic or LeastSquares
+    loss : Loss
+        Such as `LeastSquares` or `Logistic`.
     w0 : array_like
         The start of the dual variable, in dom ∂h*.
     horizon : float, optional
         The last time. By default the flow runs until the loss reaches its minimum over the domain
-        of `h`, exactly or to `tol`.
+        of `h`, exactly or to `tol`. If it has none, the path ends with a warning that says why.
     tol : float
         The largest error wanted in w, relative to the largest entry of w along the path.
     method : str
@@ -95,7 +96,7 @@ def mirror_flow(
 
 def limiting_flow(
     C: ClosedConvexSet,
-    loss: Quadratic,
+    loss: Loss,
     w0: ArrayLike,
     *,
     horizon: float | None = None,
@@ -126,7 +127,7 @@ def limiting_flow(
 
 def inverse_scale_space(
     K: ClosedConvexSet | Potential,
-    loss: Quadratic,
+    loss: Loss,
     w0: ArrayLike | None = None,
     *,
     horizon: float | None = None,
@@ -159,7 +160,7 @@ def inverse_scale_space(
 
 def rescaled_flow(
     h: Potential,
-    loss: Quadratic,
+    loss: Loss,
     w0: ArrayLike,
     *,
     mu: float | None = None,

@@ -1,7 +1,7 @@
 """The result of a flow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from convexflow.caching import cached_property, state_without
 from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
 from convexflow.flows.attempts import FINISHED, Attempt
 from convexflow.flows.display import events_html
+from convexflow.flows.no_fit import infimum
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import (
@@ -36,11 +37,11 @@ class Solution:
     trajectory: Trajectory
 
     def misfit(self, times: Array) -> Array:
-        """Return ½‖Ax − b‖² at each time, which a large constant in the loss does not blur."""
+        """Return ℓ less its offset at each time, which a large offset does not blur."""
         loss, values = self.problem.loss, np.empty(len(times))
         for block in blocks(len(times), max(loss.A.shape)):
             fitted = loss.A.apply(self.trajectory.primal(times[block]).T).T
-            values[block] = 0.5 * ((fitted - loss.b) ** 2).sum(axis=1)
+            values[block] = loss.misfits(fitted)
         return values
 
 
@@ -72,7 +73,8 @@ class Path:
     mu : float or None
         The factor by which time and w were divided, for a rescaled flow.
     error_bound : float
-        An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``.
+        An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``, as for
+        every loss that is no quadratic.
     least_jump : float
         0 if every event was looked for. On a large problem the steps pass over small jumps: then
         `times` has only those that move Ax by more than about this, in the Euclidean norm.
@@ -89,7 +91,7 @@ class Path:
         self,
         problem: Problem,
         trajectory: Trajectory,
-        events: Sequence[Event],
+        events: Iterable[Event],
         *,
         method: str,
         horizon: float,
@@ -98,18 +100,26 @@ class Path:
         at_rest: bool = False,
         mu: float | None = None,
         least_jump: float = 0.0,
+        times: Array | None = None,
     ) -> None:
         self._problem, self._solution = problem, Solution(problem, trajectory)
-        self.events = tuple(events)
-        self.times = frozen(np.array([event.time for event in events], dtype=float))
+        # Given their times, the events are not read until someone asks for them.
+        self._events = tuple(events) if times is None else events
+        listed = [event.time for event in self._events] if times is None else times
+        self.times = frozen(np.array(listed, dtype=float))
         self.method = method
         self.attempts: tuple[Attempt, ...] = (Attempt(method, FINISHED),)
         self.horizon = float(horizon)
-        self.error_bound = float(error_bound)
+        self.error_bound = float(error_bound) if problem.loss.is_quadratic else math.inf
         self.exact = exact
         self.at_rest = at_rest
         self.mu = mu
         self.least_jump = float(least_jump)
+
+    @cached_property
+    def events(self) -> tuple[Event, ...]:
+        """One for each of `times`."""
+        return tuple(self._events)
 
     def dual(self, s: ArrayLike) -> Array:
         """Return w at a time, or at each of an array of times along the first axis."""
@@ -124,11 +134,14 @@ class Path:
         return self._misfit(s) + self._problem.loss.offset
 
     def excess_loss(self, s: ArrayLike) -> Any:
-        """Return ℓ(x) less the minimum of ℓ over the domain of the potential."""
+        """Return ℓ(x) less the minimum, or infimum, of ℓ over the domain of the potential."""
         misfit, least = self._misfit(s), self._least_misfit
         # Rounding moves Ax by this much, so an excess below what it causes is zero.
-        noise = 16 * EPSILON * norm(self._problem.loss.b)
-        excess = (misfit - least) * (misfit - least > noise * (noise + math.sqrt(2 * least)))
+        loss, blur = self._problem.loss, 16 * EPSILON * abs(least)
+        if loss.is_quadratic:
+            noise = 16 * EPSILON * norm(loss.b)
+            blur = noise * (noise + math.sqrt(2 * least))
+        excess = (misfit - least) * (misfit - least > blur)
         if self.exact and self.at_rest:
             excess = excess * (self._times(s) < self.times[-1])
         return np.abs(excess) if np.ndim(excess) else abs(float(excess))
@@ -211,15 +224,15 @@ class Path:
     @cached_property
     def _least_misfit(self) -> float:
         reached = float(self._misfit(self.horizon))
-        if (self.exact and self.at_rest) or reached == 0:
-            return reached
         loss = self._problem.loss
+        if (self.exact and self.at_rest) or (reached == 0 and loss.is_quadratic):
+            return reached
         try:
-            residual = loss.residual(self._problem.h.domain.minimize(loss.public).ravel())
+            fitted = loss.A.apply(infimum(self._problem).x)
         except ConvergenceError as error:
             warn_inaccurate(
                 "excess_loss is measured from the last loss of the path, since the minimum of the "
                 f"loss was not found: {error}"
             )
             return reached
-        return min(reached, 0.5 * float(residual @ residual))
+        return min(reached, float(loss.misfits(fitted[None])[0]))

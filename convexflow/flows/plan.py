@@ -5,7 +5,7 @@ To add a route, return it from a rule in `_RULES`. A rule returns nothing where 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -16,6 +16,10 @@ from convexflow.flows.cost import HOUR, Costs
 from convexflow.flows.exact import integrator as exact
 from convexflow.flows.face_ode import integrator as face_ode
 from convexflow.flows.group_ode import integrator as group_ode
+from convexflow.flows.newton import integrator as newton
+from convexflow.flows.newton.faces import Faces
+from convexflow.flows.newton.modelled import LiftedFaces, NormalFaces
+from convexflow.flows.newton.separable import SeparableFaces, separable_form
 from convexflow.flows.normals import integrator as normals
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem, Request
@@ -59,6 +63,11 @@ def _normals(source: Literal["project", "support_point"]) -> Route:
     return Route("exact", partial(normals.integrate, source=source), reason)
 
 
+def _on_faces(faces: Callable[[Problem], Faces], like: Route, where: str) -> Route:
+    integrate = partial(newton.integrate, make_faces=faces)
+    return Route("exact", integrate, f"{like.reason}, with Newton's method {where}")
+
+
 def _strides(method: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
     integrate = partial(strides.integrate, method=method, make_solver=stepper)
     return Route(method, integrate, f"it is large: steps over small jumps, each by {solver}")
@@ -87,8 +96,31 @@ _PROJECTED = Route("projected", projected.integrate, "it has project_dual and ar
 _DESCENT = Route("descent", descent.integrate, "it has a mirror map", True)
 
 
+_BY_NORMALS, _BY_VERTICES = _normals("project"), _normals("support_point")
+_NEWTON_ON_BOUNDS = _on_faces(SeparableFaces, _EXACT, "on the columns in use")
+# The exact routes for a quadratic, and what each becomes for another loss.
+_NEWTON_ROUTES = {
+    _EXACT: _on_faces(LiftedFaces, _EXACT, "on each face"),
+    **{
+        route: _on_faces(partial(NormalFaces, walk=route.integrate), route, "on each face")
+        for route in (_BY_NORMALS, _BY_VERTICES)
+    },
+}
+
+
 def _exact(request: Request) -> Plan:
-    lifting, K = request.lifting, request.description.support_of
+    routes = _exact_for_quadratics(request)
+    if request.is_quadratic or not routes:
+        return routes
+    general = [_NEWTON_ROUTES[route] for route in routes if route in _NEWTON_ROUTES]
+    return (_NEWTON_ON_BOUNDS, *general) if separable_form(request) else tuple(general)
+
+
+def _exact_for_quadratics(request: Request) -> Plan:
+    K = request.description.support_of
+    if K is not None and describe_set(K).polyhedral and not describe_set(K).lifting.blocks:
+        return (_EXACT,)
+    lifting = request.lifting
     if lifting is None:
         return ()
     is_lifted = lifting.is_polyhedral
@@ -98,13 +130,15 @@ def _exact(request: Request) -> Plan:
         return (_EXACT,) if is_lifted else ()
     known = describe_set(K)
     if known.has_vertices and known.cost("project") is not Cost.FORMULA:
-        return _normals("support_point"), _BY_CUTS, _BY_SUPPORT
+        return _BY_VERTICES, _BY_CUTS, _BY_SUPPORT
     if is_lifted:
-        return _normals("project"), _EXACT
-    return (_normals("project"), *_implicit(request)) if known.gives("project") else ()
+        return _BY_NORMALS, _EXACT
+    return (_BY_NORMALS, *_implicit(request)) if known.gives("project") else ()
 
 
 def _face_ode(request: Request) -> Plan:
+    if not request.is_quadratic:
+        return ()
     if request.is_inverse and describe_set(request.set).groups is not None:
         return (_GROUP_ODE, *_implicit(request))
     form = None if request.set is None else describe_set(request.set).spectral
@@ -181,7 +215,7 @@ def usable(request: Request) -> Iterator[str]:
 def _by_size(request: Request, method: str) -> Plan:
     """Return the routes that replace the usual ones on a large problem, or refuse it."""
     costs = Costs(request)
-    if not costs.is_large:
+    if not (costs.is_large and request.is_quadratic):
         return ()
     # The rules would lift each of the many sets.
     usual = "implicit" if method == "implicit" or costs.curved_sets else next(usable(request), "")
@@ -207,6 +241,9 @@ def plan(request: Request, method: str = "auto") -> Plan:
     for name, rule in _RULES.items():
         if method in ("auto", name) and (routes := rule(request)):
             return routes
+    subject = repr(request.h)
+    if not request.is_quadratic and method != "auto" and _RULES[method](replace(request, loss=None)):
+        subject = "this loss: it needs a quadratic one"
     raise InputError(
-        f"method={method!r} does not apply to {request.h!r}. These do: {list(usable(request))}."
+        f"method={method!r} does not apply to {subject}. These do: {list(usable(request))}."
     )

@@ -44,6 +44,11 @@ class Request:
         """Whether this is an inverse scale space flow: h = σ_K."""
         return self.description.support_of is not None
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the loss is a quadratic, as it is taken to be if there is none."""
+        return self.loss is None or self.loss.is_quadratic
+
     @cached_property
     def lifting(self) -> Lifting | None:
         """The standard form of h, if it has one."""

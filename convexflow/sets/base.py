@@ -14,13 +14,15 @@ from numpy.typing import ArrayLike
 from convexflow.caching import state_without
 from convexflow.errors import OracleError
 from convexflow.inputs import Array, Shape, as_array, as_shape, as_tolerance
-from convexflow.losses import Quadratic, as_loss
+from convexflow.losses import Loss, as_loss
+from convexflow.losses.quadratic import as_quadratic
 from convexflow.numerics.conic import as_expression
 from convexflow.numerics.conic.leaves import embedded
 from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.adapter import Contract, note_assignment, rebuild
 from convexflow.sets.changes import COMPUTED, refresh, revise
 from convexflow.sets.description import FORMULA, Description, Rule, describe_set
+from convexflow.sets.newton import Newton
 from convexflow.sets.operators import SetOperators
 from convexflow.sets.overrides import (
     SET_ORACLES,
@@ -51,7 +53,8 @@ class ClosedConvexSet(SetOperators):
     A subclass calls ``super().__init__(shape=...)`` and overrides any one description: `project`,
     or `constraints`, or `support_point` (for a compact set), or both `project_dual` and
     `argmin_on_face`. All else is derived, and what it also overrides is used instead. Every
-    oracle takes a relative tolerance `tol`, which an override need not accept.
+    oracle takes a relative tolerance `tol`, which an override need not accept. An override of
+    `minimize` or `argmin_on_face` gets only quadratics: for another loss, Newton's models of it.
 
     Attributes
     ----------
@@ -116,20 +119,32 @@ class ClosedConvexSet(SetOperators):
         """Return the point nearest to `w` in the closure of dom ∂σ_C."""
         return _array_from(self, "project_dual", self._point(w, "w"), as_tolerance(tol, FACE_TOL))
 
-    def argmin_on_face(self, loss: Quadratic, w: ArrayLike, *, tol: float | None = None) -> Array:
+    def argmin_on_face(self, loss: Loss, w: ArrayLike, *, tol: float | None = None) -> Array:
         """Return a minimiser of the loss over the face ∂σ_C(w)."""
-        fit = as_loss(loss, self.shape, self)
-        return _array_from(
-            self, "argmin_on_face", fit, self._point(w, "w"), as_tolerance(tol, FACE_TOL)
+        fit, point = as_loss(loss, self.shape, self), self._point(w, "w")
+        if fit.is_quadratic:
+            return _array_from(self, "argmin_on_face", fit, point, as_tolerance(tol, FACE_TOL))
+        C = self._followed()
+        newton = Newton(
+            fit,
+            lambda model: C.argmin_on_face(as_quadratic(model), point, tol=tol).ravel(),
+            lambda: C.subdifferential(point, tol=tol),
         )
+        return newton.minimize().reshape(self.shape)
 
     def minimize(
-        self, loss: Quadratic, tilt: ArrayLike | None = None, *, tol: float | None = None
+        self, loss: Loss, tilt: ArrayLike | None = None, *, tol: float | None = None
     ) -> Array:
-        """Return a minimiser of loss(x) − ⟨tilt, x⟩ over C."""
+        """Return a minimiser of loss(x) − ⟨tilt, x⟩ over C; raise `AssumptionError` if none."""
         fit = as_loss(loss, self.shape, self)
         slope = None if tilt is None else self._point(tilt, "tilt")
-        return _array_from(self, "minimize", fit, slope, as_tolerance(tol, FACE_TOL))
+        if fit.is_quadratic:
+            return _array_from(self, "minimize", fit, slope, as_tolerance(tol, FACE_TOL))
+        C = self._followed()
+        newton = Newton(
+            fit, lambda model: C.minimize(as_quadratic(model), slope, tol=tol).ravel(), lambda: C, slope
+        )
+        return newton.minimize().reshape(self.shape)
 
     def contains(self, x: ArrayLike, *, tol: float | None = None) -> bool:
         """Return whether `x` is in C, up to `tol`."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from convexflow.errors import InputError, OracleError
 from convexflow.inputs import as_array, as_number, as_tolerance, describe
-from convexflow.losses import as_loss
+from convexflow.losses import Quadratic, as_loss
 from convexflow.numerics.conic import as_constraints, as_expression
 from convexflow.numerics.conic.leaves import own_constraints
 from convexflow.sets.changes import watched
@@ -100,6 +100,9 @@ def _checked(
             if "tol" in parameters:
                 options["tol"] = tol
         clean = [_argument(self, label, value) for label, value in zip(names, given, strict=False)]
+        if "loss" in names and clean and not isinstance(clean[0], Quadratic):
+            # The inherited method calls this one with quadratic models of the loss.
+            return getattr(base, name)(self, *clean, tol=tol)
         bound = method.__get__(self, type(self)) if hasattr(method, "__get__") else method
 
         def answer() -> Any:

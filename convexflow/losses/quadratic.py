@@ -1,16 +1,16 @@
-"""The public quadratic losses, and `Datafit`, through which every solver sees one."""
+"""The public quadratic losses."""
 
 import copy
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from convexflow.caching import cached_property, state_without
+from convexflow.caching import state_without
 from convexflow.errors import InputError, OracleError
 from convexflow.gram import factor_quadratic
 from convexflow.inputs import (
@@ -26,14 +26,11 @@ from convexflow.inputs import (
     require_size,
     stored_precision,
 )
-from convexflow.operators import BLOCK_ENTRIES, LinearMap, as_linear_map
+from convexflow.losses.base import Loss, as_datafit, as_point, merged_layout
+from convexflow.losses.datafit import Datafit
+from convexflow.losses.maps import paired_labels, repeated, stacked, weighted
+from convexflow.operators import as_linear_map
 
-# A with this many times more rows than columns is replaced by its triangular factor in a flow.
-_TALL = 4
-# ... unless it has more columns than this, where the factor costs more than it saves.
-_MAX_COMPACT_COLUMNS = 2000
-# ... or no more rows than this, where a product with A costs little more than the call.
-_FEW_ROWS = 256
 # The public members that a subclass may override.
 _MEMBERS = ("A", "b", "M", "q", "c", "__call__", "gradient", "labels")
 # An override agrees with the quadratic up to this much of its terms: room for reordered sums.
@@ -46,65 +43,7 @@ _ROUNDINGS = 64
 _PROBE_SCALES = (0.0, 1.0, 1e-3, 30.0, 1e3, 1e6, 1e12)
 
 
-@dataclass(frozen=True, eq=False)
-class Datafit:
-    """A checked loss as a function of the fitted values: ℓ(x) = ½‖Ax − b‖² + offset, for a flat x.
-
-    `from_gram` says that only AᵀA and Aᵀb are known to rounding, and not A and b themselves.
-    `origin` is the user's loss that it came from.
-    """
-
-    A: LinearMap
-    b: Array
-    shape: Shape
-    labels: tuple[Hashable, ...] | None = None
-    offset: float = 0.0
-    from_gram: bool = False
-    origin: "Quadratic | None" = None
-
-    def residual(self, x: Array) -> Array:
-        """Return b − Ax, so that ∇ℓ(x) = −Aᵀ residual."""
-        return self.b - self.A.apply(x)
-
-    def value(self, residual: Array) -> float:
-        """Return ℓ at a point whose residual is given."""
-        return 0.5 * float(residual.dot(residual)) + self.offset
-
-    def fits(self, shape: Shape) -> bool:
-        """Return whether the loss takes arrays of this shape."""
-        flat = len(shape) == 1 or len(self.shape) == 1
-        return shape == self.shape or (flat and math.prod(shape) == self.A.shape[1])
-
-    def with_target(self, b: Array) -> "Datafit":
-        """Return ½‖Ax − b‖² for another b."""
-        return replace(self, b=frozen(b), offset=0.0)
-
-    def compact(self) -> "Datafit":
-        """Return the same loss for a long run: with no overrides, and with few rows.
-
-        A tall [A b] = QR gives way to R, since ‖Ax − b‖ = ‖R (x, −1)‖.
-        """
-        origin, (n, size) = None if self.origin is None else self.origin._plain(), self.A.shape
-        if n <= max(_TALL * size, _FEW_ROWS) or size > _MAX_COMPACT_COLUMNS:
-            return self if origin is self.origin else replace(self, origin=origin)
-        triangle = np.empty((0, size + 1))
-        length = max(size, BLOCK_ENTRIES // size)
-        for start in range(0, n, length):
-            block = slice(start, start + length)
-            rows = np.column_stack([self.A.rows(block), self.b[block]])
-            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
-        # The last row keeps the part of b that no x fits, and so the size of b's rounding error.
-        A, b = frozen(triangle[:, :-1].copy()), frozen(triangle[:, -1].copy())
-        return replace(self, A=LinearMap(A), b=b, origin=origin)
-
-    @cached_property
-    def public(self) -> "Quadratic":
-        """This loss as a `Quadratic`, for a method that a user may have written."""
-        assert self.origin is not None
-        return self.origin._holding(self)
-
-
-class Quadratic:
+class Quadratic(Loss):
     """The convex loss ℓ(x) = ½⟨x, Mx⟩ − ⟨q, x⟩ + c.
 
     Parameters
@@ -188,14 +127,44 @@ class Quadratic:
     def __call__(self, x: ArrayLike) -> float:
         """Return ℓ(x)."""
         fit = self._stated()
-        fitted = fit.A.apply(_point(fit, x).ravel())
+        fitted = fit.A.apply(as_point(fit, x).ravel())
         return float(fitted @ (0.5 * fitted - fit.b)) + self._c
 
     def gradient(self, x: ArrayLike) -> Array:
         """Return ∇ℓ(x) = Mx − q, in the shape of `x`."""
         fit = self._stated()
-        point = _point(fit, x)
+        point = as_point(fit, x)
         return fit.A.adjoint(fit.A.apply(point.ravel()) - fit.b).reshape(point.shape)
+
+    def value(self, u: Array) -> float:
+        """Return f(u) = ½‖u − b‖², plus the constant of the loss."""
+        return self._stated().terms.value(as_array(u, "u", self.b.shape))
+
+    def slope(self, u: Array) -> Array:
+        """Return ∇f(u) = u − b."""
+        return as_array(u, "u", self.b.shape) - self.b
+
+    def curvature(self, u: Array) -> Array:
+        """Return the diagonal of ∇²f(u), which is all ones."""
+        return np.ones_like(as_array(u, "u", self.b.shape))
+
+    def _combined(self, parts: list[tuple[float, Loss]]) -> Loss:
+        """Return a quadratic, with the rows √a·[A b] of each part, if all parts are such."""
+        pairs = [(a, as_datafit(loss)) for a, loss in parts]
+        if not all(fit.is_quadratic for _, fit in pairs):
+            return super()._combined(parts)
+        maps = [
+            fit.A if a == 1 else weighted(math.sqrt(a) * sparse.eye_array(len(fit.b)), fit.A)
+            for a, fit in pairs
+        ]
+        whole = Datafit(
+            stacked(maps),
+            frozen(np.concatenate([math.sqrt(a) * fit.b for a, fit in pairs])),
+            *merged_layout([fit for _, fit in pairs]),
+            offset=sum(a * fit.offset for a, fit in pairs),
+            from_gram=any(fit.from_gram for _, fit in pairs),
+        )
+        return as_quadratic(whole, sum(a * loss(np.zeros(loss.shape)) for a, loss in parts))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(n={len(self._datafit.b)}, shape={self._datafit.shape})"
@@ -248,6 +217,11 @@ class Quadratic:
         Solvers read only A and b. So a subclass's A and b are taken, and its other overrides must
         agree with them, up to a constant in the value.
         """
+        if self._is_replaced("slope", Quadratic):
+            raise OracleError(
+                f"{type(self).__name__} overrides slope, but is solved as a quadratic. For another "
+                "function of Ax, subclass Loss."
+            )
         if not (names := self._overridden()):
             return replace(self._datafit, origin=self)
         fit = self._stated()
@@ -263,8 +237,8 @@ class Quadratic:
             if name in names and not _agrees(self, name, fit, c, self._agreement):
                 raise OracleError(
                     f"{type(self).__name__}.{name} is not that of ½‖Ax − b‖² for its A and b. Only "
-                    "a quadratic loss is supported: put weights in the rows of A and b, and a "
-                    "ridge term in further rows."
+                    "a quadratic loss is supported by this class: put weights in the rows of A and "
+                    "b, add a ridge term with +, or subclass Loss for another function of Ax."
                 )
         return fit
 
@@ -279,7 +253,8 @@ class LeastSquares(Quadratic):
         and plots. A float64 array above 32 MiB is not copied: leave it unchanged while the loss
         or one of its paths is in use.
     b : array_like
-        Of n entries.
+        Of n entries, or of shape ``(n, k)`` for k targets. Then x has the shape ``(*shape, k)``,
+        and the attributes `A` and `b` are A ⊗ I and the flat b, which act on the flat x.
 
     Examples
     --------
@@ -290,28 +265,32 @@ class LeastSquares(Quadratic):
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
         factor, shape = as_linear_map(A, "A", borrow=True)
-        target = as_vector(b, "b")
+        target, labels = as_real(b, "b"), column_labels(A)
+        if target.ndim == 2 and target.shape[1] > 1 and len(target) == factor.shape[0]:
+            count, target = target.shape[1], as_array(target, "b").ravel()
+            factor, shape = repeated(factor, count), (*shape, count)
+            labels = paired_labels(labels, column_labels(b) or range(count))
+        elif target.ndim == 2 and min(target.shape) > 1:
+            raise InputError(
+                f"b has shape {target.shape}, but A has {factor.shape[0]} rows. Give a vector, or "
+                "a column for each target."
+            )
+        target = as_vector(target, "b")
         if len(target) != factor.shape[0]:
             raise InputError(
                 f"b has {len(target)} entries, but A has {factor.shape[0]} rows: "
                 f"its shape is {(factor.shape[0], *shape)}."
             )
-        self._datafit = Datafit(factor, frozen(target), shape, column_labels(A))
+        self._datafit = Datafit(factor, frozen(target), shape, labels)
         self._agreement = max(_AGREEMENT, _ROUNDINGS * max(map(stored_precision, (A, b))))
 
     def __call__(self, x: ArrayLike) -> float:
         """Return ℓ(x)."""
         fit = self._stated()
-        return fit.value(fit.residual(_point(fit, x).ravel()))
+        return fit.value(fit.residual(as_point(fit, x).ravel()))
 
 
 _INHERITED = [{name: getattr(cls, name) for name in _MEMBERS} for cls in (Quadratic, LeastSquares)]
-
-
-def _point(fit: Datafit, x: ArrayLike) -> Array:
-    fit.A.require_unchanged()
-    point = as_real(x, "x")
-    return as_array(point, "x", None if fit.fits(point.shape) else fit.shape)
 
 
 def _agrees(loss: Quadratic, name: str, fit: Datafit, c: float, agreement: float) -> bool:
@@ -341,20 +320,12 @@ def _agrees(loss: Quadratic, name: str, fit: Datafit, c: float, agreement: float
     return all(agrees_at(sign * step / lengths) for step in steps for sign in (1, -1))
 
 
-def as_datafit(loss: Any) -> Datafit:
-    """Check that `loss` is one, and return it as solvers see it."""
-    if not isinstance(loss, Quadratic):
-        raise InputError(f"loss must be a Quadratic or a LeastSquares, not {type(loss).__name__}.")
-    return loss._checked()
-
-
-def as_loss(loss: Any, shape: Shape, owner: object) -> Datafit:
-    """Like `as_datafit`, for a loss on the arrays of `shape`, in which `owner` lives."""
-    fit = as_datafit(loss)
-    if not fit.fits(shape):
-        raise InputError(f"loss acts on shape {fit.shape}, but {owner!r} has shape {shape}.")
-    fit.A.require_unchanged()
-    return fit
+def as_quadratic(fit: Datafit, c: float | None = None) -> Quadratic:
+    """Return a public loss with these data. If they came from M and q, c is its value at zero."""
+    loss = object.__new__(Quadratic if fit.from_gram else LeastSquares)
+    agreement = _FACTORED_AGREEMENT if fit.from_gram else _AGREEMENT
+    vars(loss).update(_datafit=replace(fit, origin=None), _c=c, _agreement=agreement)
+    return loss
 
 
 def distance_to(x: Array) -> Quadratic:

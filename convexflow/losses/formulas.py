@@ -1,0 +1,150 @@
+"""The built-in functions f, each row times a weight. Small slopes keep their relative accuracy."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from convexflow.caching import cached_property
+from convexflow.inputs import Array, Indices
+from convexflow.losses.terms import Metric, Recession, Terms, floored
+
+_SEPARABLE = "the classes are separable, wholly or in part"
+
+
+class LogisticTerms(Terms):
+    """log(1 + e^(−su)), for the signs s = ±1."""
+
+    cause = _SEPARABLE
+
+    def __init__(self, signs: Array, weights: Array) -> None:
+        super().__init__(len(signs))
+        self._signs, self._weights = signs, weights
+
+    def value(self, u: Array) -> float:
+        return float(self._weights @ np.logaddexp(0.0, -self._signs * u))
+
+    def residual(self, u: Array) -> Array:
+        return np.asarray(self._weights * self._signs * expit(-self._signs * u))
+
+    def curvature(self, u: Array) -> Array:
+        small = np.exp(-np.abs(u))
+        return np.asarray(self._weights * small / (1 + small) ** 2)
+
+    @cached_property
+    def recession(self) -> Recession:
+        return Recession.of_rows(self._signs, self._weights)
+
+
+class PoissonTerms(Terms):
+    """e^u − yu."""
+
+    cause = "some zero counts are separable from the rest, so their fitted rates tend to 0"
+
+    def __init__(self, counts: Array, weights: Array) -> None:
+        super().__init__(len(counts))
+        self._counts, self._weights = counts, weights
+        if not counts[weights > 0].any():
+            self.cause = "the counts are all zero, so the fitted rates tend to 0"
+
+    def value(self, u: Array) -> float:
+        return float(self.curvature(u).sum() - (self._weights * self._counts) @ u)
+
+    def residual(self, u: Array) -> Array:
+        return self._weights * self._counts - self.curvature(u)
+
+    def curvature(self, u: Array) -> Array:
+        # A row of weight 0 must not overflow.
+        return np.asarray(self._weights * np.exp(np.where(self._weights > 0, u, 0.0)))
+
+    def sizes(self, u: Array, v: Array, spread: Array) -> Array:
+        return super().sizes(u, v, spread + 1.0)
+
+    @cached_property
+    def recession(self) -> Recession:
+        return Recession.of_rows(np.where(self._counts == 0, -1.0, 0.0), self._weights)
+
+
+class HuberTerms(Terms):
+    """½r² up to |r| = delta, and delta·(|r| − delta / 2) beyond, with r = b − u."""
+
+    def __init__(self, b: Array, delta: float, weights: Array) -> None:
+        super().__init__(len(b))
+        self._b, self.unit, self._weights = b, delta, weights
+
+    def value(self, u: Array) -> float:
+        size = np.abs(self._b - u)
+        near = np.minimum(size, self.unit)
+        return float(self._weights @ (near * (size - near / 2)))
+
+    def residual(self, u: Array) -> Array:
+        return np.asarray(self._weights * np.clip(self._b - u, -self.unit, self.unit))
+
+    def curvature(self, u: Array) -> Array:
+        return np.asarray(self._weights * (np.abs(self._b - u) <= self.unit))
+
+    def metric(self, u: Array, v: Array, damping: float) -> Metric:
+        # Far from the fit the slope changes over a typical residual, and not over delta.
+        length = max(self.unit, float(np.median(np.abs(self._b - u)[self._weights > 0])))
+        return Metric(np.sqrt(floored(self.curvature(u), np.abs(v) / length, damping)))
+
+    @cached_property
+    def recession(self) -> Recession:
+        return Recession.of_rows(np.zeros(self.rows), self._weights)
+
+
+class MultinomialTerms(Terms):
+    """logsumexp(u) − u[y], for a row u with an entry for each class."""
+
+    cause = _SEPARABLE
+
+    def __init__(self, codes: Indices, classes: int, weights: Array) -> None:
+        super().__init__(len(codes) * classes)
+        self._own, self._classes = (np.arange(len(codes)), codes), classes
+        self._weights = weights[:, None]
+
+    def _odds(self, u: Array) -> tuple[Array, Array]:
+        """Return each row less its largest entry, and the exponential of that."""
+        rows = u.reshape(-1, self._classes)
+        rows = rows - rows.max(axis=1, keepdims=True)
+        return rows, np.exp(rows)
+
+    def _probabilities(self, u: Array) -> Array:
+        odds = self._odds(u)[1]
+        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+
+    def value(self, u: Array) -> float:
+        rows, odds = self._odds(u)
+        odds[self._own[0], rows.argmax(axis=1)] = 0.0
+        return float(self._weights[:, 0] @ (np.log1p(odds.sum(axis=1)) - rows[self._own]))
+
+    def residual(self, u: Array) -> Array:
+        v = -self._probabilities(u)
+        v[self._own] = 0.0
+        v[self._own] = -v.sum(axis=1)
+        return np.ravel(self._weights * v)
+
+    def curvature(self, u: Array) -> Array:
+        p = self._probabilities(u)
+        return np.ravel(self._weights * p * (1 - p))
+
+    def sizes(self, u: Array, v: Array, spread: Array) -> Array:
+        widest = spread.reshape(-1, self._classes).max(axis=1)
+        return super().sizes(u, v, np.repeat(widest, self._classes))
+
+    def metric(self, u: Array, v: Array, damping: float) -> Metric:
+        # diag(p) − ppᵀ has the root diag(√p)(I − 1pᵀ). Raising p keeps its null vector, 1.
+        count, mass = self._classes, self._weights * self._probabilities(u)
+        least = damping * np.abs(v).reshape(mass.shape)
+        mass = np.maximum(mass, least + floored(np.zeros(1), np.abs(v).max(), damping**2))
+        p = mass / mass.sum(axis=1, keepdims=True)
+        starts = np.arange(len(p) + 1)
+        mix = sparse.bsr_array((np.eye(count) - p[:, None, :], starts[:-1], starts))
+        return Metric(np.sqrt(mass).ravel(), mix)
+
+    @cached_property
+    def recession(self) -> Recession:
+        rows = sparse.eye_array(self.rows, format="csr")
+        own = np.repeat(self._own[0] * self._classes + self._own[1], self._classes)
+        counted = np.repeat(self._weights[:, 0] > 0, self._classes)
+        others = np.flatnonzero(counted & (own != np.arange(self.rows)))
+        return Recession(rows[own[others]] - rows[others], rows[:0])

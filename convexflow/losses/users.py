@@ -1,0 +1,158 @@
+"""A user's `value`, `slope` and `curvature`: checked, and completed by differences."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from convexflow.errors import InputError, OracleError
+from convexflow.inputs import EPSILON, Array, Shape, as_real, describe, largest, norm, require_size
+from convexflow.losses.terms import Metric, Terms, floored
+
+Method = Callable[[Array], Any]
+
+# The unit of u is looked for among these lengths.
+_LENGTHS = 4.0 ** np.arange(-30, 31)
+# It is the first over which the slope changes by this share of itself.
+_CHANGE = 0.2
+# A central difference over this share of the unit balances its error against rounding.
+_DIFFERENCE = 1e-5
+# ... but it spans at least this share of u, or it would be lost in u's rounding.
+_RESOLVED = 1e-9
+# A slope is compared with the value over these shares of the unit: a short chord shows small faults.
+_CHORDS = (1e-1, 1e-3, 1e-5)
+# A user's sums may be off by this many roundings.
+_ROUNDINGS = 1e3
+
+
+class UsersTerms(Terms):
+    """The methods of a user's loss, which take a u of `shape`. `curvature` may be None."""
+
+    def __init__(
+        self, name: str, shape: Shape, value: Method, slope: Method, curvature: Method | None
+    ) -> None:
+        super().__init__(int(np.prod(shape)))
+        self._name, self._shape = name, shape
+        self._value, self._slope, self._curvature = value, slope, curvature
+        origin = np.zeros(self.rows)
+        self._force = self.residual(origin)
+        if not (np.isfinite(self._force).all() and np.isfinite(self.value(origin))):
+            raise OracleError(
+                f"{name}.value and {name}.slope must be finite everywhere, but are not at u = 0."
+            )
+        self.unit = self._find_unit()
+        self.is_separable = self._has_separate_rows()
+
+    def _call(self, what: str, method: Method, u: Array, shape: Shape) -> Array:
+        with np.errstate(all="ignore"):
+            result = method(u.reshape(self._shape).copy())
+        try:
+            array = as_real(result, "the result")
+        except InputError as error:
+            raise OracleError(f"{self._name}.{what} returned {describe(result)}: {error}") from None
+        if array.shape != shape and not (what == "curvature" and array.ndim == 0):
+            need = f"the shape {shape} of u" if shape else "one number, the sum over the rows,"
+            raise OracleError(
+                f"{self._name}.{what} returned shape {array.shape}, but {need} is needed."
+            )
+        return np.broadcast_to(array, shape).flatten()
+
+    def value(self, u: Array) -> float:
+        return float(self._call("value", self._value, u, ())[0])
+
+    def residual(self, u: Array) -> Array:
+        return -self._call("slope", self._slope, u, self._shape)
+
+    def curvature(self, u: Array) -> Array:
+        if self._curvature is None:
+            if self.is_separable:
+                return self.differenced(u)
+            return np.maximum(self.hessian(u).diagonal(), 0.0)
+        found = self._call("curvature", self._curvature, u, self._shape)
+        if found.min() < -_ROUNDINGS * EPSILON * max(largest(found), norm(self._force) / self.unit):
+            raise OracleError(
+                f"{self._name}.curvature is {found.min():.3g} at u = {describe(u)}, but that of a "
+                "convex loss is never negative."
+            )
+        # A formula such as e^u / (1 + e^u)² overflows where the slope does not.
+        return np.maximum(found, 0.0) if np.isfinite(found).all() else self.differenced(u)
+
+    def _widths(self, u: Array) -> Array:
+        return np.asarray(_DIFFERENCE * self.unit + _RESOLVED * np.abs(u))
+
+    def differenced(self, u: Array) -> Array:
+        """Return the curvature of a sum over rows, by one central difference of the slope."""
+        width = self._widths(u)
+        change = self.residual(u - width) - self.residual(u + width)
+        return np.asarray(np.nan_to_num(change / (2 * width), posinf=0.0).clip(0.0))
+
+    def hessian(self, u: Array) -> Array:
+        """Return the whole Hessian, by a central difference for each row."""
+        require_size((self.rows,) * 2, f"The Hessian of {self._name}, which couples its rows,")
+        moves = np.diag(widths := self._widths(u))
+        changes = np.array([self.residual(u - move) - self.residual(u + move) for move in moves])
+        changes /= 4 * widths[:, None]
+        return np.asarray(changes + changes.T)
+
+    def metric(self, u: Array, v: Array, damping: float) -> Metric:
+        if self.is_separable:
+            return super().metric(u, v, damping)
+        values, vectors = np.linalg.eigh(self.hessian(u))
+        mix = sparse.csr_array(vectors.T)
+        floor = np.full(self.rows, largest(v) / self.unit)
+        return Metric(np.sqrt(floored(values, floor, max(damping, _RESOLVED))), mix, mix)
+
+    def sizes(self, u: Array, v: Array, spread: Array) -> Array:
+        # The user's formula may cancel, as σ(u) − y does.
+        bend = self.curvature(u) if self.is_separable else largest(self.differenced(u))
+        return np.abs(v) + np.abs(self._force) + bend * (spread + self.unit)
+
+    def _find_unit(self) -> float:
+        signs, size = np.random.default_rng(0).choice([-1.0, 1.0], self.rows), norm(self._force)
+        for length in _LENGTHS if size else ():
+            changes = (norm(self.residual(side * length * signs) - self._force) for side in (1, -1))
+            if not all(change < _CHANGE * size for change in changes):
+                return float(length)
+        return 1.0
+
+    def _has_separate_rows(self) -> bool:
+        """Return whether the slope of a row stays as it is when other rows move."""
+        generator = np.random.default_rng(0)
+        for _ in range(4):
+            u, other = self.unit * generator.standard_normal((2, self.rows))
+            kept = generator.permutation(self.rows) % 2 == 0
+            before, after = self.residual(u), self.residual(np.where(kept, u, other))
+            if largest((after - before)[kept]) > _ROUNDINGS * EPSILON * largest(before):
+                return False
+        return True
+
+    def samples(self, seed: int, count: int) -> Iterator[tuple[Array, Array]]:
+        """Yield points at a few scales around 0, each with a direction as long as the unit."""
+        generator = np.random.default_rng(seed)
+        for index in range(count):
+            u, direction = self.unit * generator.standard_normal((2, self.rows))
+            u *= (1.0, 0.1, 4.0)[index % 3]
+            # Along the signs of the slope, the errors of the rows do not cancel.
+            yield u, direction if index % 2 else np.abs(direction) * np.sign(self.residual(u))
+
+    def require_consistent(self, u: Array, direction: Array) -> None:
+        """Check ⟨∇f(u), d⟩ ≤ f(u + d) − f(u) ≤ ⟨∇f(u + d), d⟩, which holds just for a convex f."""
+        value, slope = self.value(u), -self.residual(u)
+        for share in _CHORDS:
+            move = share * direction
+            rise, later = self.value(u + move) - value, -self.residual(u + move)
+            low, high = float(slope @ move), float(later @ move)
+            terms = abs(value) + (np.abs(slope) + np.abs(self._force)) @ (np.abs(u) + self.unit)
+            slack = _ROUNDINGS * EPSILON * terms
+            if low > high + slack:
+                raise OracleError(
+                    f"{self._name}.slope falls along a line from u = {describe(u)}, so the loss is "
+                    "not convex, or slope has the wrong sign. It must be the gradient of value."
+                )
+            if rise < low - slack or rise > high + slack:
+                raise OracleError(
+                    f"{self._name}.slope disagrees with its value: over a step from u = "
+                    f"{describe(u)}, value changes by {rise:.6g}, but slope gives "
+                    f"{(low + high) / 2:.6g}. It must be the gradient of value with respect to u."
+                )

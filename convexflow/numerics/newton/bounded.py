@@ -1,0 +1,194 @@
+"""The minimum of f(Bp + c) over bounds on p, by Newton's method on the columns in use.
+
+As in Lawson and Hanson's method, a variable on a bound is freed only at the minimum over the
+others. So a column that depends on those in use never joins them.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from convexflow.errors import ConvergenceError
+from convexflow.inputs import EPSILON, Array, Indices, Mask, largest, norm
+from convexflow.losses import Datafit
+from convexflow.numerics.newton.escape import (
+    STRIDE,
+    SUSPECT,
+    NoMinimiser,
+    has_escape,
+    is_escape,
+    is_spent,
+    keeps_falling,
+)
+from convexflow.numerics.newton.search import step_length
+
+# The floor of the curvature. It is low, since the line search makes up for a step that is too long.
+_DAMPING = 1e-10
+# A gradient is zero below this many roundings of its terms.
+_ZERO = 2 * EPSILON
+# ... and it frees a variable, or moves w, only above this many.
+NOISE = 64 * EPSILON
+# Cholesky's factor serves down to this pivot, for columns of length 1: it keeps six digits.
+_LEAST_PIVOT = 1e-5
+# In a QR factor, a column with a smaller pivot depends on the others.
+_DEPENDENT = 1e-13
+# A factor is kept for as long as each step cuts the gradient by this much.
+_CONTRACTION = 0.03
+# The steps allowed: margins rise by 1 in each until they underflow, and each variable needs some.
+_STEPS, _STEPS_EACH = 1000, 50
+# A gradient below this is near underflow, and has lost its relative accuracy.
+_UNDERFLOW = 1e-140
+
+
+@dataclass
+class Columns:
+    """A face: the variables that may move, with their columns B as rows, and the fitted rest.
+
+    `used` marks those that the last solve left free. `spread` is the size of the terms of `rest`.
+    """
+
+    rows: Array
+    values: Array
+    lower: Array
+    upper: Array
+    used: Mask
+    rest: Array
+    spread: Array
+
+
+class BoundedNewton:
+    """One solve, which changes `values` and `used` in place.
+
+    It leaves the fitted values in `u`, the residual in `v`, and the size of its terms in `size`.
+    """
+
+    def __init__(self, loss: Datafit, face: Columns) -> None:
+        self._terms, self._force, self._face = loss.terms, loss.force, face
+        self._lengths = np.linalg.norm(face.rows, axis=1)
+        self._magnitudes = np.abs(face.rows)
+        self._factor: tuple[Array, Array] | None = None
+        self._strides, self._is_bounded = 0, False
+        self._evaluate()
+
+    def solve(self) -> None:
+        """Minimise, or raise `NoMinimiser`."""
+        face, last, move = self._face, math.inf, np.zeros(0)
+        for _ in range(_STEPS + _STEPS_EACH * len(face.values)):
+            error = largest(self._pull[face.used])
+            is_stalled = last / 2 < error <= NOISE * self.size
+            if error <= _ZERO * self.size or is_stalled or self.size < _UNDERFLOW:
+                if largest(move) >= STRIDE * self._terms.unit and self._strides > 1:
+                    self._look_for_ray()
+                if not self._free_more():
+                    return
+                error = math.inf
+            if not error < _CONTRACTION * last:
+                self._factor = None
+            move, last = self._step(), error
+        raise ConvergenceError(
+            "Newton's method did not converge on a face. If the loss is your own, "
+            "convexflow.testing.check_loss tests it."
+        )
+
+    def _evaluate(self) -> None:
+        face = self._face
+        self.u = face.rest + face.values @ face.rows
+        self.v = self._terms.residual(self.u)
+        self._spread = face.spread + np.abs(face.values) @ self._magnitudes
+        self.size = norm(self._terms.sizes(self.u, self.v, self._spread))
+        if not math.isfinite(self.size):
+            raise ConvergenceError("The loss overflows at a corner of a face.")
+        # −∇ℓ, for columns of length 1.
+        self._pull = face.rows @ self.v / np.where(self._lengths > 0, self._lengths, 1.0)
+
+    def _free_more(self) -> bool:
+        """Free the variable that gains most, and all that have no bounds. Return if one gains."""
+        face, pull = self._face, self._pull
+        has_room = np.where(pull > 0, face.values < face.upper, face.values > face.lower)
+        gains = np.where(has_room & ~face.used, np.abs(pull), 0.0)
+        if largest(gains) <= NOISE * self.size or self.size < _UNDERFLOW:
+            return False
+        unbounded = (gains > 0) & np.isinf(face.lower) & np.isinf(face.upper)
+        face.used[unbounded if unbounded.any() else gains.argmax()] = True
+        return True
+
+    def _factorise(self) -> tuple[Array, Array]:
+        """Return R and D with BᵀHB = DRᵀRD on the columns in use, less any that are dependent."""
+        face = self._face
+        root = self._terms.metric(self.u, self.v, _DAMPING).apply(face.rows[face.used].T)
+        scales = np.linalg.norm(root, axis=0)
+        root /= np.where(scales > 0, scales, 1.0)
+        triangle, failed = dpotrf(dsyrk(1.0, root, trans=1))
+        if not failed and triangle.diagonal().min() >= _LEAST_PIVOT:
+            return triangle, scales
+        pivoted, order = linalg.qr(root, mode="r", pivoting=True)
+        kept = np.sort(order[: np.count_nonzero(np.abs(pivoted.diagonal()) > _DEPENDENT)])
+        face.used[np.delete(np.flatnonzero(face.used), kept)] = False
+        reordered = pivoted[: len(kept), np.argsort(order)[kept]]
+        return np.asarray(np.linalg.qr(reordered, mode="r")), scales[kept]
+
+    def _step(self) -> Array:
+        """Take a damped step, up to the first bound. Return the move of the fitted values."""
+        face, terms = self._face, self._terms
+        triangle, scales = self._factor = self._factor or self._factorise()
+        used: Indices = np.flatnonzero(face.used)
+        step = np.zeros(len(face.values))
+        if len(used):
+            step[used] = dpotrs(triangle, (self._pull * self._lengths)[used] / scales)[0] / scales
+        ends = np.where(step > 0, face.upper, face.lower)
+        times = np.divide(ends - face.values, step, out=np.full(len(step), np.inf), where=step != 0)
+        move, reach = step @ face.rows, float(times.min())
+        length = step_length(terms, self.u, self.v, move, longest=min(reach, 1.0)) if reach else 0.0
+        if largest(length * move) >= STRIDE * terms.unit:
+            self._strides += 1
+            self._watch(step, move)
+            if self._is_bounded and length == 1:
+                length = self._extended(move, reach)
+        face.values[:] = np.clip(face.values + length * step, face.lower, face.upper)
+        if (stopped := times <= length).any():
+            face.values[stopped], face.used[stopped], self._factor = ends[stopped], False, None
+        self._evaluate()
+        return np.asarray(length * move)
+
+    def _extended(self, move: Array, reach: float) -> float:
+        """Return a length from 1 up, doubled for as long as the loss falls beyond rounding."""
+        length = 1.0
+        while length < reach:
+            trial = min(2 * length, reach)
+            v = self._terms.residual(self.u + trial * move)
+            if not v @ move > NOISE * (np.abs(v) @ np.abs(move)):
+                break
+            length = trial
+        return length
+
+    def _watch(self, step: Array, move: Array) -> None:
+        """Raise `NoMinimiser` if the point or the step shows a ray, or a search finds one."""
+        face, cone = self._face, self._terms.recession
+        if self._is_bounded or self._strides < SUSPECT / 2:
+            return
+        low, high = (np.where(np.isinf(bound), bound, 0.0) for bound in (face.lower, face.upper))
+        for ray in (np.clip(face.values, low, high), np.clip(step, low, high)):
+            image = ray @ face.rows
+            if cone is not None:
+                escapes = is_escape(cone, image, largest(np.abs(ray) @ self._magnitudes))
+            else:
+                escapes = is_spent(self._terms, self._force, float(self.v @ move), move)
+                escapes = escapes and keeps_falling(self._terms, self.u, image)
+            if escapes:
+                raise NoMinimiser(self._terms.cause)
+        if self._strides >= SUSPECT:
+            self._look_for_ray()
+
+    def _look_for_ray(self) -> None:
+        face, cone = self._face, self._terms.recession
+        rises, falls = np.isinf(face.upper), np.isinf(face.lower)
+        is_open = rises | falls
+        if self._is_bounded or (cone is None and is_open.any()):
+            return
+        if cone and has_escape(cone, face.rows[is_open].T, rises[is_open], falls[is_open]):
+            raise NoMinimiser(self._terms.cause)
+        self._is_bounded = True

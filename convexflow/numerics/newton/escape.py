@@ -1,0 +1,102 @@
+"""Whether a loss falls for ever along a ray of a set, so that it has no minimiser there.
+
+Newton's method then moves the fitted values by about one unit at each step, without end. It does so
+for a while on data that is only nearly separable too, so the verdict rests on a ray.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import nnls
+
+from convexflow.errors import AssumptionError
+from convexflow.inputs import EPSILON, Array, Mask, largest, norm
+from convexflow.losses.terms import Recession, Terms
+
+# A Newton step strides if it moves a fitted value by this share of the unit.
+STRIDE = 0.3
+# After this many strides a ray is looked for. A fit from a cold start takes fewer.
+SUSPECT = 10
+# A ray may miss its inequalities by this share of its largest margin. That is the overlap of two
+# classes below which they count as separable.
+_OVERLAP = 1e-10
+# Singular values and rows below this, for columns of length 1, are rounding.
+_NEGLIGIBLE = 1e-13
+# With no formula for the rays, a direction is followed for this many times its length.
+_FAR = 1e4
+# ... once a step lowers the loss by less than this share of the size of its terms.
+_SPENT = 1e-11
+# ... or is this many units long, as where the loss is linear.
+_RUNAWAY = 1e5
+# Lawson and Hanson's method gets this many pivots for each inequality.
+_PIVOTS_EACH = 30
+
+
+class NoMinimiser(AssumptionError):
+    """The loss has no minimiser on a set. `x` is a flat point of the set, far along the way."""
+
+    def __init__(self, message: str, x: Array | None = None) -> None:
+        super().__init__(message)
+        self.x = x
+
+
+def is_escape(cone: Recession, move: Array, spread: float) -> bool:
+    """Return whether f falls for ever along a move of u, whose terms have the size `spread`."""
+    margins = cone.margins @ move
+    top, miss = margins.max(initial=0.0), max(-margins.min(initial=0.0), largest(cone.fixed @ move))
+    return bool(top > _OVERLAP * spread and miss <= _OVERLAP * top)
+
+
+def has_escape(cone: Recession, B: Array, rises: Mask, falls: Mask, E: Array | None = None) -> bool:
+    """Return whether f falls for ever along some Bd with Ed = 0.
+
+    dⱼ may be positive where `rises`, and negative where `falls`. The sum c of the margins is
+    positive on just those rays, so they exist if c has a projection on their cone that is not 0.
+    """
+    if not cone.margins.shape[0] or not B.shape[1]:
+        return False
+    lengths = np.linalg.norm(B, axis=0)
+    lengths[lengths == 0] = largest(lengths) or 1.0
+    B, count = B / lengths, cone.margins.shape[0]
+    one_sided = np.flatnonzero(rises != falls)
+    signs = np.zeros((len(one_sided), len(lengths)))
+    signs[np.arange(len(one_sided)), one_sided] = np.where(rises[one_sided], 1.0, -1.0)
+    rows = _unit_rows(np.vstack([cone.margins @ B, signs]))
+    fixed = _unit_rows(np.vstack([cone.fixed @ B, *([] if E is None else [E / lengths])]))
+    if len(fixed):
+        triangle = np.linalg.qr(fixed, mode="r")
+        rows = rows @ linalg.null_space(triangle, rcond=_NEGLIGIBLE)
+        rows[np.linalg.norm(rows, axis=1) <= _OVERLAP] = 0.0
+    ray = rows[:count].sum(axis=0)
+    # The first projection has the rounding of c. The second keeps a true ray, and removes noise.
+    for _ in range(2):
+        if not (length := norm(ray)):
+            return False
+        ray = ray / length
+        ray += nnls(rows.T, -ray, maxiter=_PIVOTS_EACH * len(rows))[0] @ rows
+    values = rows @ ray
+    top = values[:count].max()
+    return bool(top > _OVERLAP and -values.min() <= max(_OVERLAP * top, _NEGLIGIBLE / 10))
+
+
+def _unit_rows(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    return np.asarray(matrix / np.where(lengths > 0, lengths, 1.0))
+
+
+def is_spent(terms: Terms, force: Array, fall: float, move: Array) -> bool:
+    """Return whether a stride, which lowers the loss by `fall`, shows nothing more to wait for."""
+    is_flat = fall <= _SPENT * terms.unit * float(np.abs(force).sum())
+    return is_flat or largest(move) >= _RUNAWAY * terms.unit
+
+
+def keeps_falling(terms: Terms, u: Array, move: Array, tilt: float = 0.0) -> bool:
+    """Return whether f(u + t·move) − t·tilt is below f(u), and no higher at a t twice as far.
+
+    A loss that is flat beyond a point, as a squared hinge is, has a slope of 0 where it is.
+    """
+    if largest(move) < STRIDE * terms.unit or not terms.residual(u) @ move + tilt > 0:
+        return False
+    now, far, farther = (terms.value(u + t * move) - t * tilt for t in (0.0, _FAR, 2 * _FAR))
+    # A formula such as log(1 + e^u) − yu cancels, with an error that grows with u.
+    noise = 4 * EPSILON * (abs(now) + _FAR * float(np.abs(terms.residual(0 * u)) @ np.abs(move)))
+    return bool(far <= now + noise and farther <= far + noise)
