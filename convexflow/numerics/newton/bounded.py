@@ -112,7 +112,7 @@ class BoundedNewton:
         gains = np.where(has_room & ~face.used, np.abs(pull), 0.0)
         if largest(gains) <= NOISE * self.size or self.size < _UNDERFLOW:
             return False
-        unbounded = (gains > 0) & np.isinf(face.lower) & np.isinf(face.upper)
+        unbounded = (gains > NOISE * self.size) & np.isinf(face.lower) & np.isinf(face.upper)
         face.used[unbounded if unbounded.any() else gains.argmax()] = True
         return True
 
