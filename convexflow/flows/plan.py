@@ -242,7 +242,11 @@ def plan(request: Request, method: str = "auto") -> Plan:
         if method in ("auto", name) and (routes := rule(request)):
             return routes
     subject = repr(request.h)
-    if not request.is_quadratic and method != "auto" and _RULES[method](replace(request, loss=None)):
+    if (
+        not request.is_quadratic
+        and method != "auto"
+        and _RULES[method](replace(request, loss=None))
+    ):
         subject = "this loss: it needs a quadratic one"
     raise InputError(
         f"method={method!r} does not apply to {subject}. These do: {list(usable(request))}."

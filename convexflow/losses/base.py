@@ -188,14 +188,6 @@ class Loss:
                     "which are what a flow follows. Override those, or add a term with +."
                 )
 
-    def _plain(self) -> "Loss":
-        """Return this loss without overrides that solvers do not read."""
-        return self
-
-    def _holding(self, fit: Datafit) -> "Loss":
-        """Return a public loss for `fit`, which came from this one."""
-        return self
-
 
 class Sum(Loss):
     """Σ aⱼ·lossⱼ. Its A has the rows of each part in turn."""

@@ -9,13 +9,15 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.errors import InputError
+from convexflow.gram import triangular_factor
 from convexflow.inputs import Array, Shape, frozen
 from convexflow.losses.maps import weighted
 from convexflow.losses.terms import Metric, Squares, Terms
-from convexflow.operators import BLOCK_ENTRIES, LinearMap
+from convexflow.operators import LinearMap
 
 if TYPE_CHECKING:
     from convexflow.losses.base import Loss
+    from convexflow.losses.quadratic import Quadratic
 
 # A with this many times more rows than columns is replaced by its triangular factor in a flow.
 _TALL = 4
@@ -40,7 +42,7 @@ class Datafit:
     labels: tuple[Hashable, ...] | None = None
     offset: float = 0.0
     from_gram: bool = False
-    origin: "Loss | None" = None
+    origin: "Quadratic | None" = None
 
     is_quadratic: ClassVar[bool] = True
 
@@ -91,19 +93,14 @@ class Datafit:
         origin, (n, size) = None if self.origin is None else self.origin._plain(), self.A.shape
         if n <= max(_TALL * size, _FEW_ROWS) or size > _MAX_COMPACT_COLUMNS:
             return self if origin is self.origin else replace(self, origin=origin)
-        triangle = np.empty((0, size + 1))
-        length = max(size, BLOCK_ENTRIES // size)
-        for start in range(0, n, length):
-            block = slice(start, start + length)
-            rows = np.column_stack([self.A.rows(block), self.b[block]])
-            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
+        triangle = triangular_factor(self.A, self.b)
         # The last row keeps the part of b that no x fits, and so the size of b's rounding error.
         A, b = frozen(triangle[:, :-1].copy()), frozen(triangle[:, -1].copy())
         return replace(self, A=LinearMap(A), b=b, origin=origin)
 
     @cached_property
-    def public(self) -> "Loss":
-        """This loss as a public one, for a method that a user may have written."""
+    def public(self) -> "Quadratic":
+        """This loss as a `Quadratic`, for a method that a user may have written."""
         assert self.origin is not None
         return self.origin._holding(self)
 
@@ -134,7 +131,7 @@ class GeneralFit(Datafit):
         return InputError(f"loss is {self.origin!r}, but a quadratic loss is needed here.")
 
     @property
-    def b(self) -> Array:  # type: ignore[override]
+    def b(self) -> Array:
         raise self._refusal()
 
     def value(self, residual: Array) -> float:
@@ -162,6 +159,11 @@ class GeneralFit(Datafit):
 
     def compact(self) -> Datafit:
         return self
+
+    @cached_property
+    def public(self) -> "Loss":  # type: ignore[override]
+        assert self.origin is not None
+        return self.origin
 
 
 def model(loss: Datafit, metric: Metric, u: Array, v: Array) -> Datafit:

@@ -20,7 +20,7 @@ _CHANGE = 0.2
 _DIFFERENCE = 1e-5
 # ... but it spans at least this share of u, or it would be lost in u's rounding.
 _RESOLVED = 1e-9
-# A slope is compared with the value over these shares of the unit: a short chord shows small faults.
+# A slope is held against the value over these shares of the unit: a short chord shows small faults.
 _CHORDS = (1e-1, 1e-3, 1e-5)
 # A user's sums may be off by this many roundings.
 _ROUNDINGS = 1e3
@@ -106,7 +106,7 @@ class UsersTerms(Terms):
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         # The user's formula may cancel, as σ(u) − y does.
         bend = self.curvature(u) if self.is_separable else largest(self.differenced(u))
-        return np.abs(v) + np.abs(self._force) + bend * (spread + self.unit)
+        return np.asarray(np.abs(v) + np.abs(self._force) + bend * (spread + self.unit))
 
     def _find_unit(self) -> float:
         signs, size = np.random.default_rng(0).choice([-1.0, 1.0], self.rows), norm(self._force)

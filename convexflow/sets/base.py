@@ -142,7 +142,10 @@ class ClosedConvexSet(SetOperators):
             return _array_from(self, "minimize", fit, slope, as_tolerance(tol, FACE_TOL))
         C = self._followed()
         newton = Newton(
-            fit, lambda model: C.minimize(as_quadratic(model), slope, tol=tol).ravel(), lambda: C, slope
+            fit,
+            lambda model: C.minimize(as_quadratic(model), slope, tol=tol).ravel(),
+            lambda: C,
+            slope,
         )
         return newton.minimize().reshape(self.shape)
 

@@ -86,7 +86,9 @@ class Newton:
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             x, error = self._iterate(start, to_infimum)
         if self._escapes:
-            cause = self._loss.terms.cause if self._tilt is None else "it is unbounded with its tilt"
+            cause = (
+                self._loss.terms.cause if self._tilt is None else "it is unbounded with its tilt"
+            )
             raise NoMinimiser(
                 f"The loss has no minimiser over {self._region!r}: {cause}. Bound the set, or add "
                 "a ridge term to the loss.",

@@ -37,7 +37,8 @@ def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path 
     trajectory, horizon = Phases(problem, log.phases), log.horizon(failure is not None)
     at_rest = log.phases[-1].end == math.inf
     path = Path(
-        problem, trajectory, log.events, method="exact", horizon=horizon, exact=True, at_rest=at_rest
+        problem, trajectory, log.events, method="exact", horizon=horizon, exact=True,
+        at_rest=at_rest,
     )  # fmt: skip
     miss = trajectory.error(horizon)
     is_accurate = POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))

@@ -88,7 +88,9 @@ class SeparableFaces:
         fixed = self._point(np.where(self._tied, 0.0, self._values))
         rest = A.apply(fixed) if fixed.any() else np.zeros(A.shape[0])
         bounds = form.lower[ids], form.upper[ids]
-        face = Columns(self._rows(ids), self._values[ids], *bounds, self._used[ids], rest, abs(rest))
+        face = Columns(
+            self._rows(ids), self._values[ids], *bounds, self._used[ids], rest, abs(rest)
+        )
         try:
             with np.errstate(over="ignore", invalid="ignore", under="ignore"):
                 (newton := BoundedNewton(self._loss, face)).solve()
