@@ -95,7 +95,7 @@ def test_broken_assumptions(M, q, message, scale):
     ("A", "b", "message"),
     [
         (np.eye(2), [1, 2, 3], "b has 3 entries, but A has 2 rows"),
-        (np.eye(2), np.eye(2), r"b has shape \(2, 2\)"),
+        (np.eye(2), np.ones((3, 2)), r"b has shape \(3, 2\)"),
         ([1, 2], [1, 2], "a matrix is needed"),
         ([[1, 2], [3]], [1, 2], "A is not a rectangular array"),
         ([[1, np.nan]], [1], r"A\[0, 1\] is NaN"),

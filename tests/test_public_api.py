@@ -137,6 +137,7 @@ def test_the_release_keeps_working(instances):
 
 def test_a_removal_is_found(instances, monkeypatch):
     monkeypatch.delattr(cf.Quadratic, "gradient")
+    monkeypatch.delattr(cf.Loss, "gradient")
     monkeypatch.delattr(next(each for each in instances if type(each) is cf.Path), "at_rest")
     monkeypatch.setattr(cf, "__all__", [name for name in cf.__all__ if name != "hull"])
     lost = {"cf.Quadratic.gradient", "cf.LeastSquares.gradient", "cf.Path.at_rest", "cf.hull"}
