@@ -18,8 +18,8 @@ from convexflow.plotting.timeline import probe_times, read_dual, read_primal
 
 # This many bars have room for their names.
 _MAX_NAMED = 24
-# This many that have no names are still a pixel wide.
-_MAX_BARS = 300
+# This many that have no names still draw quickly, and show a signal whole.
+_MAX_BARS = 2000
 # Names with more letters than this in all do not fit under a panel.
 _MAX_LETTERS = 45
 # A product with a matrix in it has a row for each part, up to this many.
@@ -135,9 +135,9 @@ def _bars(
     names = [series.name(int(curve), letter) for curve in curves] if named else []
     sideways = sum(len(name) + 1 for name in names) > _MAX_LETTERS
     colours = [PALETTE[k] for k in curves] if series.count <= len(PALETTE) else PALETTE[0]
-    # The outline keeps a bar of height 0 in sight.
+    # The outline keeps a bar in sight if it has no height, or is narrower than a pixel.
     bars = PolyCollection(
-        [], facecolors=colours, edgecolors=colours, linewidths=min(1.5, 30 / count)
+        [], facecolors=colours, edgecolors=colours, linewidths=np.clip(30 / count, 0.6, 1.5)
     )
     ax.add_collection(bars, autolim=False)
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)

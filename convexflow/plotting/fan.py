@@ -21,7 +21,7 @@ _TINT = 0.27
 # Cones reach this many windows out, so that the window may grow.
 _REACH = 100
 # The diameter of a corner's dot, in points: the number of a stage fits inside.
-_CORNER = 17
+_CORNER = 19
 
 
 def draw_fan(set_ax: Any, cone_ax: Any, plane: Plane, cones: Frame) -> None:

@@ -15,6 +15,7 @@ from convexflow.plotting.fan import draw_fan
 from convexflow.plotting.marks import PATH_COLOURS, add_key, keys_on
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.pace import from_zero, story_window, velocities
+from convexflow.plotting.polytope import THIN
 from convexflow.plotting.subject import Plane, Subject, default_caption, subject_of
 from convexflow.plotting.timeline import primal_times, read_dual, read_primal
 
@@ -150,7 +151,10 @@ def _backdrop(axes: list[Any], subject: Subject, x: Array, w: Array) -> list[Fra
     set_ax, cone_ax = axes[::order]
     draw_fan(set_ax, cone_ax, plane, frames[1])
     frames = frames[::order]
-    for ax, frame, letter, title in zip(axes, frames, "xw", _TITLES[subject.kind], strict=True):
+    # A set that fills its window, as the whole plane does, shows no cone.
+    fills = len(plane.vertices) == 4 and np.abs(plane.vertices).min() > 1 - THIN
+    titles = ("primal x", "dual w") if fills else _TITLES[subject.kind]
+    for ax, frame, letter, title in zip(axes, frames, "xw", titles, strict=True):
         _show(ax, frame)
         ax.set(title=title, box_aspect=1)
         ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
@@ -220,7 +224,7 @@ def _hop(ax: Any, frame: Frame, before: Array, after: Array, colour: Any) -> Non
     (a, b), (c, d) = frame.inward(before), frame.inward(after)
     if np.hypot(c - a, d - b) > 2 * _DISC:
         bow = f"arc3,rad={0.25 if a * d > b * c else -0.25}"
-        look = {"connectionstyle": bow, "shrinkA": 9, "shrinkB": 9}
+        look = {"connectionstyle": bow, "shrinkA": 9, "shrinkB": 9, "alpha": 0.6, "zorder": 2.5}
         _arrow(ax, before, after, colour, arrowstyle="-", linestyle=":", **look)
 
 
