@@ -69,7 +69,9 @@ def choose_rows(
         rows = []
         for number, part in enumerate(parts):
             entries = part.view == "entries"
-            shape = part.shape if entries and is_picture(part.shape) and not only_bars else None
+            # A table of named coefficients is no picture.
+            pictured = entries and is_picture(part.shape) and series.labels is None
+            shape = part.shape if pictured and not only_bars else None
             words = [f"part {number}"] * (len(parts) > 1) + [part.view] * (not entries)
             curves = np.arange(*series.firsts[number : number + 2])
             rows.append(Row(curves, shape, f"({', '.join(words)})" if words else ""))
@@ -143,7 +145,8 @@ def _bars(
     low, high = min(values.min(), 0.0), max(values.max(), 0.0)
     room = 0.06 * (high - low) or 1.0
     across, along = "yx" if sideways else "xy"
-    ends = (count - 0.4, -0.6) if sideways else (-0.6, count - 0.4)
+    edge = 0.6 + 0.02 * count
+    ends = (-edge, count - 1 + edge)[:: -1 if sideways else 1]
     ax.set(**{f"{along}lim": (low - room, high + room), f"{across}lim": ends})
     (ax.axvline if sideways else ax.axhline)(0, color=GREY, linewidth=0.8)
     ax.grid(axis=along, alpha=0.25)

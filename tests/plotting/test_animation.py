@@ -120,6 +120,13 @@ def test_bars_have_plain_names_and_a_crowd_says_what_it_leaves_out():
     assert heights(last_frame(path, coordinates=[names[39], 3])[0]) == [-1, 2]
 
 
+def test_a_table_of_named_coefficients_is_bars():
+    X, B = pd.DataFrame(np.eye(2), columns=["a", "b"]), np.array([[1, 2], [3, 4.0]])
+    x_ax = last_frame(cf.inverse_scale_space(cf.norms.l1((2, 2)), cf.LeastSquares(X, B)))[0]
+    assert x_ax.get_xticklabels()[2].get_text() == "(b, 0)"
+    np.testing.assert_allclose(heights(x_ax), B.ravel())
+
+
 def test_groups_are_bars_of_their_norms():
     loss = cf.LeastSquares(np.eye(3), [3, -1, 4])
     x_ax, w_ax, _ = last_frame(cf.inverse_scale_space(cf.norms.group(["a", "b", "a"]), loss))
