@@ -19,6 +19,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(np.float64).eps)
+_FLOAT64 = np.dtype(np.float64)
 
 # The largest dense array that the library makes on its own: 4 GiB. A factorisation holds a few.
 MAX_ENTRIES = 2**29
@@ -193,6 +194,8 @@ def stored_precision(value: Any) -> float:
 
 def _precision(dtype: Any) -> float:
     """Read a type by its name: float32, Float32, Sparse[float32, 0], float[pyarrow] and so on."""
+    if dtype is _FLOAT64:
+        return EPSILON
     name = (dtype.name if isinstance(dtype, np.dtype) else str(dtype)).lower()
     if "float16" in name or name.startswith("halffloat["):
         return float(np.finfo(np.float16).eps)

@@ -30,6 +30,8 @@ _WATCHED = 256
 BLOCK_ENTRIES = 2**20
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
+# From this many rows on, the BLAS sums a contiguous column's squares sooner than `einsum` does.
+_LONG_COLUMN = 256
 # The spectral norm is computed where the Gram matrix takes at most this many products.
 _GRAM_WORK = 2**24
 # Two orders of summing a product agree to this much of its largest entry.
@@ -115,7 +117,11 @@ class LinearMap:
     def columns(self, indices: Indices) -> Array:
         """Return some columns as a new dense matrix."""
         if self.is_dense:
-            return np.asarray(self.matrix[:, indices])
+            # Indexing reads column by column, and `take` row by row.
+            by_rows = self.matrix.flags.c_contiguous
+            return np.asarray(
+                self.matrix.take(indices, axis=1) if by_rows else self.matrix[:, indices]
+            )
         if self.is_sparse:
             return np.asarray(self.matrix[:, indices].toarray())
         result = np.empty((self.shape[0], len(indices)))
@@ -145,7 +151,9 @@ class LinearMap:
         """The Euclidean norm of each column; not finite for a column that is not."""
         n, size = self.shape
         with np.errstate(all="ignore"):
-            if self.is_dense:
+            if self.is_dense and self.matrix.flags.f_contiguous and n >= _LONG_COLUMN:
+                squares = np.vecdot(self.matrix.T, self.matrix.T)
+            elif self.is_dense:
                 squares = np.einsum("ij,ij->j", self.matrix, self.matrix)
             elif self.is_sparse:
                 return frozen(_sparse_column_norms(self.matrix))

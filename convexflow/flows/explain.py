@@ -10,7 +10,7 @@ from convexflow.flows.exact.separable import is_built, suits_compiled_loop
 from convexflow.flows.plan import plan, usable
 from convexflow.flows.problem import Request
 from convexflow.inputs import as_number, as_tolerance
-from convexflow.losses import Quadratic, as_loss
+from convexflow.losses import Loss, as_loss
 from convexflow.potentials import derived
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import ORACLES, Description
@@ -49,7 +49,7 @@ class Explanation:
 
 def explain(
     geometry: ClosedConvexSet | Potential,
-    loss: Quadratic | None = None,
+    loss: Loss | None = None,
     *,
     horizon: float | None = None,
     tol: float = 1e-6,
@@ -61,7 +61,7 @@ def explain(
     Parameters
     ----------
     geometry : ClosedConvexSet or Potential
-    loss : Quadratic or LeastSquares, optional
+    loss : Loss, optional
         It is checked against the geometry, and the flows are planned for its size.
     horizon, tol : float, optional
         Those of the flow. With a large loss, the route depends on them.
@@ -87,7 +87,7 @@ def explain(
     title, geometry, fit = repr(geometry), followed(geometry), None
     if loss is not None:
         fit = as_loss(loss, geometry.shape, geometry).compact()
-        title += f", with a loss of {len(fit.b)} row{'' if len(fit.b) == 1 else 's'}"
+        title += f", with a loss of {fit.A.shape[0]} row{'' if fit.A.shape[0] == 1 else 's'}"
     try:
         if isinstance(geometry, Potential):
             oracles = [(name, "; ".join(derived.plan(geometry, name))) for name in ORACLES]

@@ -44,7 +44,7 @@ def test_real_sizes(n, d, monkeypatch):
     h, A, b, w0 = problem(n, d, geometry="intercept")
     if d == 3:
         # Vectors this long go to the BLAS in pieces.
-        monkeypatch.setattr("convexflow.losses._FEW_ROWS", n)
+        monkeypatch.setattr("convexflow.losses.datafit._FEW_ROWS", n)
     path, warned, loops = sweep.outcome(lambda: cf.mirror_flow(h, cf.LeastSquares(A, b), w0))
     assert path.at_rest and loops == "compiled" and not warned
     assert certificate_error(path, h, A, b, samples=8) < 1e-10

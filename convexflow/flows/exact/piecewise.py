@@ -98,7 +98,7 @@ class PiecewiseLinear(Trajectory):
         """Return z at times up to the last event."""
         if len(self._times) == 1:
             return np.tile(self._states[0], (len(s), 1))
-        after = np.clip(np.searchsorted(self._times, s), 1, len(self._times) - 1)
+        after = self._times[1:-1].searchsorted(s) + 1
         before = after - 1
         share = (s - self._times[before]) / (self._times[after] - self._times[before])
         step = self._states[after] - self._states[before]

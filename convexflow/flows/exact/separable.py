@@ -69,19 +69,21 @@ def compiled_path(
     batches, stairs = found.batches, found.data.stairs
     times, ends, travel, scales, approaches = np.concatenate([each.table for each in batches]).T
     v = np.concatenate([batch.velocities for batch in batches])
-    jumps = np.append(0.0, np.linalg.norm(v[1:] - v[:-1], axis=1))
+    jumps, turns = np.zeros(len(v)), v[1:] - v[:-1]
+    jumps[1:] = np.sqrt(np.vecdot(turns, turns))
     numbers = np.array(
         [times, ends, scales, np.concatenate(found.gaps), jumps, approaches]
     ).tolist()
     segments: list[Stretch] = list(map(_Stretch, *numbers[:2], v, *numbers[2:]))
     at_rest, horizon = batches[-1].rests, horizon_of(problem, len(v) - 1, times[-1], ends[-1])
-    phases = _Phases(problem, stairs, batches, times, np.einsum("ij,ij->i", v, v))
+    phases = _Phases(problem, stairs, batches, times, np.vecdot(v, v))
     states = np.concatenate([batch.states[:-1] for batch in batches])
     noise = ROUNDING * scales[-1] * at_rest
     path = Path(
         problem,
         PiecewiseLinear(problem, times, states, travel, v[-1], noise, phases),
-        tuple(phases),
+        phases,
+        times=times,
         method="exact",
         horizon=horizon,
         error_bound=error_bound(problem, ROUNDING, segments, horizon),

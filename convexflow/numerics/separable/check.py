@@ -106,6 +106,8 @@ def check(data: Data, batch: Batch, places: Places, x: Array, at_hand: Mask) -> 
     ids, firsts, ahead = _check_idle(data, batch, times, sizes[-1], places, at_hand)
     sound = len(batch) if is_right.all() else int(is_right.argmin())
     good = min(sound, int(firsts.min(initial=sound)))
+    if good == len(batch):
+        return Verdict(good, ids, gaps, ahead)
     order = np.argsort(firsts, kind="stable")
     is_faulty = (firsts[at_hand[ids]] == good).any() or not (firsts == good).any()
     return Verdict(good, ids[:0] if is_faulty else ids[order[~at_hand[ids[order]]]], gaps, ahead)
@@ -133,7 +135,7 @@ def _check_moved(
     lowest, highest = data.stairs.w_range(batch.places, ids)
     w = batch.states @ columns + w0
     excess = np.maximum(lowest - np.minimum(w[:-1], w[1:]), np.maximum(w[:-1], w[1:]) - highest)
-    is_on &= excess <= EXACT * (np.abs(w0) + sizes[1:, None] * units)
+    is_on &= excess <= EXACT * np.abs(w0) + sizes[1:, None] * (EXACT * units)
     if batch.rests:
         rates, noise = v[-1] @ columns, EXACT * speeds[-1] * units + ROUNDING * terms[-1] * units
         is_on[-1] &= _stays(rates, noise, lowest[-1], highest[-1])
@@ -141,9 +143,10 @@ def _check_moved(
     # times the x and the knot that it left.
     knots = data.stairs.knots[:, ids]
     masses = np.abs(x) + np.where(np.isfinite(knots), np.abs(knots), 0.0).max(axis=0)
+    masses *= batch.places & 1
     travel = batch.table[:, 2] + durations * speeds
-    excess += EPSILON * (np.abs(w0) + np.abs(w[1:]) + travel[:, None] * units)
-    gaps = np.einsum("ij,ij->i", np.where(batch.places & 1, excess, 0.0), masses)
+    blur = masses @ (np.abs(w0) + np.abs(w).max(axis=0)) + travel * (masses @ units)
+    gaps = np.vecdot(np.maximum(excess, 0.0), masses) + EPSILON * blur
     return is_right & is_on.all(axis=1), gaps
 
 
@@ -196,5 +199,6 @@ def _stays(rates: Array, noise: Array, lowest: Array, highest: Array) -> Mask:
 
 def _lengths(rows: Array) -> Array:
     """Return the length of each row, or NaN where that overflows, so that it excuses nothing."""
-    lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    return np.where(lengths < np.inf, lengths, np.nan)
+    lengths: Array = np.sqrt(np.vecdot(rows, rows))
+    lengths[lengths == np.inf] = np.nan
+    return lengths

@@ -7,7 +7,15 @@ class Loop:
     is_finished: bool
     is_in_doubt: bool
     def __init__(
-        self, levels: Array, knots: Array, w0: Array, units: Array, place: Places, x: Array, n: int
+        self,
+        levels: Array,
+        knots: Array,
+        w0: Array,
+        lengths: Array,
+        units: Array,
+        place: Places,
+        x: Array,
+        n: int,
     ) -> None: ...
     def load(self, ids: Indices, columns: Array, target: Array, target_size: float) -> None: ...
     def restore(

@@ -74,11 +74,12 @@ cdef inline void rotate(int n, double* a, double* b, double c, double s) noexcep
 cdef class Loop:
     """The state of a flow: z, the residual v, and the place and x of each coordinate.
 
-    `units` are the lengths of the columns up to a factor of 2. `place` and `x` change in place.
+    `units` are the `lengths` of the columns, rounded up to powers of 2 as in the careful loop.
+    `place` and `x` change in place.
     """
 
     cdef const double[:, :] levels, knots
-    cdef const double[::1] w0, units, target
+    cdef const double[::1] w0, lengths, units, target
     cdef signed char[::1] place
     cdef double[::1] x, z, v, spare, y, goal
     # The columns at hand. One cannot enter before z has travelled `safe`, or while it is `refused`.
@@ -96,9 +97,9 @@ cdef class Loop:
     # Whether the flow is at rest or past the horizon, and whether it has met a tie or a doubt.
     cdef readonly bint is_finished, is_in_doubt
 
-    def __init__(self, levels, knots, w0, units, place, x, int n):
-        self.levels, self.knots, self.w0, self.units = levels, knots, w0, units
-        self.place, self.x, self.n = place, x, n
+    def __init__(self, levels, knots, w0, lengths, units, place, x, int n):
+        self.levels, self.knots, self.w0, self.lengths = levels, knots, w0, lengths
+        self.units, self.place, self.x, self.n = units, place, x, n
         self.z, self.v, self.spare = np.zeros((3, n))
         self.y, self.goal = np.zeros((2, n + 1))
         self.active = np.zeros(n + 1, dtype=np.intp)
@@ -117,19 +118,20 @@ cdef class Loop:
         """Go back to the start of a segment since the last `load`. Another must follow."""
         cdef Py_ssize_t slot, j
         cdef int i
-        self.time, self.travel, self.z[:] = time, travel, 0
+        cdef signed char[::1] is_factored = np.empty_like(places)
+        self.time, self.travel = time, travel
         self.is_finished = self.is_in_doubt = False
         with nogil:
-            add(self.n, 1, &z[0], &self.z[0])
+            memcpy(&self.z[0], &z[0], self.n * sizeof(double))
             for slot in range(self.ids.shape[0]):
                 j = self.ids[slot]
-                self.refused[slot] = self.place[j] & 1
+                is_factored[slot] = self.place[j] & 1
                 self.place[j], self.x[j] = places[slot], values[slot]
             for i in range(self.k - 1, -1, -1):
                 if not self.place[self.active[i]] & 1:
                     self.remove(i)
             for slot in range(self.ids.shape[0]):
-                if places[slot] & 1 and not self.refused[slot]:
+                if places[slot] & 1 and not is_factored[slot]:
                     self.append(slot, self.split(slot))
 
     def run(self, Py_ssize_t row, double horizon, double[:, ::1] table, double[:, ::1] states,
@@ -140,7 +142,6 @@ cdef class Loop:
         """
         cdef Py_ssize_t slot, other, most = min(self.n, self.w0.shape[0])
         cdef size_t size = self.n * sizeof(double)
-        cdef bint is_slow
         self.work = 0
         if self.k == self.Q.shape[0] < most:
             self.grow(min(most, self.k + max(64, self.k // 2)))
@@ -149,8 +150,7 @@ cdef class Loop:
                 if self.k == self.Q.shape[0] < most:
                     break
                 slot = self.search()
-                is_slow = slot != NONE and self.rate <= DOUBTFUL * self.scale
-                if is_slow:
+                if slot != NONE and self.rate <= DOUBTFUL * self.scale:
                     self.refuse(slot)
                     continue
                 if self.duration > 0:
@@ -215,7 +215,7 @@ cdef class Loop:
                 self.work += self.n
                 up, down = self.levels[knot + 1, j] - w, w - self.levels[knot, j]
                 slack = ON_LEVEL * (fabs(self.w0[j]) + fabs(w)) + ROUNDING * self.travel * unit
-                self.safe[slot] = self.travel + (min(up, down) - slack) / unit
+                self.safe[slot] = self.travel + (min(up, down) - slack) / (self.lengths[j] or unit)
                 if self.safe[slot] > reach:
                     continue
                 rate = dot(self.n, &self.columns[slot, 0], &self.v[0])

@@ -28,13 +28,18 @@ class Staircase:
 
     def parked(self, places: Places, ids: Indices) -> Array:
         """Return x for the coordinates `ids` at these places, with 0 for an active one."""
-        return np.where(places & 1, 0.0, self.knots[places >> 1, ids])
+        return np.where(places & 1, 0.0, _pick(self.knots, places >> 1, ids))
 
     def w_range(self, places: Places, ids: Indices) -> tuple[Array, Array]:
-        return self.levels[(places + 1) >> 1, ids], self.levels[(places >> 1) + 1, ids]
+        return _pick(self.levels, (places + 1) >> 1, ids), _pick(self.levels[1:], places >> 1, ids)
 
     def x_range(self, places: Places, ids: Indices) -> tuple[Array, Array]:
-        return self.knots[places >> 1, ids], self.knots[(places + 1) >> 1, ids]
+        return _pick(self.knots, places >> 1, ids), _pick(self.knots, (places + 1) >> 1, ids)
+
+
+def _pick(table: Array, rows: Places, ids: Indices) -> Array:
+    """Return table[rows, ids], several times faster."""
+    return table.take(rows * np.intp(table.shape[1]) + ids)
 
 
 def is_box(lifting: Lifting) -> bool:
@@ -53,7 +58,7 @@ def of_support(lower: Array, upper: Array, w0: Array) -> Staircase | None:
         return None
     levels, size = np.empty((4, len(w0))), len(w0)
     levels[0], levels[1], levels[2], levels[3] = -np.inf, lower, upper, np.inf
-    knots = np.broadcast_to(np.array([[-np.inf], [0.0], [np.inf]]), (3, size))
+    knots = np.array([[-np.inf], [0.0], [np.inf]]).repeat(size, axis=1)
     return Staircase(levels, knots, np.full(size, 2, dtype=np.int8), is_support=True)
 
 

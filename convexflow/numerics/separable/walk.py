@@ -43,7 +43,14 @@ class CompiledWalk:
         self._all = np.arange(size)
         self._places, self._x = stairs.start.copy(), stairs.parked(stairs.start, self._all)
         self._loop = Loop(
-            stairs.levels, stairs.knots, w0, self.data.units, self._places, self._x, n
+            stairs.levels,
+            stairs.knots,
+            w0,
+            A.column_norms,
+            self.data.units,
+            self._places,
+            self._x,
+            n,
         )
         # Those two are the loop's own. These are as in the last segment that passed the check.
         self._good_places, self._good_x = self._places.copy(), self._x.copy()
@@ -71,7 +78,10 @@ class CompiledWalk:
         else:
             self._stock(data.w0, data.A.adjoint(data.target(self._x)[0]), self._all[:0], length)
         while True:
-            batch = self._next_batch(int(min(length, count)), horizon, advance)
+            # A few segments are not worth a batch of their own.
+            batch = self._next_batch(
+                int(count) if count < 1.2 * length else length, horizon, advance
+            )
             if not len(batch):
                 return False
             verdict = check(data, batch, self._good_places, self._good_x, self._at_hand)
