@@ -21,7 +21,9 @@ from convexflow.flows.api import limiting_flow, mirror_flow
 from convexflow.flows.distances import distances
 from convexflow.flows.path import Path, solution_of
 from convexflow.inputs import EPSILON, Array, as_number, as_vector, frozen, largest
-from convexflow.losses import Quadratic
+from convexflow.losses import Datafit, Loss, Quadratic
+from convexflow.losses.datafit import model
+from convexflow.losses.quadratic import as_quadratic
 from convexflow.potentials.base import Potential, domain_of
 from convexflow.potentials.derived import Domain
 from convexflow.potentials.description import describe_potential
@@ -86,7 +88,7 @@ class ConvergenceStudy:
 
 def convergence_study(
     h: Potential,
-    loss: Quadratic,
+    loss: Loss,
     w0: ArrayLike,
     mus: ArrayLike,
     *,
@@ -99,7 +101,8 @@ def convergence_study(
     Parameters
     ----------
     h : Potential
-    loss : Quadratic or LeastSquares
+    loss : Loss
+        The theorem is proved for a quadratic. For another loss the study only measures.
     w0 : array_like
         The rescaled start, which all the flows share. It must expose a face of C, and lie in
         ri dom σ_C + Span M. The second condition is checked if C has its own `project_dual`.
@@ -148,6 +151,10 @@ def convergence_study(
     else:
         limit = limiting_flow(C, loss, w0, horizon=horizon, tol=tol)
         _check_interior(C, limit)
+    if limit.horizon < horizon and not limit.at_rest:
+        # It has met a face with no minimiser, and has said so.
+        if not (horizon := limit.horizon):
+            raise AssumptionError("The loss has no minimiser on the face of w0, so no limit exists.")
     if executor is None:
         rows = [_measure(h / mu, limit, horizon) for mu in scales]
     else:
@@ -177,9 +184,10 @@ def _check_interior(C: ClosedConvexSet, limit: Path) -> None:
     if largest(inner) <= POINT_TOL:
         return
     problem = solution_of(limit).problem
-    slope = largest(problem.loss.public.q) or 1.0
+    loss = _with_same_rays(problem.loss)
+    slope = largest(loss.q) or 1.0
     try:
-        C.subdifferential(problem.w0.reshape(C.shape)).minimize(problem.loss.public, -slope * inner)
+        C.subdifferential(problem.w0.reshape(C.shape)).minimize(loss, -slope * inner)
     except AssumptionError:
         raise AssumptionError(
             f"w0 is not in ri dom σ_C + Span M for C = {C!r}, as the theorem needs: the face that "
@@ -187,6 +195,14 @@ def _check_interior(C: ClosedConvexSet, limit: Path) -> None:
         ) from None
     except ConvergenceError as error:
         warn_inaccurate(f"Whether w0 is in ri dom σ_C + Span M could not be decided: {error}")
+
+
+def _with_same_rays(loss: Datafit) -> Quadratic:
+    """Return a quadratic that is constant along the same lines as the loss."""
+    if loss.is_quadratic:
+        return loss.public
+    u, v = np.zeros(len(loss.force)), loss.force
+    return as_quadratic(model(loss, loss.terms.metric(u, v, 1.0), u, v))
 
 
 def _measure(h: Potential, limit: Path, horizon: float) -> tuple[float, float, float]:

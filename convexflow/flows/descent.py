@@ -14,11 +14,11 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
 from convexflow.flows.attempts import Failure
-from convexflow.flows.mirror import first_event, first_residual, last_time
+from convexflow.flows.mirror import first_event, first_point, last_time
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rest import Rest
+from convexflow.flows.rest import rest_from
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.operators import BLOCK_ENTRIES
@@ -37,22 +37,21 @@ _BLOW_UP = 1e3
 _MAX_RISES = 1000
 # Steps between two tests for rest, and two updates of the progress bar.
 _BATCH = 64
+# With no minimiser the loss falls like 1 / steps, so the run ends at this share of its fall,
+_NEAR_INFIMUM = 1e-3
+# ... or after this many steps, which take about a second.
+_STEPS_WITH_NO_FIT = 2**14
 
 
-def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield z and the residual there, from the z given on. It ends where x is not finite."""
-    A, b, w0, mirror = (
-        problem.loss.A,
-        problem.loss.b,
-        problem.w0[None],
-        problem.description.mirror_rows,
-    )
+def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield z, x and the residual, from the z given on. It ends where x is not finite."""
+    loss, w0, mirror = problem.loss, problem.w0[None], problem.description.mirror_rows
     while True:
-        x = mirror(w0 + A.adjoint(z))[0]
+        x = mirror(w0 + loss.A.adjoint(z))[0]
         if not math.isfinite(x.sum()):
             return
-        residual = b - A.apply(x)
-        yield z, residual
+        residual = loss.residual(x)
+        yield z, x, residual
         z = z + step * residual
 
 
@@ -61,7 +60,7 @@ class _Iterates(Trajectory):
 
     def __init__(self, problem: Problem, step: float) -> None:
         self._problem, self._step = problem, step
-        n = len(problem.loss.b)
+        n = problem.loss.A.shape[0]
         self._room = 2 * max(8, min(_MAX_KEPT, BLOCK_ENTRIES // n) // 2)
         self._kept: list[Array] = []
         self.stride = 1
@@ -83,7 +82,7 @@ class _Iterates(Trajectory):
                     at = nearest * self.stride - 1
                     run = _iterates(self._problem, self._step, self._kept[nearest])
                 while at < counts[index]:
-                    (z, residual), at = next(run), at + 1
+                    (z, _, residual), at = next(run), at + 1
                 before[index], now[index] = z, z + (s[index] - at * self._step) * residual
         return before, now
 
@@ -107,23 +106,29 @@ def integrate(problem: Problem) -> Path | Failure:
             f"The horizon is {horizon / step:.3g} steps away; the limit is {_MAX_STEPS:.0e}. "
             'Take a longer step, or method="smooth".'
         )
-    first = first_residual(problem)
-    rest = Rest(problem, first) if horizon is None else None
-    size = max(norm(first), norm(problem.loss.b)) or 1.0
+    loss, start = problem.loss, first_point(problem)
+    first = loss.residual(start)
+    rest = rest_from(problem, start, _NEAR_INFIMUM) if horizon is None else None
+    size = max(norm(first), norm(loss.force)) or 1.0
+    value = math.inf
     iterates, last, square = _Iterates(problem, step), first, norm(first) ** 2
     count, rises, gap = 0, 0, 0.0
 
     def path(end: float, bound: float) -> Path:
         return Path(
-            problem, iterates, [first_event(problem, first)], method="descent", horizon=end,
-            error_bound=bound, at_rest=rest is not None and bound < math.inf,
+            problem, iterates, [first_event(problem, start)], method="descent", horizon=end,
+            error_bound=bound, at_rest=rest is not None and bound < math.inf and rest.conclude(end),
         )  # fmt: skip
 
     with np.errstate(all="ignore"), progress_bar(problem, "descent") as report:
-        for z, residual in _iterates(problem, step, np.zeros(len(first))):
+        for z, x, residual in _iterates(problem, step, np.zeros(len(first))):
             previous, square, mixed = square, float(residual @ residual), float(last @ residual)
             gap += previous - mixed
             fall, change = previous - square, previous + square - 2 * mixed
+            if not loss.is_quadratic:
+                # ‖r‖ may rise on a stable run, so the fall is that of 2ℓ, in the units of ‖r‖².
+                before, value = value, loss.value_at(x, residual)
+                fall, change = 2 * loss.stiffness * (before - value), 0.0
             rises += fall < _MARGINAL * change - _ROUNDING * size**2
             if not square <= (_BLOW_UP * size) ** 2 or rises > _MAX_RISES or count > _MAX_STEPS:
                 break
@@ -131,7 +136,9 @@ def integrate(problem: Problem) -> Path | Failure:
                 iterates.keep(z)
             if count % _BATCH == 0:
                 report(count * step)
-                if rest is not None and rest.has_least_loss(residual):
+                if rest is not None and rest.has_least_loss(residual, x=x):
+                    horizon = count * step
+                if rest is not None and not rest.has_minimiser and count >= _STEPS_WITH_NO_FIT:
                     horizon = count * step
             if horizon is not None and count * step >= horizon:
                 if rises:

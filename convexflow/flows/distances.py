@@ -33,7 +33,7 @@ def distances(path: Path, limit: Path, horizon: float) -> tuple[float, float, fl
     dual = _largest_distance(path, limit, grid)
 
     loss = solution_of(path).problem.loss
-    unit = (largest(loss.b) or 1.0) * (loss.A.norm or 1.0)
+    unit = (largest(loss.force) or 1.0) * (loss.A.norm or 1.0)
     coarse, totals = _integrals(path, limit, starts, lengths, unit), np.zeros(2)
     for _ in range(_HALVINGS):
         starts, lengths = np.append(starts, starts + lengths / 2), np.tile(lengths / 2, 2)
@@ -57,9 +57,14 @@ def _integrals(path: Path, limit: Path, starts: Array, lengths: Array, unit: flo
     values = np.empty((len(times), 2))
     for block in blocks(len(times), max(loss.A.shape)):
         x, y = (solution_of(one).trajectory.primal(times[block]).T for one in (path, limit))
-        change, middle = loss.A.apply(x - y), loss.A.apply((x + y) / 2) - loss.b[:, None]
+        if loss.is_quadratic:
+            change, middle = loss.A.apply(x - y), loss.A.apply((x + y) / 2) - loss.b[:, None]
+            values[block, 1] = np.abs((change * middle).sum(axis=0))
+        else:
+            first, second = loss.A.apply(x).T, loss.A.apply(y).T
+            change = (loss.residuals(first) - loss.residuals(second)).T
+            values[block, 1] = np.abs(loss.misfits(first) - loss.misfits(second))
         values[block, 0] = ((loss.A.adjoint(change) / unit) ** 2).sum(axis=0)
-        values[block, 1] = np.abs((change * middle).sum(axis=0))
     weighted = (values * times[:, None]).reshape(len(starts), len(_POINTS), 2)
     return np.asarray(lengths[:, None] * (_WEIGHTS @ weighted))
 

@@ -35,7 +35,7 @@ class Handover:
         start, *later = (replace(event, time=time + event.time) for event in second.events)
         before, rank = first.events[-1].rank or 0, start.rank
         old, new = (loss.residual(x.ravel()) for x in (first.primal(time), second.primal(0)))
-        least = _LEAST_JUMP * math.sqrt(problem.tol) * max(norm(old), norm(loss.b - old))
+        least = _LEAST_JUMP * math.sqrt(problem.tol) * max(norm(old), norm(loss.force - old))
         has_jumped = norm(new - old) > least
         if rank is not None and (rank != before or has_jumped) and time > first.times[-1]:
             # The breakdown came at an event.

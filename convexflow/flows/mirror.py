@@ -13,17 +13,21 @@ def last_time(problem: Problem) -> float | None:
     return 0.0 if problem.has_all_events(0) else problem.horizon
 
 
-def first_residual(problem: Problem) -> Array:
-    """Return b − Ax at the start, which must be a valid one."""
+def first_point(problem: Problem) -> Array:
+    """Return x at the start, which must be a valid one."""
     try:
         with np.errstate(all="ignore"):
             x = problem.h.mirror_map(problem.w0.reshape(problem.shape))
     except InputError as error:
         raise AssumptionError(f"The flow cannot start from w0. {error}") from error
-    return problem.loss.residual(x.ravel())
+    if not problem.loss.is_quadratic:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(problem.loss.residual(x.ravel())).all():
+                raise AssumptionError("The flow cannot start from w0: the loss overflows at its x.")
+    return x.ravel()
 
 
-def first_event(problem: Problem, first: Array) -> Event:
+def first_event(problem: Problem, x: Array) -> Event:
     """Return the start, which is the only event: x never jumps."""
     with np.errstate(over="ignore"):
-        return Event(0.0, (), (), problem.loss.value(first))
+        return Event(0.0, (), (), problem.loss.value_at(x, problem.loss.residual(x)))

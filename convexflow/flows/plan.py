@@ -113,7 +113,8 @@ def _exact(request: Request) -> Plan:
     if request.is_quadratic or not routes:
         return routes
     general = [_NEWTON_ROUTES[route] for route in routes if route in _NEWTON_ROUTES]
-    return (_NEWTON_ON_BOUNDS, *general) if separable_form(request) else tuple(general)
+    later = _implicit(request) if any(route.method != "exact" for route in routes) else ()
+    return (*([_NEWTON_ON_BOUNDS] if separable_form(request) else []), *general, *later)
 
 
 def _exact_for_quadratics(request: Request) -> Plan:
@@ -163,6 +164,9 @@ def _smooth(request: Request) -> Plan:
 
 def _implicit(request: Request) -> Plan:
     routes = _by_inner_solver(request)
+    if not request.is_quadratic:
+        more = ", on Newton's models of the loss"
+        return tuple(replace(route, reason=route.reason + more) for route in routes)
     is_one_prox = routes == (_BY_PROX,) and Costs(request).is_one_prox
     return (_BY_ONE_PROX, *routes) if is_one_prox else routes
 

@@ -47,6 +47,8 @@ class Usage:
         self._ranks = sum(min(shape) for _, shape in self._matrices)
         self.is_sharp, self._lifting = model is not None, model.lifting if model else None
         self._gain = model.sigma if model else problem.loss.A.norm or 1.0
+        # A model has the root of the curvature in it already.
+        self._gain *= problem.loss.stiffness ** (0.5 if model else 1.0)
         self._groups = problem.labelled_groups
         if self._groups is not None:
             self._lifting = None
@@ -67,7 +69,7 @@ class Usage:
     def read(self, node: Node) -> tuple[Array, float, float]:
         """Return the magnitudes, the level up to which they are zero, and that of clear use."""
         magnitudes = self._magnitudes(node.x, node.state)
-        noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.b)) / self._gain
+        noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.force)) / self._gain
         if not self.is_sharp:
             rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
             zero = max(rough * self._scale, noise)

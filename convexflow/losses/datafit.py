@@ -56,6 +56,11 @@ class Datafit:
         """The residual at x = 0, which gives the size of the data."""
         return self.b
 
+    @property
+    def stiffness(self) -> float:
+        """A typical curvature of f: the change of the residual for a unit change of Ax."""
+        return 1.0
+
     def residual(self, x: Array) -> Array:
         """Return b − Ax, so that ∇ℓ(x) = −Aᵀ residual."""
         return self.b - self.A.apply(x)
@@ -145,11 +150,16 @@ class GeneralFit(Datafit):
     def force(self) -> Array:
         return frozen(self._terms.residual(np.zeros(self.A.shape[0])))
 
+    @cached_property
+    def stiffness(self) -> float:
+        return float(np.mean(self._terms.metric(0 * self.force, self.force, 1.0).scales ** 2))
+
     def residual(self, x: Array) -> Array:
         return self._terms.residual(self.A.apply(x))
 
     def residuals(self, fitted: Array) -> Array:
-        return np.array([self._terms.residual(u) for u in fitted])
+        rows = np.array([self._terms.residual(u) for u in fitted])
+        return np.where(np.isnan(rows), np.inf, rows)
 
     def value_at(self, x: Array, residual: Array) -> float:
         return self._terms.value(self.A.apply(x))

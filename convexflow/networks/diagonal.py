@@ -9,7 +9,7 @@ from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.api import mirror_flow
 from convexflow.flows.path import Path
 from convexflow.inputs import Array, as_array, as_number
-from convexflow.losses import Datafit, LeastSquares, Quadratic, as_datafit
+from convexflow.losses import Datafit, LeastSquares, Loss, as_datafit
 from convexflow.networks.layers import Network, Tied, TwoLayer, as_weights
 from convexflow.sets import Simplex
 from convexflow.sets.base import POINT_TOL
@@ -51,7 +51,7 @@ class NetworkPath(Path):
 
 
 def diagonal_network(
-    loss: Quadratic,
+    loss: Loss,
     u0: ArrayLike,
     v0: ArrayLike | None = None,
     *,
@@ -67,7 +67,7 @@ def diagonal_network(
 
     Parameters
     ----------
-    loss : Quadratic or LeastSquares
+    loss : Loss
     u0, v0 : array_like or float
         The weights at the start; a number stands for equal entries. A tied network needs
         u0ᵢ ≠ 0, and one of two layers needs u0ᵢ ≠ ±v0ᵢ.
@@ -98,7 +98,7 @@ def diagonal_network(
 
 
 def diagonal_network_limit(
-    loss: Quadratic,
+    loss: Loss,
     u0: ArrayLike,
     v0: ArrayLike | None = None,
     *,

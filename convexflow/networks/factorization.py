@@ -121,6 +121,11 @@ def matrix_factorization(
         raise InputError(f"U0 has shape {weights.shape}, but a matrix of shape (d, r) is needed.")
     d, rank = len(weights), min(weights.shape)
     fit = as_loss(loss, (d, d), "U0 @ U0.T").compact()
+    if not fit.is_quadratic:
+        raise InputError(
+            f"loss is {loss!r}, but matrix_factorization needs a quadratic one. The flow of "
+            "VonNeumann, and limiting_flow on PSDCone, take any loss."
+        )
     horizon = as_number(horizon, "horizon", minimum=0)
     tol = as_tolerance(as_number(tol, "tol", positive=True), 0.0)
     unknowns = d * rank + rank * (rank + 1) // 2

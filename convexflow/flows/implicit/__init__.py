@@ -12,9 +12,12 @@ from convexflow.flows.implicit.march import StepControl
 from convexflow.flows.implicit.record import Record
 from convexflow.flows.implicit.rest import RestTest, is_normal
 from convexflow.flows.implicit.start import valid_start
+from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
+from convexflow.flows.steppers.newton import NewtonStepper
+from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.steps import Stepper
 
 
@@ -25,7 +28,7 @@ def integrate(
     record = None
     try:
         valid = replace(problem, w0=valid_start(problem, is_sharp=method == "implicit"))
-        stepper = make_stepper(valid)
+        stepper = make_stepper(valid) if valid.is_quadratic else NewtonStepper(valid, make_stepper)
         record = Record(problem, valid, stepper, method)
         march, rest = StepControl(valid, stepper, record), RestTest(valid, stepper)
         with progress_bar(problem, method) as advance:
@@ -34,12 +37,20 @@ def integrate(
                 march.advance()
                 advance(march.last.s)
             advance(problem.horizon or march.last.s)
+        is_stopped, at_rest = at_rest, at_rest and rest.conclude(march.last)
+    except NoMinimiser:
+        assert record is not None
+        path = record.path(finished=False)
+        is_whole = problem.horizon == path.horizon or problem.has_all_events(len(path.times) - 1)
+        if not (is_whole and len(record.times) > 2):
+            warn_of_face(problem, path.horizon)
+        return path
     except ConvergenceError as error:
         if record is not None and record.times:
             error.args = (f"The flow stopped at s = {record.times[-1]:.6g}. {error}",)
             error.path = record.path(finished=False)
         return Failure(error)
-    path = record.path(at_rest=at_rest)
+    path = record.path(at_rest=at_rest, finished=at_rest == is_stopped)
     if at_rest and len(path.times) == 1 and not is_normal(valid, march.last):
         message = (
             f"The flow seems at rest from its start, but x is not normal to {problem.set!r} at w. "

@@ -91,7 +91,7 @@ class Interpolant(Trajectory):
         if self.prox is not None:
             # A w that is all rounding must not count for more than it is.
             loss = self.problem.loss
-            floors = largest(self.problem.w0) + _FAINT * s * loss.A.norm * norm(loss.b)
+            floors = largest(self.problem.w0) + _FAINT * s * loss.A.norm * norm(loss.force)
             for row, w, floor in zip(x, self.dual(s), floors, strict=True):
                 step = self.ratio / (floor + largest(w) or 1.0)
                 row[:] = self.prox(row + step * w, step)

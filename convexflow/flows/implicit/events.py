@@ -25,7 +25,7 @@ class EventLog:
 
     def __init__(self, problem: Problem, usage: Usage, first: Node) -> None:
         self._loss, self._usage = problem.loss, usage
-        self.events = [Event(0.0, (), (), self._loss.value(first.v))]
+        self.events = [Event(0.0, (), (), self._loss.value_at(first.x, first.v))]
         self._used: Mask = np.zeros(len(usage.monitored), dtype=bool)
         self._before = self._used
         # When each magnitude was last clearly in its present state, and its size then.
@@ -73,10 +73,10 @@ class EventLog:
         return after.s if time is None else self.events[-1].time
 
     def revise_loss(self, node: Node) -> None:
-        self.events[-1] = replace(self.events[-1], loss=self._loss.value(node.v))
+        self.events[-1] = replace(self.events[-1], loss=self._loss.value_at(node.x, node.v))
 
     def _open(self, time: float, after: Node, window: float) -> None:
-        self.events.append(Event(time, (), (), self._loss.value(after.v)))
+        self.events.append(Event(time, (), (), self._loss.value_at(after.x, after.v)))
         self._before, self.open_until = self._used, after.s + window
 
     def _update(self, node: Node, is_open: bool) -> None:

@@ -12,6 +12,7 @@ from convexflow.flows.implicit.record import Record
 from convexflow.flows.implicit.start import SHORTEST_STEP, first_step
 from convexflow.flows.jumps import Jumps, jump_time
 from convexflow.flows.problem import Problem
+from convexflow.flows.steppers.newton import NewtonStepper
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
 
@@ -65,8 +66,9 @@ class StepControl:
 
     def __init__(self, problem: Problem, stepper: Stepper, record: Record) -> None:
         self._problem, self._stepper, self._record = problem, stepper, record
-        self._A, self._b = problem.loss.A, problem.loss.b
+        self._A, self._force = problem.loss.A, problem.loss.force
         self._guess = stepper.guess if isinstance(stepper, WarmStepper) else None
+        self._require_fit = stepper.require_fit if isinstance(stepper, NewtonStepper) else None
         # The errors of some hundred steps add up, and there are more steps at a lower tol.
         tol = min(problem.tol, 1e-3)
         self._local_tol = max(0.01 * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON)
@@ -113,6 +115,7 @@ class StepControl:
         self._clock, tau, step = first_step(self._problem, self._stepper)
         self._history.append(self._node(1, tau, step, tau))
         self._record.start(self.last)
+        self._admit(step.x)
         self._first_residual = norm(self.last.v)
         self._settle(tau)
         self._record.close_jump(None, self._h)
@@ -167,7 +170,7 @@ class StepControl:
                 break
             h /= 4
         if self._A.norm * trial.node.error > 0.1 * max(
-            self._record.scale, 1e-3 * h * self._A.norm * norm(self._b)
+            self._record.scale, 1e-3 * h * self._A.norm * norm(self._force)
         ):
             raise ConvergenceError("The implicit step could not be solved, even to one digit.")
         return trial
@@ -220,11 +223,11 @@ class StepControl:
 
     def _least_jump(self) -> float:
         size = max(norm(self.last.v), _LEAST_RESIDUAL * self._first_residual)
-        return _LEAST_JUMP * self._tol * size + 100 * EPSILON * norm(self._b)
+        return _LEAST_JUMP * self._tol * size + 100 * EPSILON * norm(self._force)
 
     def _node(self, index: int, s: float, step: Step, tau: float) -> Node:
         v = self._problem.loss.residual(step.x)
-        error = step.error + EPSILON * (norm(step.z) + tau * norm(self._b))
+        error = step.error + EPSILON * (norm(step.z) + tau * norm(self._force))
         return Node(index, s, step.z, step.x, v, step.state, tau, error, step.gap)
 
     def _choose_order(self, trial: Trial, accepted: bool) -> float:
@@ -247,8 +250,14 @@ class StepControl:
         self._order, self._held = best, 2 * best if best > order else self._held
         return float(factors[best])
 
+    def _admit(self, x: Array) -> None:
+        """Raise `NoMinimiser` if the flow has reached a face with none. A mere trial may."""
+        if self._require_fit is not None:
+            self._require_fit(x)
+
     def _accept(self, trial: Trial) -> None:
         formula, node = trial.formula, trial.node
+        self._admit(node.x)
         self._rate, self._slope_error = norm(node.v - self.last.v) / formula.h, trial.slope_error
         stencil = [past.index for past in formula.past[: formula.order]]
         self._record.add(self.last, node, stencil, formula.chord_error(trial.misses))
@@ -279,7 +288,7 @@ class StepControl:
 
     def _settle(self, h: float) -> None:
         """Take Euler steps until b − Ax moves evenly, and forget the nodes before the last two."""
-        change = np.zeros_like(self._b)
+        change = np.zeros_like(self._force)
         for count in range(_MOST_CROSSING_STEPS):
             first = self.last
             self._euler(h)
@@ -295,6 +304,7 @@ class StepControl:
     def _euler(self, h: float) -> None:
         last = self.last
         step = self._solve(last.z, h, last.z + h * last.v, last.state)
+        self._admit(step.x)
         self._history.append(self._node(last.index + 1, last.s + h, step, h))
         self._record.add(last, self.last, None, 0.0)
         self._jumps.add(last, self.last)

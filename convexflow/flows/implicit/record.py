@@ -11,6 +11,7 @@ from convexflow.flows.implicit.dense import Interpolant, Packed
 from convexflow.flows.implicit.events import EventLog
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
+from convexflow.flows.steppers.newton import NewtonStepper
 from convexflow.flows.steppers.one_prox import OneProxStepper
 from convexflow.flows.steppers.proximal import FlatProx, ProximalStepper
 from convexflow.flows.usage import Usage
@@ -32,7 +33,7 @@ class Record:
     """
 
     def __init__(self, problem: Problem, valid: Problem, stepper: Stepper, method: str) -> None:
-        model = stepper.model if isinstance(stepper, ProximalStepper | OneProxStepper) else None
+        model = stepper.model if isinstance(stepper, ProximalStepper | OneProxStepper | NewtonStepper) else None
         self._problem, self._method, self._usage = problem, method, Usage(problem, model)
         self._A = problem.loss.A
         # How far the start was moved to make it valid.
@@ -113,6 +114,8 @@ class Record:
     def path(self, *, at_rest: bool = False, finished: bool = True) -> Path:
         """Return the path up to the horizon or the last event wanted, or as far as it got."""
         problem, end = self._problem, self.times[-1]
+        if len(self.times) == 2 and not finished:
+            end = 0.0
         if problem.horizon is not None:
             end = problem.horizon if finished else min(end, problem.horizon)
         # An event within its own error of the horizon is at the horizon.
@@ -123,7 +126,8 @@ class Record:
         if end > self.times[-1]:
             self._store(replace(self._last, s=end), [len(self.times) - 1])
         # A tenth of the size of x: enough to restore its zeros, and too little to magnify errors.
-        ratio = 0.1 * (self._fitted or norm(problem.loss.b) or 1.0) / (self._A.norm or 1.0)
+        ratio = 0.1 * (self._fitted or norm(problem.loss.force) or 1.0) / (self._A.norm or 1.0)
+        ratio /= problem.loss.stiffness
         nodes = np.array(self.times), np.array(self._states), self._points, self._stencils
         rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
         return Path(
@@ -144,7 +148,7 @@ class Record:
         self._last = node
         self.scale = max(self.scale, largest(self._problem.dual(node.z)))
         self._noise = math.hypot(self._noise, node.error)
-        self._fitted = max(self._fitted, norm(self._problem.loss.b - node.v))
+        self._fitted = max(self._fitted, norm(self._problem.loss.force - node.v))
         self._reach = max(self._reach, norm(node.z))
 
     def _sharpen(self, start: Node, node: Node) -> None:
@@ -176,7 +180,7 @@ class Record:
         allowed = (
             _CHORD_ERROR
             * max(self._problem.tol, 1e-7)
-            * max(self._fitted, 0.1 * norm(self._problem.loss.b))
+            * max(self._fitted, 0.1 * norm(self._problem.loss.force))
         )
         # Next to a jump x may be singular, and it is not promised to be accurate.
         allowed = allowed * max(1.0, 1e-3 * end.s / h) + 4 * end.error / end.tau

@@ -7,7 +7,7 @@ from convexflow.flows.bdf import Node
 from convexflow.flows.implicit.march import StepControl
 from convexflow.flows.implicit.start import time_scale
 from convexflow.flows.problem import Problem
-from convexflow.flows.rest import Rest, is_rounding
+from convexflow.flows.rest import GeneralRest, Rest, is_rounding
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Stepper, WarmStepper
@@ -25,7 +25,7 @@ _PROBE = 1e-2
 
 def is_normal(problem: Problem, node: Node) -> bool:
     """Return False if an inverse flow's x fits much of b, and Π(w + tx) is far from w."""
-    K, b = problem.set, problem.loss.b
+    K, b = problem.set, problem.loss.force
     if K is None or not problem.is_inverse or not describe_set(K).gives("project"):
         return True
     if norm(b - node.v) <= _PROBE * norm(b):
@@ -48,7 +48,7 @@ class RestTest:
 
     def is_reached(self, march: StepControl) -> bool:
         """Return whether nothing moves or, with no horizon, the loss is at its minimum to tol."""
-        A, b, node = self._problem.loss.A, self._problem.loss.b, march.last
+        A, b, node = self._problem.loss.A, self._problem.loss.force, march.last
         noise = _ROUNDINGS * EPSILON * (norm(b) + norm(b - node.v))
         if is_rounding(A.adjoint(node.v), noise, A.column_norms).all():
             return True
@@ -56,12 +56,16 @@ class RestTest:
             return False
         if self._first is None:
             self._first = node.v
+            if not self._problem.loss.is_quadratic:
+                self._rest = GeneralRest(self._problem, node.x)
         # On the short steps after a jump, x may be too rough to tell anything.
         is_long = node.tau >= _LONG_STEP * max(node.s, _LONG_STEP * self._clock)
         if not is_long and node.error / node.tau > 0.1 * self._problem.tol * norm(b - node.v):
             return False
         if self._rest is not None and not self._passes(self._rest, march, is_long):
             return False
+        if isinstance(self._rest, GeneralRest):
+            return True
         # A plateau may outlast the last look, so the answer is confirmed from here.
         last = self._look_ahead(node, max(node.s, self._clock))
         size = max(norm(self._first), norm(b))
@@ -73,13 +77,19 @@ class RestTest:
         self._rest = Rest(self._problem, self._first, last)
         return self._passes(self._rest, march, is_long)
 
+    def conclude(self, node: Node) -> bool:
+        """Return whether a flow that this test has stopped is at rest. If not, warn of why."""
+        if self._problem.loss.is_quadratic:
+            return True
+        return (self._rest or GeneralRest(self._problem, node.x)).conclude(node.s)
+
     def _passes(self, rest: Rest, march: StepControl, is_long: bool) -> bool:
         node = march.last
         noise = 4 * (self._noise + node.error / node.tau)
         # Where x is constant a jump is still to come, and it may be too small to show in the loss.
         if is_long and not march.is_steady:
-            return rest.has_least_loss(node.v, noise)
-        return rest.is_reached(node.s, node.v, noise)
+            return rest.has_least_loss(node.v, noise, node.x)
+        return rest.is_reached(node.s, node.v, noise, node.x)
 
     def _look_ahead(self, node: Node, clock: float) -> Array:
         """Return the residual after the longest step that the stepper can take accurately."""

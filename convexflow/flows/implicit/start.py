@@ -60,7 +60,7 @@ def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
 
 def time_scale(problem: Problem) -> float:
     """Guess the time in which w moves by its own size or, in a set K, by the size of K."""
-    A, b, reach = problem.loss.A, problem.loss.b, largest(problem.w0)
+    A, b, reach = problem.loss.A, problem.loss.force, largest(problem.w0)
     if problem.is_inverse and problem.set is not None:
         reach = max(reach, extent(problem.set))
     return (reach or 1.0) / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
@@ -68,7 +68,7 @@ def time_scale(problem: Problem) -> float:
 
 def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
     """Return the time scale of the start, a step so short that x is constant on it, and its end."""
-    A, b = problem.loss.A, problem.loss.b
+    A, b = problem.loss.A, problem.loss.force
     size, origin = largest(problem.w0), np.zeros(len(b))
     fraction = max(_FIRST_STEP_PER_TOL * min(problem.tol, 1e-4), 100 * SHORTEST_STEP)
     clock, is_free = time_scale(problem), problem.is_inverse or not size

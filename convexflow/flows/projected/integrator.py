@@ -6,12 +6,13 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.flows.attempts import Failure
+from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.projected.run import Run
-from convexflow.flows.projected.scheme import Scheme
-from convexflow.flows.rest import Rest
+from convexflow.flows.projected.scheme import Node, Scheme
+from convexflow.flows.rest import Rest, rest_from
 from convexflow.inputs import largest
 from convexflow.operators import blocks
 
@@ -29,8 +30,23 @@ _FINEST = 1e-10
 
 
 def integrate(problem: Problem) -> Path | Failure:
+    """Follow the flow to its horizon, its last event allowed, rest, or a face with no minimiser."""
     start = Scheme(problem).start()
-    rest = Rest(problem, start.residual) if problem.horizon is None else None
+    rest = rest_from(problem, start.x) if problem.horizon is None and start.has_fit else None
+    try:
+        run, path = _refine(problem, start, rest)
+    except ConvergenceError as error:
+        if error.path is None:
+            raise
+        return Failure(error)
+    if not run.has_fit:
+        warn_of_face(problem, path.horizon)
+    path.at_rest = path.at_rest and rest is not None and rest.conclude(path.horizon)
+    return path
+
+
+def _refine(problem: Problem, start: Node, rest: Rest | None) -> tuple[Run, Path]:
+    """Return the last pass, and its path."""
     local, coarse = min(max(problem.tol, 1e-4), 1e-3), None
     with progress_bar(problem, "projected") as advance:
         while True:
@@ -39,14 +55,14 @@ def integrate(problem: Problem) -> Path | Failure:
                 run.march(advance)
             except ConvergenceError as failure:
                 failure.path = run.path()
-                return Failure(failure)
+                raise
             path = run.path()
-            if problem.step or not run.scale:
-                return path
+            if problem.step or not (run.scale and start.has_fit):
+                return run, path
             # Half, not a third: the orders hold only in the limit.
             error = math.inf if coarse is None else _distance(path, coarse) / (2 * run.scale)
             if error <= problem.tol and local <= problem.tol:
-                return path
+                return run, path
             steps = run.steps - _PER_JUMP * len(path.times)
             is_hopeless = steps > _ENOUGH and steps * error > _OUT_OF_REACH * problem.tol
             if coarse and (is_hopeless or local < _FINEST):
@@ -55,7 +71,7 @@ def integrate(problem: Problem) -> Path | Failure:
                     f"tol = {problem.tol:g}, in {run.steps} steps: it is of first order. Pass "
                     "step= to set the work, or give the set a project method for second order."
                 )
-                return path
+                return run, path
             local, coarse = local / _REFINEMENT, path
 
 

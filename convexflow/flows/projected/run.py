@@ -15,6 +15,7 @@ from convexflow.flows.rest import Rest
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.flows.usage import Usage
 from convexflow.inputs import EPSILON, Array, largest, require_size
+from convexflow.numerics.newton.escape import NoMinimiser
 
 # Unless both the step and the horizon are given, a pass stops with an error after this many steps
 # with no event: minutes of work, with no end in sight.
@@ -57,7 +58,9 @@ class Run:
         self._rest, self._local = copy.copy(rest), local
         self._nodes, self._jumps = [start], [(start, start)]
         self.scale, self.steps = largest(start.w), 0
-        self._at_rest = self._rests(start, creeping=False)
+        # False once the flow has come to a face on which the loss has no minimiser.
+        self.has_fit = start.has_fit
+        self._at_rest = self.has_fit and self._rests(start, creeping=False)
         # How fast the fitted values moved in the last step, and whether that step was a jump.
         self._pace, self._jumped = 0.0, False
         span = problem.horizon or (self.scale or 1.0) / (largest(start.velocity) or 1.0)
@@ -66,10 +69,14 @@ class Run:
     def march(self, advance: Callable[[float], None]) -> None:
         problem, waited = self._problem, 0
         end = math.inf if problem.horizon is None else problem.horizon
-        while (node := self._nodes[-1]).s < end and not self._at_rest:
+        while (node := self._nodes[-1]).s < end and self.has_fit and not self._at_rest:
             if problem.has_all_events(len(self._jumps) - 1):
                 break
-            after = self._fixed_step(node, end) if problem.step else self._chosen_step(node, end)
+            try:
+                after = (self._fixed_step if problem.step else self._chosen_step)(node, end)
+            except NoMinimiser:
+                self.has_fit = False
+                break
             change = self._scheme.change(node, after)
             self._note_jump(node, after, change)
             self._keep(after)
@@ -87,6 +94,8 @@ class Run:
         s = (self.steps + 1) * (self._problem.step or 0.0)
         try:
             return self._scheme.step(node, end if s >= end * (1 - 4 * EPSILON) else s)
+        except NoMinimiser:
+            raise
         except AssumptionError as error:
             raise ConvergenceError(
                 f"At s = {s:.6g} the projected w exposes no face. Try a smaller step."
@@ -98,6 +107,12 @@ class Run:
         while node.s < (s := min(node.s + self._step, end)) < math.inf:
             try:
                 after = self._scheme.step(node, s)
+            except NoMinimiser:
+                # The face is located as a jump is: to the error that a step may make.
+                if (s - node.s) * largest(node.velocity) <= self._local * self.scale:
+                    raise
+                self._step = (s - node.s) / _GROWTH
+                continue
             except AssumptionError as error:  # w is on an edge that dom ∂σ does not include.
                 self._step, cause = (s - node.s) / _GROWTH, error
                 continue
@@ -138,9 +153,9 @@ class Run:
         if self._rest is None:
             return False
         # Where x is constant a jump is still to come, though it may be too small to show.
-        noise = NOISE * largest(self._problem.loss.b)
-        return self._rest.is_reached(node.s, node.residual, noise) or (
-            creeping and self._rest.has_least_loss(node.residual)
+        noise = NOISE * largest(self._problem.loss.force)
+        return self._rest.is_reached(node.s, node.residual, noise, node.x) or (
+            creeping and self._rest.has_least_loss(node.residual, x=node.x)
         )
 
     def path(self) -> Path:
@@ -155,6 +170,6 @@ class Run:
             new = usage.in_use(after.x)
             old = usage.in_use(before.x) & bool(events)
             entered, left = usage.gained(old, new), usage.gained(new, old)
-            loss = self._problem.loss.value(after.residual)
+            loss = self._problem.loss.value_at(after.x, after.residual)
             events.append(Event(after.s, entered, left, loss, usage.rank(new)))
         return events

@@ -1,15 +1,21 @@
 """One step: w moves against the gradient and is projected, and x minimises on the new face."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest, norm
+from convexflow.losses.datafit import Datafit, model
+from convexflow.losses.quadratic import Quadratic, as_quadratic
 from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.newton.escape import NoMinimiser
+from convexflow.numerics.newton.search import step_length
 from convexflow.numerics.wolfe import Objective
 from convexflow.sets.base import POINT_TOL
+from convexflow.sets.newton import LEAST_DAMPING, Newton
 
 # Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
 NOISE = 1e-9
@@ -25,7 +31,8 @@ _DRIFT = 0.5
 class Node:
     """The flat w and x at the time s, with the residual b − Ax and the velocity −∇ℓ(x).
 
-    `clipped` is how far the projection moved w.
+    `clipped` is how far the projection moved w. `has_fit` is false at a start whose face has no
+    minimiser.
     """
 
     s: float
@@ -34,6 +41,7 @@ class Node:
     residual: Array
     velocity: Array
     clipped: float = 0.0
+    has_fit: bool = True
 
 
 class Scheme:
@@ -44,6 +52,8 @@ class Scheme:
         assert C is not None
         self._problem, self._set, self._loss = problem, C, problem.loss
         self._planes = CuttingPlanes(lambda w: self._argmin(self._project(w)))
+        # Ax at the last minimiser, from which Newton's method starts.
+        self._fitted: Array | None = None
 
     def start(self) -> Node:
         problem, w0 = self._problem, self._problem.w0
@@ -51,6 +61,9 @@ class Scheme:
             raise problem.start_error()
         try:
             return self._node(0.0, w, self._argmin(w))
+        except NoMinimiser as error:
+            assert error.x is not None
+            return replace(self._node(0.0, w, error.x), has_fit=False)
         except AssumptionError as error:
             raise problem.start_error() from error
 
@@ -76,7 +89,7 @@ class Scheme:
 
     def change(self, node: Node, after: Node) -> float:
         """Return how far the fitted values moved, or 0 if that is noise."""
-        size = max(largest(self._loss.b), largest(node.residual))
+        size = max(largest(self._loss.force), largest(node.residual))
         distance = norm(after.residual - node.residual)
         return distance if distance > NOISE * size else 0.0
 
@@ -89,6 +102,9 @@ class Scheme:
         if self._problem.is_inverse or not distance:
             return False
         direction = (after.residual - node.residual) / distance
+        if not self._loss.is_quadratic:
+            back = self._loss.A.apply(node.x - after.x)
+            direction, distance = back, float((after.residual - node.residual) @ back)
         return float(after.residual @ direction) > _OVERSHOT * distance
 
     def land(self, node: Node, crossed: Node) -> Node:
@@ -100,11 +116,24 @@ class Scheme:
         tau, loss = crossed.s - node.s, self._loss
         self._planes.remember(node.x, crossed.x)
         accuracy = _LANDING * tau * self.change(node, crossed)
+        if not loss.is_quadratic:
+            loss, accuracy = self._model(node, crossed), accuracy / math.sqrt(loss.stiffness)
         objective = Objective(loss.A, loss.b, node.w, tau)
-        answer = self._planes.solve(objective, tau * node.residual, accuracy)
+        answer = self._planes.solve(objective, tau * loss.residual(node.x), accuracy)
         w = self._project(objective.direction(answer.y))
         nodes = [self._node(crossed.s, w, x) for x in (self._argmin(w), answer.x)]
-        return min(nodes, key=lambda candidate: norm(candidate.residual))
+        if self._loss.is_quadratic:
+            return min(nodes, key=lambda candidate: norm(candidate.residual))
+        return min(nodes, key=lambda each: self._loss.value_at(each.x, each.residual))
+
+    def _model(self, node: Node, crossed: Node) -> Datafit:
+        """Return Newton's model of the loss at the best point between two nodes."""
+        A, terms = self._loss.A, self._loss.terms
+        u, move = A.apply(node.x), A.apply(crossed.x - node.x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = u + step_length(terms, u, node.residual, move) * move
+        v = terms.residual(u)
+        return model(self._loss, terms.metric(u, v, LEAST_DAMPING), u, v)
 
     def _node(self, s: float, w: Array, x: Array, clipped: float = 0.0) -> Node:
         residual = self._loss.residual(x)
@@ -116,6 +145,19 @@ class Scheme:
 
     def _argmin(self, w: Array, tol: float | None = None) -> Array:
         C, point = self._set, np.reshape(w, self._set.shape)
-        if self._problem.is_inverse:
-            return C.normal_cone(point).minimize(self._loss.public).ravel()
-        return C.argmin_on_face(self._loss.public, point, tol=tol).ravel()
+        cone = C.normal_cone(point) if self._problem.is_inverse else None
+
+        def solve(loss: Quadratic) -> Array:
+            x = C.argmin_on_face(loss, point, tol=tol) if cone is None else cone.minimize(loss)
+            return x.ravel()
+
+        if self._loss.is_quadratic:
+            return solve(self._loss.public)
+        newton = Newton(
+            self._loss,
+            lambda quadratic: solve(as_quadratic(quadratic)),
+            lambda: C.subdifferential(point, tol=tol) if cone is None else cone,
+        )
+        x = newton.minimize(self._fitted)
+        self._fitted = self._loss.A.apply(x)
+        return x

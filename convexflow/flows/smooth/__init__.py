@@ -1,7 +1,8 @@
 """Smooth flows: where h* is differentiable, z' = b − A∇h*(w0 + Aᵀz) is a stiff ODE.
 
 Its right side is monotone, so a curve with the defect d stays within ∫‖d‖ of the flow. That gives
-the error bound, with d sampled at the nodes of each step, between them, and at its start.
+the error bound, with d sampled at the nodes of each step, between them, and at its start. For
+another loss than a quadratic, z' = −∇f(A∇h*(w0 + Aᵀz)), and there is no such bound.
 """
 
 import math
@@ -11,11 +12,11 @@ import numpy as np
 from convexflow.accuracy import MIRROR_MAP
 from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.flows.attempts import Failure
-from convexflow.flows.mirror import first_event, first_residual, last_time
+from convexflow.flows.mirror import first_event, first_point, last_time
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rest import Rest, diverges
+from convexflow.flows.rest import Rest, diverges, rest_from
 from convexflow.flows.smooth.scheme import STAGES
 from convexflow.flows.smooth.stepper import Step, Stepper
 from convexflow.flows.smooth.trajectory import Collocation
@@ -42,15 +43,21 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
     x is read off w, so it carries μ times the rounding of w. With a fallback, the method fails
     as soon as that is too much or the steps crawl. With none it goes on as far as it can.
     """
-    first = first_residual(problem)
-    size = max(largest(first), largest(problem.loss.b)) or 1.0
+    start = first_point(problem)
+    first = problem.loss.residual(start)
+    size = max(largest(first), largest(problem.loss.force)) or 1.0
     with np.errstate(all="ignore"):
         stepper = Stepper(problem, first)
-    steps, fault = _march(problem, stepper, size, has_fallback)
+    rest = rest_from(problem, start) if last_time(problem) is None else None
+    steps, fault = _march(problem, stepper, rest, size, has_fallback)
     if fault is None:
         _report_rounding(problem, stepper, max((s.end.noise for s in steps), default=0.0) / size)
-        return _path(problem, first, steps, at_rest=last_time(problem) is None)
-    path = _path(problem, first, steps)
+        at_rest = rest is not None and rest.conclude(stepper.state.s)
+        return _path(problem, start, steps, at_rest=at_rest)
+    path = _path(problem, start, steps)
+    if rest is not None and not rest.has_minimiser:
+        rest.conclude(path.horizon)
+        return path
     if problem.horizon is None and diverges(path):
         return path
     message = f"The flow of {problem.h!r} stopped at s = {stepper.state.s:.6g}: {fault}."
@@ -68,18 +75,17 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
 
 
 def _march(
-    problem: Problem, stepper: Stepper, size: float, has_fallback: bool
+    problem: Problem, stepper: Stepper, rest: Rest | None, size: float, has_fallback: bool
 ) -> tuple[list[Step], str | None]:
     """Return the steps, and why they ended early, if they did."""
     horizon = math.inf if (end := last_time(problem)) is None else end
-    rest = Rest(problem, stepper.state.r) if horizon == math.inf else None
     limit = min(_MAX_STEPS, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
     max_noise = max(problem.tol, MIRROR_MAP.warn_above) if has_fallback else MIRROR_MAP.refuse_above
     steps: list[Step] = []
     mark, failures = 0.0, 0
     with np.errstate(all="ignore"), progress_bar(problem, "smooth") as report:
         while (state := stepper.state).s < horizon:
-            if rest is not None and rest.is_reached(state.s, state.r, state.noise):
+            if rest is not None and rest.is_reached(state.s, state.r, state.noise, stepper.point):
                 break
             if len(steps) == limit:
                 return steps, f"it took {limit} steps"
@@ -99,16 +105,17 @@ def _march(
     return steps, None
 
 
-def _path(problem: Problem, first: Array, steps: list[Step], *, at_rest: bool = False) -> Path:
+def _path(problem: Problem, start: Array, steps: list[Step], *, at_rest: bool = False) -> Path:
+    rows = problem.loss.A.shape[0]
     times = np.array([0.0, *(step.end.s for step in steps)])
-    states = np.array([np.zeros(len(first)), *(step.end.z for step in steps)])
+    states = np.array([np.zeros(rows), *(step.end.z for step in steps)])
     defects = np.array([step.defect + step.end.noise for step in steps])
-    drift = _PEAK * math.sqrt(len(first)) * float(np.diff(times) @ defects)
+    drift = _PEAK * math.sqrt(rows) * float(np.diff(times) @ defects)
     drift += EPSILON * sum(map(norm, states))
     return Path(
         problem,
         Collocation(problem, times, states, [step.slopes for step in steps]),
-        [first_event(problem, first)],
+        [first_event(problem, start)],
         method="smooth",
         horizon=times[-1],
         error_bound=problem.loss.A.norm * drift + EPSILON * norm(problem.w0),

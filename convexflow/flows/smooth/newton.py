@@ -9,6 +9,8 @@ import numpy as np
 
 from convexflow.flows.smooth.scheme import BUTCHER
 from convexflow.inputs import Array, largest
+from convexflow.losses.maps import weighted
+from convexflow.losses.terms import Metric
 from convexflow.operators import LinearMap
 from convexflow.potentials.jacobians import Jacobian
 
@@ -75,3 +77,14 @@ class NewtonSystem:
             previous, square = square, (residual * residual).sum(axis=1, keepdims=True)
             direction = residual + np.nan_to_num(square / previous) * direction
         return scale * solution
+
+
+class WeightedSystem(NewtonSystem):
+    """The same with H = WᵀW·AJAᵀ, for a root W of the Hessian of f. It is symmetric in W⁻ᵀΔ."""
+
+    def __init__(self, A: LinearMap, jacobian: Jacobian, metric: Metric) -> None:
+        super().__init__(weighted(metric.matrix, A), jacobian)
+        self._metric = metric
+
+    def solve(self, tau: float, defects: Array) -> Array:
+        return self._metric.adjoint(super().solve(tau, self._metric.whiten(defects.T).T).T).T

@@ -13,7 +13,7 @@ import numpy as np
 from convexflow.flows.problem import Problem
 from convexflow.flows.rest import is_rounding
 from convexflow.flows.smooth import scheme
-from convexflow.flows.smooth.newton import NewtonSystem
+from convexflow.flows.smooth.newton import NewtonSystem, WeightedSystem
 from convexflow.flows.smooth.scheme import BUTCHER, CHECKS, NODES, STAGES
 from convexflow.inputs import EPSILON, Array, largest
 from convexflow.potentials.jacobians import jitter
@@ -38,6 +38,8 @@ _MAX_SHRINK = 0.2
 _SHAKE = 16
 # Rounding above this share of b might hide a true velocity, so it is no evidence of rest.
 _STILL = 1e-12
+# The floor of the curvature of a loss: so low that a row with none adds no stiffness.
+_DAMPING = 1e-10
 
 # The checks, and then twice the end of the step, where w0 and z are shaken.
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
@@ -89,10 +91,10 @@ class Stepper:
 
     def __init__(self, problem: Problem, first: Array) -> None:
         """Start at time 0, where the residual is `first`."""
-        self._problem, self._A, self._b = problem, problem.loss.A, problem.loss.b
+        self._problem, self._A, self._force = problem, problem.loss.A, problem.loss.force
         self._mirror_rows = problem.description.mirror_tracker()
         n, size = self._A.shape
-        self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._b))
+        self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._force))
         self.dual_scale = largest(problem.w0)
         self.fault: Array | None = None
         self.failures = 0
@@ -104,6 +106,13 @@ class Stepper:
         self._slopes, self._length, self._error = np.tile(first, (STAGES, 1)), math.inf, 0.0
         speed = largest(self._A.adjoint(first))
         self._tau = min((self.dual_scale or 1.0) / speed if speed else 1.0, 1e300)
+
+    @property
+    def point(self) -> Array | None:
+        """x now, if the residual does not tell the loss."""
+        if self._problem.loss.is_quadratic:
+            return None
+        return np.asarray(self._mirror_rows(self._problem.dual(self.state.z)[None])[0])
 
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
@@ -125,14 +134,14 @@ class Stepper:
 
     def _is_still(self) -> bool:
         """Return whether the velocity of w is rounding error, which time must not add up."""
-        noise = math.sqrt(len(self._b)) * min(self.state.noise, _STILL * largest(self._b))
+        noise = math.sqrt(len(self._force)) * min(self.state.noise, _STILL * largest(self._force))
         return bool(is_rounding(self._A.adjoint(self.state.r), noise, self._A.column_norms).all())
 
     def _attempt(self, end: float) -> tuple[Step | None, float]:
         """Try a step. Return it if it passes, and the factor for the next length."""
         state, tau = self.state, end - self.state.s
         stages = self._stages(tau, scheme.extrapolate(self._slopes, tau / self._length))
-        small, large = sorted([largest(state.r), largest(self._b - state.r)])
+        small, large = sorted([largest(state.r), largest(self._force - state.r)])
         dual_scale = max(self.dual_scale, largest(stages.duals[-1]))
         allowed = self._problem.tol * min(
             max(small, _FLOOR * large), dual_scale / (tau * self._widest or math.inf)
@@ -167,12 +176,12 @@ class Stepper:
 
     def _residuals(self, duals: Array) -> Array:
         """Return r for each row w; it is infinite where x is not finite."""
-        points = self._mirror_rows(duals)
+        loss, points = self._problem.loss, self._mirror_rows(duals)
         if math.isfinite(points.sum()):
-            return self._b - self._A.apply(points.T).T
+            return loss.residuals(self._A.apply(points.T).T)
         bad = ~np.isfinite(points).all(axis=1, keepdims=True)
         self.fault = duals[bad.argmax()]
-        return np.where(bad, np.inf, self._b - self._A.apply(np.where(bad, 0.0, points).T).T)
+        return np.where(bad, np.inf, loss.residuals(self._A.apply(np.where(bad, 0.0, points).T).T))
 
     def _stages(self, tau: float, slopes: Array, iterations: int = 0) -> _Stages:
         duals = self._problem.dual(self.state.z + tau * (BUTCHER @ slopes))
@@ -198,7 +207,13 @@ class Stepper:
     def _linearise(self, w: Array) -> NewtonSystem:
         shaken = np.abs(self._A.adjoint(self._shake_z * self.state.z)) / _SHAKE
         rounding = EPSILON * (np.abs(self._problem.w0) + np.abs(w)) + shaken
-        return NewtonSystem(self._A, self._problem.description.jacobian(w, rounding))
+        loss, jacobian = self._problem.loss, self._problem.description.jacobian(w, rounding)
+        if loss.is_quadratic:
+            return NewtonSystem(self._A, jacobian)
+        u = self._A.apply(np.nan_to_num(self._mirror_rows(w[None])[0], posinf=0.0, neginf=0.0))
+        if not np.isfinite(v := loss.terms.residual(u)).all():
+            u, v = np.zeros(len(u)), self._force
+        return WeightedSystem(self._A, jacobian, loss.terms.metric(u, v, _DAMPING))
 
     def _check(self, end: float, stages: _Stages, size: float) -> Step:
         """Measure the defect between the nodes and at the start, and the noise at the end."""
