@@ -24,6 +24,7 @@ UPWARD = {
     ("convexflow.sets.operators", "_apply"),
     ("convexflow.sets.operators", "plot"),
     ("convexflow.flows.path", "plot"),
+    ("convexflow.flows.path", "animate"),
     ("convexflow.flows.convergence", "plot"),
 }
 PUBLIC = [
@@ -49,7 +50,7 @@ def upward_imports(layer, source):
     for name, function in imports(ast.parse(source)):
         package, _, rest = name.partition(".")
         target = rest.partition(".")[0]
-        if package != "convexflow" or (target == "plotting" and function == "plot"):
+        if package != "convexflow" or (target == "plotting" and function in ("plot", "animate")):
             continue
         if target not in LAYERS or LAYERS.index(target) > LAYERS.index(layer):
             yield name

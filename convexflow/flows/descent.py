@@ -40,7 +40,7 @@ _BATCH = 64
 # With no minimiser the loss falls like 1 / steps, so the run ends at this share of its fall,
 _NEAR_INFIMUM = 1e-3
 # ... or after this many steps, which take about a second.
-_STEPS_WITH_NO_FIT = 2**14
+_STEPS_WITH_NO_FIT = 2**13
 
 
 def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -1,7 +1,7 @@
 """The result of a flow."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -169,6 +169,52 @@ class Path:
         from convexflow.plotting import plot_path
 
         return plot_path(self, ax, **options)
+
+    def animate(
+        self,
+        *,
+        view: str | tuple[int, int] = "auto",
+        horizon: float | None = None,
+        frames: int | None = None,
+        fps: float = 12.5,
+        coordinates: Sequence[Hashable] | None = None,
+        matrices: str = "auto",
+    ) -> Any:
+        """Return an animation of x beside w, paced so that each stage is seen.
+
+        Parameters
+        ----------
+        view : {"auto", "plane", "picture", "bars"} or (int, int)
+            By default a path with two coordinates shows x on the set beside w among the normal
+            cones, a picture is shown as a picture, and all else as bars. A pair (rows, columns)
+            shows x as a picture of that shape.
+        horizon : float, optional
+            The last time shown. By default every event is shown, and the approach to rest.
+        frames : int, optional
+            The number of frames. By default 60 to 150, by the number of events.
+        fps : float
+            Frames a second, from 0.01 to 50.
+        coordinates : sequence, optional
+            The bars to show, by index, by column name or by the label of a group.
+        matrices : {"auto", "entries", "eigenvalues", "singular values"}
+            How to show a matrix, as in `convexflow.plotting.plot_path`.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+            It plays as the value of a cell in Jupyter, and ``save("flow.gif")`` writes it.
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> loss = cf.LeastSquares([[1, 0], [0, 1]], [2, 1])
+        >>> animation = cf.limiting_flow(cf.Orthant(2), loss, [-1, -1]).animate(frames=5)
+        >>> "<img" in animation.to_jshtml()
+        True
+        """
+        from convexflow.plotting.animation import animate_path
+
+        return animate_path(self, view, horizon, frames, fps, coordinates, matrices)
 
     def to_frame(self) -> Any:
         """Return the events as a pandas table, one row for each."""

@@ -35,6 +35,8 @@ _SHORT = 0.3
 _CONVERGED = 16 * EPSILON
 # ... or when that no longer falls, below this share: the solver of the models is at its limit.
 _STALLED = 1e-10
+# Strides in a direction that is nearly flat get this many more steps to lower it.
+_PATIENCE = 4
 # With no minimiser they end at this share, where the loss is that near to its infimum.
 _NEAR_INFIMUM = 1e-11
 # Each stride lowers a slope e times, so this many would take it far below rounding.
@@ -107,7 +109,7 @@ class Newton:
         loss, terms = self._loss, self._loss.terms
         u = np.zeros(loss.A.shape[0]) if start is None else start
         damping, strides, floor = _FIRST_DAMPING, 0, _UNDERFLOW * norm(loss.force)
-        best, least, last = np.zeros(0), math.inf, None
+        best, least, last, idle = np.zeros(0), math.inf, None, 0
         for _ in range(_MAX_STEPS):
             v = terms.residual(u)
             metric = terms.metric(u, v, damping)
@@ -118,7 +120,8 @@ class Newton:
             size = residual_size(loss, fitted, true) + floor
             size += norm(loss.force) if self._escapes else 0.0
             error = norm(true - pull) / (size or 1.0) if size < math.inf else math.inf
-            is_stalled = least / 2 < error <= _STALLED
+            idle = idle + 1 if least / 2 < error <= _STALLED else 0
+            is_stalled = idle > _PATIENCE * (largest(move) >= STRIDE * terms.unit)
             if error <= least or not len(best):
                 best, least = x, error
             is_done = is_stalled or error <= (_NEAR_INFIMUM if self._escapes else _CONVERGED)

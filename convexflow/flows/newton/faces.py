@@ -24,7 +24,12 @@ class Stage:
 
 
 class Faces(Protocol):
-    """The faces that one flow passes, from w0 on."""
+    """The faces that one flow passes, from w0 on.
+
+    `is_certified` says that the solver has held each stage against the set, as it was given.
+    """
+
+    is_certified: bool
 
     def settle(self) -> Stage:
         """Minimise over the face that w exposes, or raise `NoMinimiser`."""

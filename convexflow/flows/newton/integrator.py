@@ -26,10 +26,10 @@ _MOST_IDLE_FACES = 1000
 
 def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path | Failure:
     """Follow the flow to its horizon, its last event allowed, rest, or a face with no minimiser."""
-    log, failure = _Log(problem), None
+    log, faces, failure = _Log(problem), make_faces(problem), None
     try:
         with divert_inaccuracy(), progress_bar(problem, "exact") as advance:
-            _walk(problem, make_faces(problem), log, advance)
+            _walk(problem, faces, log, advance)
     except (ConvergenceError, AccuracyWarning) as error:
         failure = ConvergenceError(f"The exact flow stopped at s = {log.time:.6g}. {error}")
         if not log.phases:
@@ -40,7 +40,7 @@ def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path 
         problem, trajectory, log.events, method="exact", horizon=horizon, exact=True,
         at_rest=at_rest,
     )  # fmt: skip
-    miss = trajectory.error(horizon)
+    miss = trajectory.error(horizon, faces.is_certified)
     is_accurate = POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))
     if failure is not None:
         failure.path = path if is_accurate else None

@@ -39,6 +39,8 @@ _DRIFT_MARGIN = 100.0
 class ModelledFaces(ABC):
     """`_w` is the dual, and `_tol` the width of its ties, relative to its largest entry."""
 
+    is_certified = True
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._w, self._tol = problem, problem.w0, 0.0
         self._fitted: Array | None = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.flows.problem import Problem
 from convexflow.flows.rest import is_rounding
 from convexflow.flows.trajectory import Trajectory
@@ -63,11 +64,12 @@ class Phases(Trajectory):
         terms = np.abs(problem.w0) + np.outer(travel, problem.loss.A.column_norms)
         return np.where(np.abs(w) > ROUNDING * terms, w, 0.0)
 
-    def error(self, horizon: float) -> float:
+    def error(self, horizon: float, is_certified: bool) -> float:
         """Return the largest relative miss in the equations of the flow, up to the horizon.
 
         In each phase the velocity is −∇f(Ax), and w ∈ ∂h(x) at both ends, and so in between. At
-        rest that must hold for ever, so it is also tested when w has moved by its own size.
+        rest that must hold for ever, so it is also tested when w has moved by its own size. Where the
+        prox of h fails, only the solver's own certificates can vouch for a phase.
         """
         loss, count = self._problem.loss, len(self._times)
         ends = np.append(self._times[1:], horizon)
@@ -85,10 +87,14 @@ class Phases(Trajectory):
             duals = zip(self.dual(self._times[run]), self.dual(ends[run]), strict=True)
             for x, pair in zip(points, duals, strict=True):
                 extent = max(extent, largest(x))
-                error = max(error, *(self._miss(x, w, extent or 1.0, reach or 1.0) for w in pair))
+                try:
+                    with divert_inaccuracy():
+                        error = max(error, *(self._miss(x, w, extent, reach or 1.0) for w in pair))
+                except (ConvergenceError, AccuracyWarning):
+                    error = error if is_certified else math.inf
         return error
 
     def _miss(self, x: Array, w: Array, extent: float, reach: float) -> float:
         """Return how far w is from ∂h(x): x = prox(x + cw) for the step c just if w ∈ ∂h(x)."""
-        h, step = self._problem.h, (largest(x) or extent) / reach
+        h, step = self._problem.h, (largest(x) or extent or 1.0) / reach
         return largest(h.prox((x + step * w).reshape(h.shape), step).ravel() - x) / (step * reach)

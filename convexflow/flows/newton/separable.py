@@ -44,9 +44,12 @@ def separable_form(request: Request) -> Lifting | None:
 
 
 class SeparableFaces:
-    """The reduced costs r = Lᵀw − cost decide: a variable may move where r = 0, and is on its upper
-    bound where r > 0, and on its lower one where r < 0.
+    """The face is read off the reduced costs r = Lᵀw − cost.
+
+    A variable may move where r = 0. It is on its upper bound where r > 0, and else on its lower.
     """
+
+    is_certified = False
 
     def __init__(self, problem: Problem) -> None:
         form = separable_form(problem)

@@ -21,11 +21,12 @@ from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.losses.datafit import Datafit, model
 from convexflow.losses.maps import stacked, weighted
 from convexflow.losses.terms import Metric
-from convexflow.numerics.newton.escape import STRIDE, NoMinimiser
+from convexflow.numerics.newton.escape import STRIDE, NoMinimiser, is_escape, keeps_falling
 from convexflow.numerics.newton.search import step_length
 from convexflow.numerics.proximal.model import Model, composed
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
 from convexflow.operators import LinearMap
+from convexflow.sets.description import describe_set
 from convexflow.sets.newton import next_damping, residual_size
 
 # The floor of the curvature is at least this. A lower one would slow the inner solver.
@@ -34,6 +35,10 @@ _LEAST_DAMPING = 1e-4
 _STALE = 0.02
 # Enough strides to take a slope below any accuracy, with some steps to spare.
 _MAX_STEPS = 80
+# A step has no solution if the fitted values are this many times their size at its start,
+_FAR = 1e3
+# ... after this many whole steps that bring the model no nearer to the loss.
+_MOST_LOST = 4
 # x runs off if a solve ends on the last of this many strides,
 _STRIDES = 4
 # ... and no margin falls by more than this share of the largest rise.
@@ -65,6 +70,8 @@ class NewtonStepper:
             self.model = self._inner.stepper.model
         self._guess: tuple[Array, Array] | None = None
         self._runaways: deque[Array] = deque(maxlen=8)
+        C = problem.set
+        self._has_conic_faces = C is not None and (problem.is_inverse or describe_set(C).cone)
 
     def guess(self, z: Array, state: Array) -> None:
         size = self._problem.h.size
@@ -74,8 +81,17 @@ class NewtonStepper:
                 self._u = fitted
 
     def require_fit(self, x: Array) -> None:
-        """Raise `NoMinimiser` if this point of a recent step was on its way to infinity."""
-        if any(x is other for other in self._runaways) and not self._has_minimiser:
+        """Raise `NoMinimiser` if the face of this point of a recent step has none.
+
+        That shows in the strides of its solve. Where faces are cones, x itself may be a ray too.
+        """
+        is_lost, cone = any(x is other for other in self._runaways), self._terms.recession
+        if self._has_conic_faces and not is_lost:
+            A = self._problem.loss.A
+            u, spread = A.apply(x), largest(A.column_norms * x)
+            with np.errstate(all="ignore"):
+                is_lost = is_escape(cone, u, spread) if cone else keeps_falling(self._terms, u, u)
+        if is_lost and not self._has_minimiser:
             raise NoMinimiser(self._terms.cause, x)
 
     @cached_property
@@ -86,6 +102,7 @@ class NewtonStepper:
         loss, terms, u = self._problem.loss, self._terms, self._u
         guess, self._guess = self._guess, None
         is_stale, strides, last = False, 0, math.inf
+        reach, lost = _FAR * (largest(u) + largest(loss.force) / loss.stiffness + terms.unit), 0
         for _ in range(_MAX_STEPS):
             v = terms.residual(u)
             if is_stale:
@@ -104,6 +121,10 @@ class NewtonStepper:
                 length = step_length(terms, u, v, move, float((v - change) @ move))
             if is_stale:
                 self._damping = max(next_damping(self._damping, length), _LEAST_DAMPING)
+            lost += length == 1 and largest(fitted) > reach and miss > last / 2
+            if lost == _MOST_LOST:
+                # A bounded slope cannot bring back a start that was extrapolated too far.
+                raise ConvergenceError("The implicit step has no solution.")
             strides += is_stride
             is_stale, last = not miss <= _STALE * norm(change), miss
             u, guess = u + length * move, None if step.state is None else (step.z, step.state)
