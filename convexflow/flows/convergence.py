@@ -153,8 +153,11 @@ def convergence_study(
         _check_interior(C, limit)
     if limit.horizon < horizon and not limit.at_rest:
         # It has met a face with no minimiser, and has said so.
-        if not (horizon := limit.horizon):
-            raise AssumptionError("The loss has no minimiser on the face of w0, so no limit exists.")
+        horizon = limit.horizon
+        if horizon == 0:
+            raise AssumptionError(
+                "The loss has no minimiser on the face of w0, so no limit exists."
+            )
     if executor is None:
         rows = [_measure(h / mu, limit, horizon) for mu in scales]
     else:

@@ -95,7 +95,7 @@ class Path:
         *,
         method: str,
         horizon: float,
-        error_bound: float = math.inf,
+        error_bound: float | Callable[[], float] = math.inf,
         exact: bool = False,
         at_rest: bool = False,
         mu: float | None = None,
@@ -110,7 +110,7 @@ class Path:
         self.method = method
         self.attempts: tuple[Attempt, ...] = (Attempt(method, FINISHED),)
         self.horizon = float(horizon)
-        self.error_bound = float(error_bound) if problem.loss.is_quadratic else math.inf
+        self._error_bound = error_bound if problem.loss.is_quadratic else math.inf
         self.exact = exact
         self.at_rest = at_rest
         self.mu = mu
@@ -120,6 +120,11 @@ class Path:
     def events(self) -> tuple[Event, ...]:
         """One for each of `times`."""
         return tuple(self._events)
+
+    @cached_property
+    def error_bound(self) -> float:
+        """An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``."""
+        return float(self._error_bound() if callable(self._error_bound) else self._error_bound)
 
     def dual(self, s: ArrayLike) -> Array:
         """Return w at a time, or at each of an array of times along the first axis."""

@@ -72,7 +72,9 @@ class Rest:
             (self._drop + 2 * least) / (length + least)
         )
 
-    def is_reached(self, s: float, residual: Array, noise: float = 0.0, x: Array | None = None) -> bool:
+    def is_reached(
+        self, s: float, residual: Array, noise: float = 0.0, x: Array | None = None
+    ) -> bool:
         """Return whether to stop at time s. Call it with rising times.
 
         A loss within tol leaves Ax off by √tol, so the flow goes on until Ax is within tol too,

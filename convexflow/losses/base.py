@@ -84,25 +84,56 @@ class Loss:
         return self._labels
 
     def value(self, u: Array) -> float:
-        """Return f(u), the sum over all rows."""
-        return self._built_in("value").value(as_array(u, "u", self._fitted).ravel())
+        """Return f(u), the sum over all rows.
+
+        Parameters
+        ----------
+        u : ndarray
+            The fitted values Ax.
+        """
+        terms, shape = self._function("value")
+        return terms.value(as_array(u, "u", shape).ravel())
 
     def slope(self, u: Array) -> Array:
-        """Return ∇f(u), in the shape of u."""
-        flat = as_array(u, "u", self._fitted).ravel()
-        return -self._built_in("slope").residual(flat).reshape(self._fitted)
+        """Return ∇f(u), in the shape of u.
+
+        Parameters
+        ----------
+        u : ndarray
+            The fitted values Ax.
+        """
+        terms, shape = self._function("slope")
+        return -terms.residual(as_array(u, "u", shape).ravel()).reshape(shape)
 
     def curvature(self, u: Array) -> Array:
-        """Return the diagonal of ∇²f(u), in the shape of u."""
-        flat = as_array(u, "u", self._fitted).ravel()
-        return (self._formula or self._users_terms(None)).curvature(flat).reshape(self._fitted)
+        """Return the diagonal of ∇²f(u), in the shape of u.
+
+        Parameters
+        ----------
+        u : ndarray
+            The fitted values Ax.
+        """
+        terms, shape = self._function("curvature")
+        return terms.curvature(as_array(u, "u", shape).ravel()).reshape(shape)
 
     def __call__(self, x: ArrayLike) -> float:
-        """Return ℓ(x)."""
+        """Return ℓ(x).
+
+        Parameters
+        ----------
+        x : array_like
+            Of the shape of the loss.
+        """
         return float(self.value(self._fit_at(x)[0]))
 
     def gradient(self, x: ArrayLike) -> Array:
-        """Return ∇ℓ(x) = Aᵀ∇f(Ax), in the shape of `x`."""
+        """Return ∇ℓ(x) = Aᵀ∇f(Ax), in the shape of `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            Of the shape of the loss.
+        """
         u, shape = self._fit_at(x)
         return self._map.adjoint(as_real(self.slope(u), "slope").ravel()).reshape(shape)
 
@@ -136,12 +167,14 @@ class Loss:
         """Return Σ a·loss over the parts, of which this loss is the first."""
         return Sum(parts)
 
-    def _built_in(self, name: str) -> Terms:
-        if self._formula is None:
+    def _function(self, name: str) -> tuple[Terms, Shape]:
+        """Return what answers for the inherited method of this name, and the shape of u."""
+        self._require_data()
+        if self._formula is None and name != "curvature":
             raise OracleError(
                 f"{type(self).__name__} has no {name}. Add the method {name}(self, u) to its class."
             )
-        return self._formula
+        return self._formula or self._users_terms(None), self._fitted
 
     def _require_data(self) -> None:
         if "_map" not in vars(self):

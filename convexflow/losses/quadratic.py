@@ -29,6 +29,7 @@ from convexflow.inputs import (
 from convexflow.losses.base import Loss, as_datafit, as_point, merged_layout
 from convexflow.losses.datafit import Datafit
 from convexflow.losses.maps import paired_labels, repeated, stacked, weighted
+from convexflow.losses.terms import Terms
 from convexflow.operators import as_linear_map
 
 # The public members that a subclass may override.
@@ -136,17 +137,9 @@ class Quadratic(Loss):
         point = as_point(fit, x)
         return fit.A.adjoint(fit.A.apply(point.ravel()) - fit.b).reshape(point.shape)
 
-    def value(self, u: Array) -> float:
-        """Return f(u) = ½‖u − b‖², plus the constant of the loss."""
-        return self._stated().terms.value(as_array(u, "u", self.b.shape))
-
-    def slope(self, u: Array) -> Array:
-        """Return ∇f(u) = u − b."""
-        return as_array(u, "u", self.b.shape) - self.b
-
-    def curvature(self, u: Array) -> Array:
-        """Return the diagonal of ∇²f(u), which is all ones."""
-        return np.ones_like(as_array(u, "u", self.b.shape))
+    def _function(self, name: str) -> tuple[Terms, Shape]:
+        fit = self._stated()
+        return fit.terms, fit.b.shape
 
     def _combined(self, parts: list[tuple[float, Loss]]) -> Loss:
         """Return a quadratic, with the rows √a·[A b] of each part, if all parts are such."""

@@ -1,7 +1,8 @@
-"""Check a set or a potential against the laws of convex analysis.
+"""Check a set, a potential or a loss against the laws of convex analysis.
 
 `check_set`, `check_potential` and `parametrize_with_checks` run one list of named laws, `LAWS`.
 `convexflow.testing.strategies` offers their inputs to Hypothesis, for tests of your own.
+`check_loss` tests a loss.
 """
 
 import importlib
@@ -13,9 +14,18 @@ from convexflow.testing.checks import (
     check_set,
     parametrize_with_checks,
 )
+from convexflow.testing.losses import check_loss
 from convexflow.testing.report import Report
 
-__all__ = ["LAWS", "Report", "check_law", "check_potential", "check_set", "parametrize_with_checks"]
+__all__ = [
+    "LAWS",
+    "Report",
+    "check_law",
+    "check_loss",
+    "check_potential",
+    "check_set",
+    "parametrize_with_checks",
+]
 
 
 def __getattr__(name: str) -> object:

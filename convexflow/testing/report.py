@@ -11,7 +11,7 @@ class Report:
     Attributes
     ----------
     subject : str
-        The set or potential.
+        The set, potential or loss.
     passed : dict
         For each law that held, the number of inputs that it held on.
     skipped : dict

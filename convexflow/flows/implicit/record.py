@@ -33,7 +33,11 @@ class Record:
     """
 
     def __init__(self, problem: Problem, valid: Problem, stepper: Stepper, method: str) -> None:
-        model = stepper.model if isinstance(stepper, ProximalStepper | OneProxStepper | NewtonStepper) else None
+        model = (
+            stepper.model
+            if isinstance(stepper, ProximalStepper | OneProxStepper | NewtonStepper)
+            else None
+        )
         self._problem, self._method, self._usage = problem, method, Usage(problem, model)
         self._A = problem.loss.A
         # How far the start was moved to make it valid.

@@ -68,8 +68,8 @@ class Phases(Trajectory):
         """Return the largest relative miss in the equations of the flow, up to the horizon.
 
         In each phase the velocity is −∇f(Ax), and w ∈ ∂h(x) at both ends, and so in between. At
-        rest that must hold for ever, so it is also tested when w has moved by its own size. Where the
-        prox of h fails, only the solver's own certificates can vouch for a phase.
+        rest that must hold for ever, so it is also tested when w has moved by its own size.
+        Where the prox of h fails, only the solver's own certificates can vouch for a phase.
         """
         loss, count = self._problem.loss, len(self._times)
         ends = np.append(self._times[1:], horizon)
