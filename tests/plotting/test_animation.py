@@ -12,7 +12,6 @@ from matplotlib.animation import FuncAnimation
 from PIL import Image
 
 import convexflow as cf
-from convexflow.plotting.animation import animate_path
 from convexflow.plotting.pace import frame_times, story_window
 from convexflow.plotting.subject import subject_of
 
@@ -32,7 +31,7 @@ def separable(targets, **options):
 
 def last_frame(path, **options):
     """Return the axes of an animation, as they are in its last frame."""
-    animation = animate_path(path, frames=2, **options)
+    animation = path.animate(frames=2, **options)
     animation._func(1)
     return animation.figure.axes
 
@@ -48,7 +47,7 @@ def paced(path, count):
 
 def test_the_gif_is_what_matplotlib_draws_and_what_a_notebook_shows(tmp_path):
     settings = dict(matplotlib.rcParams)
-    animation = animate_path(separable([2, 1]), frames=4, fps=5)
+    animation = separable([2, 1]).animate(frames=4, fps=5)
     assert isinstance(animation, FuncAnimation)
     animation.save(tmp_path / "flow.gif")
     with Image.open(tmp_path / "flow.gif") as gif:
@@ -68,7 +67,7 @@ def test_the_gif_is_what_matplotlib_draws_and_what_a_notebook_shows(tmp_path):
 
 
 def test_matplotlibs_options_work_and_a_missing_ffmpeg_is_named(tmp_path, caplog):
-    animation = animate_path(separable([3, 2, 1]), frames=2)
+    animation = separable([3, 2, 1]).animate(frames=2)
     with matplotlib.rc_context({"animation.ffmpeg_path": str(tmp_path / "absent")}):
         animation.save(tmp_path / "small.gif", dpi=20)
         with pytest.raises(cf.InputError, match=r"needs ffmpeg.*\.gif"):
@@ -95,7 +94,7 @@ def test_the_quick_rise_of_a_smooth_flow_has_frames():
 
 
 def test_in_the_plane_the_points_follow_the_closed_form():
-    animation = animate_path(separable([2, 1]), frames=9)
+    animation = separable([2, 1]).animate(frames=9)
     x_ax, w_ax, _ = animation.figure.axes
     for k, s in enumerate(animation.times):
         animation._func(k)
@@ -167,7 +166,7 @@ def test_a_picture_is_a_picture():
     ],
 )
 def test_degenerate_paths_play_without_a_warning(make):
-    animation = animate_path(make(), frames=3)
+    animation = make().animate(frames=3)
     assert np.isfinite(animation.times).all()
     assert animation._repr_html_().startswith("<img")
 
@@ -203,4 +202,4 @@ def test_the_subject_is_plain_data():
 )
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(cf.InputError, match=message):
-        animate_path(separable([3, 2, 1]), **options)
+        separable([3, 2, 1]).animate(**options)
