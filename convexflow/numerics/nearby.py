@@ -1,4 +1,4 @@
-"""The projection of a far point on a bounded set, from the projections of points near the set.
+"""The projection of a far point on a set, from the projections of points near the set.
 
 A projection that iterates, as Dykstra's does, is slow far from its set, and is often cut short
 there. But p = Π(y) is also the fixed point of p ← Π(p + t(y − p)), for any t in (0, 1]. The method
@@ -8,10 +8,11 @@ is our own.
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, norm
 
@@ -20,21 +21,28 @@ Projection = Callable[[Array], Array]
 # Points are asked about at this many sizes from the set, or up to twice that. Nearer ones would
 # tell less, and the iterations of Dykstra's method grow in proportion.
 _NEAR = 3.0
-# The error of a projection is measured at this many near points.
+# The error of a projection is measured at this many points.
 _PROBES = 3
-# It is then tried at these distances, in sizes, until it fails. An exact one gets only two.
+# They are this many sizes away, so that they lie outside every part of an intersection.
+_PROBED = 3.0
+# Near points are enough if the error, as a share of the size, is below this·tol.
+_ERROR_PER_TOL = 1e-2
+# Else the projection is tried at these distances, in sizes. An exact one gets the first two.
 _FAR = (3e1, 3e2, 3e3, 3e4, 3e5)
 # A formula is exact to this, relative to its argument, even by way of an SVD.
 _FORMULA = 1e-12
 # A projection that is off by more than this share of the size is wrong, and not just rough.
 _WRONG = 1e-3
+# An iteration that has met its own test of convergence is within this share of the size.
+_CONVERGED = 1e-6
 # The search for the size of a set grows by this factor.
 _GROWTH = 10.0
 # It ends once the size found grows by less than the first factor, from the second times as far.
 _SETTLED = 1.2
 _BEYOND = 20.0
-# A set counts as unbounded once it has kept pace with this many points outside it, or this many.
-_MOST_OUTSIDE = 5
+# A set counts as unbounded once it has kept pace with this many points outside it.
+_MOST_OUTSIDE = 3
+# It is the whole space if it holds the first so many points.
 _MOST_POINTS = 40
 # A move within this many times the error that was measured may be all error.
 _MARGIN = 4.0
@@ -50,58 +58,86 @@ _MOST_MISSES = 6
 
 @dataclass(frozen=True)
 class Roughness:
-    """A member of a bounded set, the size of the set, and the error of a projection near it."""
+    """A projection, a member of its set, the size of the set, and the error near the set."""
 
+    project: Projection
     centre: Array
     size: float
     error: float
 
-    @property
-    def reach(self) -> float:
-        """The distance from the set up to which the projection is asked."""
-        return _NEAR * self.size
+    def scale(self, p: Array) -> float:
+        """Return the size of the set, or of as much of it as extends to the member p."""
+        return max(self.size, norm(p - self.centre))
+
+    def reach(self, p: Array) -> float:
+        """Return the distance from a member p at which the projection is asked."""
+        return _NEAR * self.scale(p)
+
+    def noise(self, p: Array, distance: float = 0.0) -> float:
+        """Return the error of the answer p for a point so far away, if p is on a flat face."""
+        return max(self.error, _FORMULA * norm(p)) * max(1.0, distance / self.reach(p))
+
+    def stays_near(self, tol: float) -> bool:
+        """Return whether near points are the better ones to ask about, for a result within tol.
+
+        They give a normal to about error / reach. Far ones give more digits where the projection
+        holds there, as a bisection does, but it can take very long to find that out.
+        """
+        return self.error <= _ERROR_PER_TOL * tol * self.size or self._fails_far
+
+    def miss(self, distance: float, direction: Array) -> float:
+        """Test that the points between y and its projection have that same projection."""
+        y = self.centre + (1 + distance) * self.size * direction
+        nearest = self.project(y)
+        return norm(self.project(nearest + (y - nearest) * (_PROBED / 2 / distance)) - nearest)
+
+    @cached_property
+    def _fails_far(self) -> bool:
+        direction = _directions(len(self.centre))[0]
+        return any(
+            self.miss(distance, direction)
+            > max(_WRONG * self.size, _MARGIN * self.error * distance)
+            for distance in _FAR
+        )
 
 
 def roughness(project: Projection, entries: int) -> Roughness | None:
-    """Measure a projection. Return None unless its set is bounded and it fails far from there.
-
-    One that holds far out, as a formula or a bisection does, is best asked there directly.
-    """
-    directions = np.random.default_rng(0).standard_normal((_PROBES + 1, entries))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    """Measure a projection. Return None if it is as exact as a formula, or is plainly wrong."""
+    directions = _directions(entries)
     centre = project(np.zeros(entries))
     size = _size(project, centre, directions[-1])
     if not size:
         return None
-
-    def miss(distance: float, direction: Array) -> float:
-        """All the points between y and its projection have that same projection."""
-        y = centre + (1 + distance) * size * direction
-        nearest = project(y)
-        return norm(project(nearest + (y - nearest) * (_NEAR / 2 / distance)) - nearest)
-
-    error = max(miss(_NEAR, direction) for direction in directions[:-1])
-    rounding = _FORMULA * (size + norm(centre))
-    if error > _WRONG * size:
-        return None
-    for distance in _FAR if error > rounding else _FAR[:2]:
-        if miss(distance, directions[0]) > max(_WRONG * size, _MARGIN * error * distance):
-            return Roughness(centre, size, max(error, rounding))
+    exact = Roughness(project, centre, size, _FORMULA * (size + norm(centre)))
+    error = max(exact.miss(_PROBED, direction) for direction in directions[:-1])
+    if error > exact.error:
+        return replace(exact, error=error) if error <= _WRONG * size else None
+    # An iteration may end exactly at a near point, and not at one farther out.
+    for distance in _FAR[:2]:
+        if (error := exact.miss(distance, directions[0])) > exact.error * distance:
+            return replace(exact, error=error) if error <= _CONVERGED * size else exact
     return None
 
 
+def _directions(entries: int) -> Array:
+    directions = np.random.default_rng(0).standard_normal((_PROBES + 1, entries))
+    return np.asarray(directions / np.linalg.norm(directions, axis=1, keepdims=True))
+
+
 def _size(project: Projection, centre: Array, direction: Array) -> float:
-    """Return how far the set reaches from a member, or 0 if it seems to have no end."""
-    reach, found, outside = norm(centre) or 1.0, 0.0, 0
+    """Return how far the set reaches from a member, or if it has no end, where it first bends."""
+    reach, found = norm(centre) if norm(centre) > _CONVERGED else 1.0, 0.0
+    bends: list[float] = []
     for _ in range(_MOST_POINTS):
         points = centre + reach * np.array([direction, -direction])
         nearest = np.array([project(point) for point in points])
         found, before = max(map(norm, nearest - centre)), found
         if found <= min(_SETTLED * before, reach / _BEYOND):
             return found
-        outside += norm(nearest - points) > _WRONG * reach
-        if outside == _MOST_OUTSIDE:
-            break
+        if norm(nearest - points) > _WRONG * reach:
+            bends.append(found)
+        if len(bends) == _MOST_OUTSIDE:
+            return bends[0]
         reach *= _GROWTH
     return 0.0
 
@@ -113,13 +149,13 @@ class NearbyProjection:
     secants of Π that hold for every y and t.
     """
 
-    def __init__(self, project: Projection, rough: Roughness) -> None:
-        self._project, self._rough, self._noise = project, rough, _MARGIN * rough.error
+    def __init__(self, rough: Roughness) -> None:
+        self._project, self._rough = rough.project, rough
         self._queries = deque([rough.centre], maxlen=_MEMORY)
         self._answers = deque([rough.centre], maxlen=_MEMORY)
 
     def __call__(self, y: Array) -> Array:
-        distance, reach = norm(y - self._answers[-1]), self._rough.reach
+        distance, reach = norm(y - self._answers[-1]), self._reach
         if distance <= 2 * reach:
             return self._ask(y).copy()
         t, misses, least = reach / distance, 0, math.inf
@@ -134,6 +170,14 @@ class NearbyProjection:
                 best, least = p, residual
         return self._fixed_point(y, t, best).copy()
 
+    @property
+    def _reach(self) -> float:
+        return self._rough.reach(self._answers[-1])
+
+    @property
+    def _noise(self) -> float:
+        return _MARGIN * self._rough.noise(self._answers[-1])
+
     def _ask(self, query: Array) -> Array:
         answer = self._project(query)
         self._queries.append(query.copy())
@@ -145,13 +189,13 @@ class NearbyProjection:
         queries, answers = np.array(self._queries), np.array(self._answers)
         steps, changes = np.diff(queries, axis=0), np.diff(answers, axis=0)
         ages = np.linalg.norm(queries - queries[-1], axis=1)
-        bends = np.linalg.norm(steps, axis=1) * (ages[1:] + ages[:-1]) / self._rough.reach
+        bends = np.linalg.norm(steps, axis=1) * (ages[1:] + ages[:-1]) / self._reach
         system = np.vstack([(steps - (1 - t) * changes).T, np.diag(self._noise + bends)])
         residual = answers[-1] + t * (y - answers[-1]) - queries[-1]
         lengths = np.linalg.norm(system, axis=0)
         shares = np.linalg.lstsq(system / lengths, np.pad(residual, (0, len(steps))))[0] / lengths
         move = shares @ changes
-        p = answers[-1] + move / max(1.0, norm(move) / self._rough.size)
+        p = answers[-1] + move / max(1.0, norm(move) * _NEAR / self._reach)
         return np.asarray(p + t * (y - p))
 
     def _fixed_point(self, y: Array, t: float, p: Array) -> Array:
@@ -159,7 +203,7 @@ class NearbyProjection:
 
         So there they are extrapolated, within a radius that shrinks where that fails.
         """
-        radius, move = self._rough.size, np.zeros(len(y))
+        radius, move = self._reach / _NEAR, np.zeros(len(y))
         # The point and the move from which the last leap was made.
         start: tuple[Array, Array] | None = None
         for count in range(_MOST_STEPS):

@@ -112,7 +112,7 @@ class Description:
 
     @cached_property
     def iteration(self) -> Roughness | None:
-        """What was measured of a user's projection, if it fails far from its set."""
+        """What was measured of a user's projection, if it is less exact than a formula."""
         if not self.users or self.cost("project") is not Cost.FORMULA:
             return None
         return roughness(lambda y: self.C.project(y.reshape(self.C.shape)).ravel(), self.C.size)

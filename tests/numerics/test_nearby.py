@@ -28,7 +28,7 @@ def rough(C, error, asked):
 def test_far_points_are_projected_through_near_ones(name):
     C, asked, unit = SETS[name], [], 1e-3 if name == "small" else 1
     project = rough(C, 1e-10 * unit, asked)
-    nearby = NearbyProjection(project, roughness(project, 5))
+    nearby = NearbyProjection(roughness(project, 5))
     asked.clear()
     for y in 1e4 * unit * np.random.default_rng(0).standard_normal((4, 5)):
         # A point over the middle of a flat face, where plain steps would crawl.
@@ -40,31 +40,65 @@ def test_far_points_are_projected_through_near_ones(name):
     assert len(asked) < 2000
 
 
-def test_a_sound_projection_and_an_unbounded_set_are_left_alone():
+def test_a_formula_is_left_alone_and_a_sound_projection_is_asked_far_out_for_more_digits():
     assert roughness(SETS["ball"].project, 5) is None
-    assert roughness(lambda x: SETS["box"].project(x) + 1e-9 * np.sin(1e9 * x), 5) is None
-    cylinder = cf.Ball(99) * cf.Orthant(1)
-    assert roughness(rough(cylinder, 1e-9, []), 100) is None
+    assert roughness((cf.Ball(4) * cf.Orthant(1)).project, 5) is None
+    sound = roughness(lambda x: SETS["box"].project(x) + 1e-9 * np.sin(1e9 * x), 5)
+    assert sound.stays_near(1e-4) and not sound.stays_near(1e-9)
+    assert roughness(rough(SETS["box"], 1e-9, []), 5).stays_near(1e-9)
 
 
-def test_the_flow_of_dykstras_method_stays_near_and_meets_tol():
-    asked = []
+class Dykstra:
+    """The projection on an intersection. It has no cap, so a far point would take for ever."""
 
-    def dykstra(x):
-        asked.append(np.linalg.norm(x))
-        p = q = np.zeros(3)
-        for _ in range(2000):
-            u = np.minimum(x + p, 0.6)
-            p, x = x + p - u, (u + q) / max(1, ((u + q) @ (u + q)) ** 0.5)
+    def __init__(self, first, second):
+        self.first, self.second, self.distances, self.iterations = first, second, [], 0
+
+    def __call__(self, y):
+        x, p, q = y, 0.0, 0.0
+        while True:
+            u = self.first(x + p)
+            p, x = x + p - u, self.second(u + q)
             q = u + q - x
+            self.iterations += 1
+            assert self.iterations < 60_000
             if (x - u) @ (x - u) < 1e-16:
-                break
-        return x
+                self.distances.append(np.linalg.norm(y - x))
+                return x
 
-    loss, w0 = cf.LeastSquares([[1, 0.5, 0], [0, 1, 1]], [2, -1]), [-1, 1, 0.5]
-    path = cf.limiting_flow(cf.define_set(3, project=dykstra), loss, w0, horizon=1, tol=1e-3)
-    true = cf.limiting_flow(
-        cf.Ball(3) & cf.Box(-np.inf, np.full(3, 0.6)), loss, w0, horizon=1, tol=1e-4
-    )
-    assert path.dual([0.5, 1]) == pytest.approx(true.dual([0.5, 1]), abs=1e-3)
-    assert max(asked) < 5000 and np.quantile(asked, 0.95) < 10
+
+def onto_ball(x):
+    return x / max(1, (x @ x) ** 0.5)
+
+
+def onto_halfspace(x):
+    return x - max(x.sum() - 0.5, 0) / 3
+
+
+CAPPED, CUBE = cf.Box(-np.inf, np.full(3, 0.6)), cf.Box(np.full(3, -0.6), 0.6)
+PAIRS = {
+    "curved": (lambda x: np.minimum(x, 0.6), onto_ball, CAPPED & cf.Ball(3)),
+    "flat": (lambda x: x.clip(-0.6, 0.6), onto_halfspace, CUBE & cf.Polyhedron([[1, 1, 1]], [0.5])),
+    "unbounded": (
+        lambda x: np.minimum(x, 0.6),
+        lambda x: np.append(onto_ball(x[:2]), x[2]),
+        CAPPED & (cf.Ball(2) * cf.Box([-np.inf], np.inf)),
+    ),
+}
+
+
+@pytest.mark.parametrize("is_inverse", [False, True])
+@pytest.mark.parametrize("name", PAIRS)
+def test_the_flow_of_dykstras_method_asks_few_near_points_and_meets_tol(name, is_inverse):
+    *parts, same = PAIRS[name]
+    dykstra, loss = Dykstra(*parts), cf.LeastSquares([[1, 0.5, 0], [0, 1, 1]], [2, -1])
+
+    def dual(C, tol):
+        if is_inverse:
+            return cf.inverse_scale_space(C, loss, horizon=1, tol=tol).dual([0.5, 1])
+        return cf.limiting_flow(C, loss, [-1, 1, 0.5], horizon=1, tol=tol).dual([0.5, 1])
+
+    found = dual(cf.define_set(3, project=dykstra), 1e-3)
+    assert found == pytest.approx(dual(same, 1e-4), abs=1e-3)
+    assert len(dykstra.distances) < 1500
+    assert max(dykstra.distances) < 1000 and np.quantile(dykstra.distances, 0.8) < 10

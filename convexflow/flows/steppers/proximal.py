@@ -4,10 +4,11 @@ import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array
-from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model, prox_model
-from convexflow.numerics.proximal.cones import flat_projection
+from convexflow.numerics.proximal import Model, lifted_model, prox_model
+from convexflow.numerics.proximal.cones import iteration_of
+from convexflow.numerics.proximal.envelope import solver_for
+from convexflow.numerics.proximal.model import nearby_prox
 from convexflow.numerics.steps import Step
-from convexflow.sets.description import describe_set
 
 
 class ProximalStepper:
@@ -16,7 +17,7 @@ class ProximalStepper:
     def __init__(self, problem: Problem, model: Model) -> None:
         self.model = model
         self._problem = problem
-        self._solver = ProximalSolver(model)
+        self._solver = solver_for(model)
         self._guess: tuple[Array, Array] | None = None
 
     def guess(self, z: Array, state: Array) -> None:
@@ -32,7 +33,7 @@ class ProximalStepper:
 def prox_stepper(problem: Problem) -> ProximalStepper:
     prox = FlatProx(problem)
     model = prox_model(prox, problem.loss.A, problem.loss.b)
-    model.rough = prox.rough
+    model.rough, model.is_support = prox.rough, problem.is_inverse
     return ProximalStepper(problem, model)
 
 
@@ -46,11 +47,11 @@ class FlatProx:
 
     def __init__(self, problem: Problem) -> None:
         self._h, self._C = problem.h, problem.description.indicator_of
-        self.rough = None if self._C is None else describe_set(self._C).iteration
-        self._nearby = flat_projection(self._C) if self._C is not None and self.rough else None
+        self.rough = None if problem.set is None else iteration_of(problem.set, problem.tol)
+        self._nearby = None if self.rough is None else nearby_prox(self.rough, problem.is_inverse)
 
     def __call__(self, y: Array, step: float) -> Array:
         if self._nearby is not None:
-            return self._nearby(y)
+            return self._nearby(y, step)
         point = y.reshape(self._h.shape)
         return np.ravel(self._h.prox(point, step) if self._C is None else self._C.project(point))

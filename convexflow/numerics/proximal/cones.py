@@ -7,7 +7,7 @@ import numpy as np
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.cutting import CuttingPlanes
 from convexflow.numerics.lifting import Atom, traits
-from convexflow.numerics.nearby import NearbyProjection
+from convexflow.numerics.nearby import NearbyProjection, Roughness
 
 Projection = Callable[[Array], Array]
 
@@ -17,16 +17,24 @@ _FAR = 1e8
 _LARGEST_EXTENT = 1e36
 # Secant steps that have not converged by then give way to a bracket.
 _SECANT_STEPS = 6
+# Where no tol is given, a projection that iterates is used as in a flow at this tol.
+_USUAL_TOL = 1e-5
 
 
-def flat_projection(atom: Atom, scale: float = 1.0) -> Projection:
-    """Return the projection on atom / scale, for flat points."""
+def iteration_of(atom: Atom, tol: float) -> Roughness | None:
+    """Return what is known of the atom's projection, if it is to be asked only near the atom."""
+    rough = traits(atom).iteration
+    return rough if rough is not None and rough.stays_near(tol) else None
+
+
+def flat_projection(atom: Atom, scale: float = 1.0, tol: float = _USUAL_TOL) -> Projection:
+    """Return the projection on atom / scale, for flat points and a result within tol."""
     shape = atom.shape
     if traits(atom).has_vertices and not traits(atom).gives("project"):
         # Successive points are near each other, so the last vertices are a warm start.
         return CuttingPlanes(lambda w: atom.support_point(w.reshape(shape)).ravel() / scale).project
-    if (rough := traits(atom).iteration) is not None:
-        nearby = NearbyProjection(lambda y: atom.project(y.reshape(shape)).ravel(), rough)
+    if (rough := iteration_of(atom, tol)) is not None:
+        nearby = NearbyProjection(rough)
         return lambda y: nearby(scale * y) / scale
     if scale == 1:
         return lambda y: atom.project(y.reshape(shape)).ravel()
@@ -39,6 +47,8 @@ def extent(atom: Atom) -> float:
         return 1.0
     if radius := traits(atom).radius:
         return radius
+    if (rough := traits(atom).iteration) is not None:
+        return norm(rough.centre) + rough.size
     project = flat_projection(atom)
     nearest = norm(project(np.zeros(atom.size)))
     direction = np.random.default_rng(0).standard_normal(atom.size)

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 from convexflow.caching import cached_property
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
-from convexflow.numerics.nearby import Roughness
+from convexflow.numerics.nearby import NearbyProjection, Roughness
 from convexflow.numerics.proximal.cones import cone_projection, extent, flat_projection
 from convexflow.numerics.proximal.units import natural_units
 from convexflow.operators import LinearMap
@@ -30,6 +30,10 @@ _NULL_COLUMN = 1e-14
 _PROBE = 1e-7
 # A second difference above this share of ‖y‖ is a kink, and not the error of the prox.
 _ROUGHEST = 1e-6
+# Rounding is up to this many times its estimate.
+_ROUNDINGS = 30.0
+# The error of a projection that iterates is up to this many times what was measured.
+_MEASURED_ERRORS = 5.0
 # Steps and differences on a smaller scale would underflow.
 TINIEST = 1e-250
 # Equilibration only has to find the orders of magnitude.
@@ -61,6 +65,8 @@ class Model:
     lifting: Lifting | None = None
     # What is known of the one piece, if it is a projection that iterates.
     rough: Roughness | None = None
+    # Whether that piece is the support function of the set, and not its indicator.
+    is_support: bool = False
     precision: float = field(default=EPSILON, init=False)
 
     def slope(self, w: Array) -> Array:
@@ -96,11 +102,21 @@ class Model:
             u[piece.span] = piece.prox(y[piece.span], step)
         return u
 
-    def noise(self, y: Array, u: Array) -> float:
-        """Return the rounding error of u = prox(y). Bounds add none."""
+    def noise(self, y: Array, u: Array, step: float) -> float:
+        """Return the error of u = prox(y), from rounding or from an iteration. Bounds add none."""
         curved = y if self.lifting is None else y * self._in_piece
-        floor = 0.0 if self.rough is None else self.rough.error
-        return float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u) + floor)
+        noise = float(self.precision * dnrm2(curved) + EPSILON * dnrm2(u))
+        if self.rough is None:
+            return noise
+        if self.is_support:
+            # A point that the projection hardly moves is a member, or as good as one.
+            return noise + min(step * self.rough.noise((y - u) / step), norm(u))
+        return noise + self.rough.noise(u, norm(y - u))
+
+    @property
+    def margin(self) -> float:
+        """A gradient within this many times its estimated error may be all error."""
+        return _ROUNDINGS if self.rough is None else _MEASURED_ERRORS
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""
@@ -145,7 +161,7 @@ class Model:
                 length, min(10 * self.precision * size * np.sqrt(size / bend), 1e-2 * bend)
             )
             if self.rough is not None:
-                length = max(length, np.sqrt(self.rough.error * size))
+                length = max(length, np.sqrt(self.noise(y, u, step) * bend))
             moved = np.array([piece.prox(at + length * row, step) for row in basis.T])
             J = (moved - value) @ basis / length
             values, vectors = np.linalg.eigh((J + J.T) / 2)
@@ -191,6 +207,15 @@ def prox_model(prox: Prox, A: LinearMap, b: Array) -> Model:
     B = LinearMap((A.dense() if _is_small(A.shape) else A.matrix) / sigma)
     norms = _usable(A.column_norms / sigma)
     return Model(B, b / sigma, len(b), sigma, norms, (Piece(slice(0, A.shape[1]), prox),))
+
+
+def nearby_prox(rough: Roughness, is_support: bool) -> Prox:
+    """Return the prox of a set's indicator or support function, by projections of near points."""
+    project = NearbyProjection(rough)
+    if is_support:
+        # Moreau's identity, in the form that gives exact zeros where the projection moves nothing.
+        return lambda y, step: step * (y / step - project(y / step))
+    return lambda y, step: project(y)
 
 
 def lifted_model(lifting: Lifting, A: LinearMap, b: Array) -> Model:

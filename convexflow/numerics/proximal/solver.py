@@ -15,8 +15,8 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.proximal.model import TINIEST, Model
-from convexflow.numerics.proximal.newton import ROUNDINGS, Iterate, Newton, Subproblem
+from convexflow.numerics.proximal.model import Model
+from convexflow.numerics.proximal.newton import Iterate, Newton, Subproblem
 
 # The step c = ρτ‖A‖² is the condition number of Newton's matrix, and a round divides the error by
 # about 1 + c. This much is safe with a Jacobian from finite differences.
@@ -39,9 +39,11 @@ _SLOW = 0.1
 _FEASIBILITY = 1e-10
 # A round with a shorter step than usual only prepares the next, and gains this much.
 _ROUGH_ROUND = 1e-3
-# Along a flat face the error of a projection that iterates grows with the distance, so a solve
-# starts within this many times its reach.
-_REACHES = 30.0
+# The prox of a support function multiplies the error of a projection that iterates by the step,
+# which then starts at no more than this.
+_ROUGH_STEP = 30.0
+# It is raised only after a round that leaves more than this of the drift.
+_ROUGH_SLOW = 0.6
 # The most of a raised step or penalty that the next solve starts with.
 _MOST_KEPT = 1e3
 # u has not converged while ‖Δu‖ > _MOVING·‖u‖.
@@ -99,7 +101,7 @@ class ProximalSolver:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._newton = Newton(model)
+        self._newton = Newton(model.curvature_cost)
         self._usual = _USUAL_STEP if model.curvature_cost < math.inf else _MATRIX_FREE_STEP
         # The factors by which the last solves had to raise the step and the penalty.
         self._step_factor, self._penalty_factor = 1.0, 1.0
@@ -142,7 +144,7 @@ class ProximalSolver:
             load = max(dnrm2(force) / reach, 1.0) if model.pieces else 1.0
             usual = min(max(_MAX_AMPLIFICATION / load, _SHORTEST_STEP), self._usual)
             if model.rough is not None:
-                usual = min(usual, _REACHES * model.rough.reach / (dnrm2(force) or TINIEST))
+                usual = min(usual, _ROUGH_STEP)
             if not count:
                 # With no guess, the first round moves the point by about its own size.
                 c = usual * self._step_factor if is_warm else max(1 / load, 1 / _LONGEST_STEP)
@@ -155,7 +157,7 @@ class ProximalSolver:
             wanted = max(feasible / 2, _ROUGH_ROUND * pace if c < usual else 0.0)
             now = self._round(problem, centre, self._newton.solve(problem, at, wanted))
             best = now if best is None or now.error < best.error else best
-            floor = ROUNDINGS * now.noise
+            floor = model.margin * now.noise
             if now.residual > max(wanted, floor, _SLOW * now.drift, _SLOW * now.violation):
                 # Newton's method stalled, so the round is tried again in an easier form.
                 c, penalty, setbacks = c / 30, max(penalty / 30, 1.0), setbacks + 1
@@ -172,6 +174,8 @@ class ProximalSolver:
                 best, checks = None, checks + 1
             # A move that only mends the last round's violation says nothing about the step.
             is_slow = drifts and now.drift > max(_SLOW * last.drift, 100 * last.violation / c)
+            if model.rough is not None:
+                is_slow = is_slow and now.drift > max(_ROUGH_SLOW * last.drift, floor)
             if c < usual or is_slow:
                 c = min(10 * c, _LONGEST_STEP)
             if penalty < _PENALTY or (violates and now.violation > _SLOW * last.violation):
@@ -179,7 +183,8 @@ class ProximalSolver:
             centre, d, last = now.at.u, now.at.d, now
         # What this solve had to add is kept for the next, and fades.
         fade = 1.0 if count > 1 else 0.5
-        self._step_factor = min(max(fade * c / usual, 1.0), _MOST_KEPT)
+        if model.rough is None:
+            self._step_factor = min(max(fade * c / usual, 1.0), _MOST_KEPT)
         self._penalty_factor = min(max(fade * penalty / _PENALTY, 1.0), _MOST_KEPT)
         best = best or now
         return best, max(best.error, tail)
@@ -189,7 +194,7 @@ class ProximalSolver:
         if dnrm2(now.move) <= max(dnrm2(last.move) / 2, _MOVING * dnrm2(now.at.u)):
             return 0.0
         moved = float(dnrm2(self.model.B.apply(now.move)[: self.model.n]))
-        return _ERROR_PER_MOVE * moved if moved > ROUNDINGS * now.noise else 0.0
+        return _ERROR_PER_MOVE * moved if moved > self.model.margin * now.noise else 0.0
 
     def _round(self, problem: Subproblem, centre: Array, at: Iterate) -> Round:
         model, move = self.model, at.u - centre
