@@ -47,7 +47,8 @@ def _link_mentions(app: Sphinx, tree: nodes.document, page: str) -> None:
     for name, entry in objects.items():
         if entry.objtype not in ("method", "property"):
             by_last_word[name.rpartition(".")[2]].append(name)
-    for code in list(tree.findall(nodes.literal)):
+    # Napoleon sets the type of a result in italics.
+    for code in list(tree.findall(lambda node: type(node) in (nodes.literal, nodes.emphasis))):
         mention = _MENTION.fullmatch(code.astext())
         if not mention or _is_in_link_or_title(code):
             continue
