@@ -21,8 +21,15 @@ class _Operator(LinearOperator):  # type: ignore[misc]
 
     def __init__(self, owner: LinearMap, shape: tuple[int, int]) -> None:
         super().__init__(np.float64, shape)
-        self._matvec = self._matmat = owner.apply
-        self._rmatvec = self._rmatmat = owner.adjoint
+        self._owner = owner
+
+    def _matmat(self, x: Array) -> Array:
+        return self._owner.apply(np.asarray(x))
+
+    def _rmatmat(self, z: Array) -> Array:
+        return self._owner.adjoint(np.asarray(z))
+
+    _matvec, _rmatvec = _matmat, _rmatmat
 
 
 class _Composite(LinearMap):

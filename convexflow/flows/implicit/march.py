@@ -257,12 +257,12 @@ class StepControl:
 
     def _accept(self, trial: Trial) -> None:
         formula, node = trial.formula, trial.node
-        self._admit(node.x)
         self._rate, self._slope_error = norm(node.v - self.last.v) / formula.h, trial.slope_error
         stencil = [past.index for past in formula.past[: formula.order]]
         self._record.add(self.last, node, stencil, formula.chord_error(trial.misses))
         self._jumps.add(self.last, node)
         self._history.append(node)
+        self._admit(node.x)
 
     def _cross(self, h: float, allowed: float) -> None:
         """Step over a jump by implicit Euler steps, which need no smoothness, and report it."""

@@ -87,4 +87,6 @@ class WeightedSystem(NewtonSystem):
         self._metric = metric
 
     def solve(self, tau: float, defects: Array) -> Array:
-        return self._metric.adjoint(super().solve(tau, self._metric.whiten(defects.T).T).T).T
+        # A part of G outside the range of Wᵀ is its own solution.
+        white = self._metric.whiten(defects.T).T
+        return defects + self._metric.adjoint((super().solve(tau, white) - white).T).T
