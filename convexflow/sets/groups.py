@@ -34,6 +34,10 @@ class Groups:
         owners[self.order] = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return owners
 
+    @cached_property
+    def _radius_of_each(self) -> Array:
+        return np.asarray(self.radii[self.owners])
+
     def members(self, chosen: Indices) -> Indices:
         """Return the coordinates of some groups, one group after another."""
         sizes = self.sizes[chosen]
@@ -45,7 +49,12 @@ class Groups:
         return np.asarray(np.hypot.reduceat(np.abs(x[..., self.order]), self.starts, axis=-1))
 
     def project(self, x: Array) -> Array:
-        norms, radii = self.norms(x)[self.owners], self.radii[self.owners]
+        # In units of the radius, a square that underflows is far inside. Else hypot, which is slow.
+        with np.errstate(all="ignore"):
+            squares = np.bincount(self.owners, np.square(x / self._radius_of_each))
+        if np.isfinite(squares).all():
+            return np.asarray(x / np.sqrt(np.maximum(squares, 1.0))[self.owners])
+        norms, radii = self.norms(x)[self.owners], self._radius_of_each
         outside = norms > radii
         return np.where(outside, radii * (x / np.where(outside, norms, 1.0)), x)
 

@@ -6,10 +6,11 @@ is our own.
 """
 
 import math
-from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
+
+import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.attempts import Failure
@@ -20,7 +21,7 @@ from convexflow.flows.progress import progress_bar
 from convexflow.flows.strides.result import path_of
 from convexflow.flows.strides.start import start, time_of_rest
 from convexflow.flows.strides.sweep import Report, Solver, Strider, Sweep
-from convexflow.inputs import largest
+from convexflow.inputs import Array, largest
 from convexflow.sets.description import describe_set
 
 # The first sweeps choose the order and the steps. Theirs is this tol, and a miss of this much of z.
@@ -30,8 +31,14 @@ _PILOT_TOL, _PILOT_AIM = 1e-2, 0.03
 _AGREEMENT = {1: 1.0, 2: 1.8}
 # By order: the power of the step that the error goes with, and the power that the miss goes with.
 _POWERS = {1: (1.0, 1.75), 2: (1.75, 2.25)}
-# A new mesh aims at this share of tol. Up to the second times tol, halving again is cheaper.
-_SAFETY, _NEARLY = 0.75, 2.0
+# A new mesh aims at this share of tol.
+_SAFETY = 0.75
+# Up to this times tol, it is cheaper to halve the steps again where the error arises.
+_NEARLY = 3.5
+# That starts where the error is this share of tol, which all later steps inherit.
+_INHERITED = 0.2
+# ... and takes in this many more steps at each end, over which a wider step may have reached.
+_LEAD = 3
 # Solves are accurate to this share of tol in a coarse sweep. Each halving takes the second of that.
 _INNER, _SHARPER = 0.6, 0.5
 _MOST_ROUNDS = 8
@@ -72,18 +79,32 @@ def integrate(
         first, scales, reach = start(problem, solver, horizon)
         with progress_bar(replace(problem, horizon=horizon), method) as report:
             search = _Search(Strider(problem, solver, scales, 0.0), first, report)
-            strider, sweep, error = search.run(_PILOT_AIM * reach)
+            best = search.run(_PILOT_AIM * reach)
     except ConvergenceError as failure:
         return Failure(failure)
-    at_rest = rest is not None and rest.has_least_loss(sweep.nodes[-1].v)
-    path = path_of(strider, sweep, method, at_rest)
-    if error <= problem.tol:
+    at_rest = rest is not None and rest.has_least_loss(best.sweep.nodes[-1].v)
+    path = path_of(best.strider, best.sweep, method, at_rest)
+    if best.excess <= 1:
         return path
+    error = best.excess * problem.tol
     message = (
         f"tol = {problem.tol:.1e} is below what steps of {method!r} can reach on this problem. "
         f"The flow reached about {error:.1e}. {search.obstacle}"
     )
     return Failure(ConvergenceError(message.strip(), path), accuracy=error)
+
+
+@dataclass(frozen=True)
+class _Measured:
+    """A sweep, what took its steps, and the estimated error of w at each node, in units of tol."""
+
+    strider: Strider
+    sweep: Sweep
+    errors: Array
+
+    @property
+    def excess(self) -> float:
+        return float(self.errors.max())
 
 
 class _Search:
@@ -93,29 +114,24 @@ class _Search:
         self._strider, self._first, self._report = strider, first, report
         self._tol, self.obstacle = strider.problem.tol, ""
 
-    def run(self, aim: float) -> tuple[Strider, Sweep, float]:
-        """Return the last sweep, what took its steps, and its estimated error."""
+    def run(self, aim: float) -> _Measured:
+        """Return the first sweep that is within tol, or else the last."""
         mesh = self._pilot(aim) if self._tol < _PILOT_TOL else _Mesh(1, aim)
-        strider, coarse, best = self._strider, None, None
-        inner = _INNER * min(self._tol, _PILOT_TOL)
-        for _ in range(_MOST_ROUNDS):
+        strider = replace(self._strider, inner=_INNER * min(self._tol, _PILOT_TOL))
+        best = self._measured(strider, mesh)
+        for _ in range(_MOST_ROUNDS - 1):
+            if best.excess <= 1:
+                break
+            # The solves may be at fault as well as the steps, so they stay as sharp.
+            mesh = mesh.refined(best.excess)
             try:
-                if coarse is None:
-                    strider = replace(strider, inner=inner)
-                    coarse = self._adapted(strider, mesh)
-                strider, fine, error = self._halved(strider, coarse, mesh.order)
+                if best.excess <= _NEARLY:
+                    best = self._halved(best, mesh.order, *_window(best.errors))
+                else:
+                    best = self._measured(best.strider, mesh)
             except ConvergenceError as failure:
-                if best is None:
-                    raise
                 self.obstacle = str(failure)
                 break
-            best = strider, fine, error
-            if error <= self._tol:
-                break
-            # The solves may be at fault as well as the steps.
-            coarse = fine if error <= _NEARLY * self._tol else None
-            mesh, inner = mesh.refined(error / self._tol), strider.inner
-        assert best is not None
         return best
 
     def _pilot(self, aim: float) -> _Mesh:
@@ -128,44 +144,64 @@ class _Search:
         is_curved = C is not None and not C.polyhedral
         glides = is_curved and (not problem.is_inverse or describe_set(C).spectral is not None)
         for order in (2,) if glides else (1, 2):
-            coarse = self._adapted(strider, _Mesh(order, aim))
-            excess = self._halved(strider, coarse, order)[2] / self._tol
-            steps = len(coarse.nodes) * max(excess / _SAFETY, 1.0) ** (1 / _POWERS[order][0])
-            promised[steps] = _Mesh(order, aim).refined(excess)
+            found = self._measured(strider, _Mesh(order, aim))
+            factor = max(found.excess / _SAFETY, 1.0) ** (1 / _POWERS[order][0])
+            promised[len(found.errors) * factor] = _Mesh(order, aim).refined(found.excess)
         return promised[min(promised)]
 
-    def _adapted(self, strider: Strider, mesh: _Mesh) -> Sweep:
-        return strider.adapt(self._first, mesh.aim, mesh.fewest, mesh.order, self._report)
+    def _measured(self, strider: Strider, mesh: _Mesh) -> _Measured:
+        """Return the second of two sweeps, the first of which chooses the steps."""
+        coarse = strider.adapt(self._first, mesh.aim, mesh.fewest, mesh.order, self._report)
+        count = len(coarse.nodes)
+        return self._halved(_Measured(strider, coarse, np.zeros(count)), mesh.order, 1, count - 1)
 
-    def _halved(self, strider: Strider, coarse: Sweep, order: int) -> tuple[Strider, Sweep, float]:
-        """Return the sweep with half the steps, and its error relative to the size of w."""
-        strider, problem = replace(strider, inner=_SHARPER * strider.inner), strider.problem
-        fine = strider.follow(self._first, coarse, 2, self._report)
-        pairs = zip(coarse.nodes[1:], fine.nodes[1::2], strict=True)
-        difference = max(largest(problem.loss.A.adjoint(a.z - b.z)) for a, b in pairs)
-        difference = max(difference, self._unseen(strider, fine))
+    def _halved(self, known: _Measured, order: int, first: int, last: int) -> _Measured:
+        """Return the sweep with half the steps between two nodes, and the same steps elsewhere."""
+        coarse, problem = known.sweep, known.strider.problem
+        strider = replace(known.strider, inner=_SHARPER * known.strider.inner)
+        fine = coarse.until(first)
+        strider.follow(fine, coarse, last, 2, self._report)
+        known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1, self._report)
+        # Each node of the fine sweep takes the figures of the next one that both sweeps have.
+        parts = np.ones(len(coarse.nodes), dtype=int)
+        parts[first + 1 : last + 1] = 2
+        shared = zip(coarse.nodes, (fine.nodes[k] for k in parts.cumsum() - 1), strict=True)
+        differences = [largest(problem.loss.A.adjoint(a.z - b.z)) for a, b in shared]
         size = max(strider.scales.w, *(largest(problem.dual(node.z)) for node in fine.nodes))
-        return strider, fine, difference / size / _AGREEMENT[order]
+        errors = np.maximum(np.repeat(differences, parts), _unseen(strider, fine))
+        errors /= size * self._tol * _AGREEMENT[order]
+        # The halved steps start from the error at their first node. The others keep theirs.
+        is_halved = np.repeat(parts, parts) == 2
+        kept = np.maximum(errors, np.repeat(known.errors, parts))
+        return _Measured(strider, fine, np.where(is_halved, errors + known.errors[first], kept))
 
-    def _unseen(self, strider: Strider, fine: Sweep) -> float:
-        """Return the error of the steps with the largest jumps, from a wider step around each.
 
-        That error goes with the distance from the jump to one end of its step, and two sweeps may
-        share that end. The wider step has moved both ends.
-        """
-        A, nodes = strider.problem.loss.A, fine.nodes
-        worst, times = 0.0, [node.s for node in nodes]
-        steps = [(b.s - a.s, largest(A.adjoint(b.v - a.v))) for a, b in pairwise(nodes)]
-        rates = [0.0, *(change / h for h, change in steps), math.inf]
-        risks = {
-            k: h * change
-            for k, (h, change) in enumerate(steps[2:], 3)
-            if rates[k] > _SUDDEN * min(rates[k - 1], rates[k + 1])
-        }
-        for k in sorted(risks, key=risks.__getitem__)[-_SUSPECTS:]:
-            margin = _MARGIN * (times[k] - times[k - 1])
-            count = max(bisect(times, times[k - 1] - margin), 2)
-            end = nodes[min(bisect(times, times[k] + margin), len(nodes) - 1)]
-            wide = strider.step(nodes[:count], end.s, fine.orders[k])[0]
-            worst = max(worst, largest(A.adjoint(wide.z - end.z)))
-        return worst / _WIDER
+def _window(errors: Array) -> tuple[int, int]:
+    """Return the nodes between which the errors above tol arise, and which are to be halved."""
+    over = np.flatnonzero(errors > 1)
+    first = np.flatnonzero(errors[: over[0]] <= _INHERITED)[-1]
+    return max(int(first) - _LEAD, 1), min(int(over[-1]) + _LEAD, len(errors) - 1)
+
+
+def _unseen(strider: Strider, fine: Sweep) -> Array:
+    """Return the error of the steps with the largest jumps, from a wider step around each.
+
+    That error goes with the distance from the jump to one end of its step, and two sweeps may
+    share that end. The wider step has moved both ends.
+    """
+    A, nodes = strider.problem.loss.A, fine.nodes
+    steps = [(b.s - a.s, largest(A.adjoint(b.v - a.v))) for a, b in pairwise(nodes)]
+    rates = [0.0, *(change / h for h, change in steps), math.inf]
+    risks = {
+        k: h * change
+        for k, (h, change) in enumerate(steps[2:], 3)
+        if rates[k] > _SUDDEN * min(rates[k - 1], rates[k + 1])
+    }
+    errors = np.zeros(len(nodes))
+    for k in sorted(risks, key=risks.__getitem__)[-_SUSPECTS:]:
+        margin = _MARGIN * (nodes[k].s - nodes[k - 1].s)
+        count = max(fine.after(nodes[k - 1].s - margin), 2)
+        end = nodes[min(fine.after(nodes[k].s + margin), len(nodes) - 1)]
+        wide = strider.step(nodes[:count], end.s, fine.orders[k], end.state)[0]
+        errors[k] = largest(A.adjoint(wide.z - end.z)) / _WIDER
+    return errors

@@ -9,14 +9,14 @@ from convexflow.flows.bdf import Node
 from convexflow.flows.bound import Bound
 from convexflow.flows.jumps import jump_time
 from convexflow.flows.path import Path
-from convexflow.flows.strides.sweep import Strider, Sweep
+from convexflow.flows.strides.sweep import Strider, Sweep, drifted
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import EPSILON, Array, Mask, largest, norm
 
 # w is read off a chord where that is within this times tol of the curve.
 _CHORD_SHARE = 0.5
-# A change within this many resolutions of time is a jump.
-_WINDOW = 4.0
+# A step of this many resolutions of time is one of those that closed in on a jump.
+_WINDOW = 2.0
 # It began a step earlier if that step holds this share of the least jump.
 _BEGUN = 0.1
 
@@ -66,7 +66,8 @@ class Strides(Trajectory):
         # A very short step is hard to solve, so it starts a node earlier.
         count = end.index - (share < 1 / 8 and start.index > 1)
         order = self.sweep.orders[end.index]
-        move = self.strider.step(self.sweep.nodes[:count], s, order)[0].z - chord
+        guess = drifted(start, start, end, share)
+        move = self.strider.step(self.sweep.nodes[:count], s, order, guess)[0].z - chord
         return chord + move * (self.reach / max(norm(move), self.reach))
 
 
@@ -104,8 +105,10 @@ def _jumps(strider: Strider, nodes: list[Node]) -> list[tuple[Node, float, Node]
     for k in range(1, len(nodes) - 1):
         # The x of the step that holds a jump is a mixture, so the jump takes two steps to show.
         end = min(k + 2, len(nodes) - 1)
-        is_short = nodes[end].s - nodes[k].s <= _WINDOW * scales.resolution(nodes[k].s, tol)
-        if is_short and norm(nodes[end].v - nodes[k].v) > scales.least_jump:
+        # Halving moves a jump a little, perhaps out of the short steps that closed in on it.
+        shortest = min(late.s - early.s for early, late in pairwise(nodes[k : end + 1]))
+        is_short = shortest <= _WINDOW * scales.resolution(nodes[k].s, tol)
+        if norm(nodes[end if is_short else k + 1].v - nodes[k].v) > scales.least_jump:
             if spans and spans[-1][1] >= k:
                 spans[-1][1] = end
             else:

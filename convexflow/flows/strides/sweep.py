@@ -1,6 +1,7 @@
 """One sweep of implicit steps from 0 to the horizon: on a mesh of its own, or on a given one."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -67,6 +68,14 @@ class Sweep:
     nodes: list[Node]
     orders: list[int]
 
+    def after(self, s: float) -> int:
+        """Return the index of the first node later than s."""
+        return bisect(self.nodes, s, key=lambda node: node.s)
+
+    def until(self, end: int) -> "Sweep":
+        """Return a copy that ends with this node."""
+        return Sweep(self.nodes[: end + 1], self.orders[: end + 1])
+
 
 @dataclass(frozen=True)
 class Strider:
@@ -77,18 +86,23 @@ class Strider:
     scales: Scales
     inner: float
 
-    def step(self, past: Sequence[Node], s: float, order: int) -> tuple[Node, Array]:
-        """Return the node at s after these, and what the prediction of its order missed in z."""
+    def step(
+        self, past: Sequence[Node], s: float, order: int, guess: Array | None = None
+    ) -> tuple[Node, Array]:
+        """Return the node at s after these, and what the prediction of its order missed in z.
+
+        The solver starts from the state `guess`, or else from the last states.
+        """
         last, scales = past[-1], self.scales
         formula = Formula(past[-_STENCIL:], s - last.s, order)
         # The errors of the steps add up like noise.
         share = max(formula.h / max(s, scales.clock), _SHORT * self.problem.tol)
         accuracy = self.inner * scales.w * math.sqrt(share)
-        state, before = last.state, formula.past[1]
-        if state is not None and before.state is not None and order > 1:
-            reach = min(formula.h / (last.s - before.s), _GROWTH)
-            state = np.append((state + reach * (state - before.state))[:-1], state[-1])
-        found = self.solver.solve(formula.base, formula.tau, accuracy, state)
+        before = formula.past[1]
+        if guess is None:
+            reach = min(formula.h / (last.s - before.s), _GROWTH) if order > 1 else 0.0
+            guess = drifted(last, before, last, reach)
+        found = self.solver.solve(formula.base, formula.tau, accuracy, guess)
         node = node_of(self.problem, last.index + 1, s, found, formula.tau)
         return node, formula.misses(found.z)[formula.order]
 
@@ -120,14 +134,28 @@ class Strider:
                 h, present = h * factor, 1 if change > 1 else order
         return sweep
 
-    def follow(self, start: list[Node], mesh: Sweep, parts: int, report: Report) -> Sweep:
-        """Sweep with `parts` steps for each one of another sweep."""
-        sweep = Sweep(list(start), [1] * len(start))
-        for k in range(len(start), len(mesh.nodes)):
-            for s in np.linspace(mesh.nodes[k - 1].s, mesh.nodes[k].s, parts + 1)[1:]:
-                order = mesh.orders[k]
-                _extend(sweep, self.step(sweep.nodes, float(s), order)[0], order, report)
-        return sweep
+    def follow(self, sweep: Sweep, mesh: Sweep, end: int, parts: int, report: Report) -> None:
+        """Extend a sweep to a node of another, with `parts` steps for each of its steps.
+
+        The other's states are the best guess of how the solver's will change, also at a jump.
+        """
+        for k in range(mesh.after(sweep.nodes[-1].s), end + 1):
+            early, late, order = mesh.nodes[k - 1], mesh.nodes[k], mesh.orders[k]
+            for s in np.linspace(early.s, late.s, parts + 1)[1:].tolist():
+                guess = drifted(sweep.nodes[-1], early, late, 1 / parts)
+                _extend(sweep, self.step(sweep.nodes, s, order, guess)[0], order, report)
+
+
+def drifted(node: Node, early: Node, late: Node, share: float) -> Array | None:
+    """Return a node's state, moved by a share of the change between two others'.
+
+    The last entry of a state is a setting of the solver, and stays.
+    """
+    if node.state is None or early.state is None or late.state is None or not share:
+        return node.state
+    state = node.state + share * (late.state - early.state)
+    state[-1] = node.state[-1]
+    return state
 
 
 def node_of(problem: Problem, index: int, s: float, step: Step, tau: float) -> Node:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from convexflow.inputs import Array
 
@@ -38,9 +39,11 @@ class Anderson:
         np.subtract(scaled, last[1], out=self._residuals[row])
         differences = self._residuals[:kept]
         self._gram[row, :kept] = self._gram[:kept, row] = differences @ differences[row]
-        gram = self._gram[:kept, :kept]
+        gram = self._gram[:kept, :kept].copy()
         # Where r does not change, as on the way to a far face, the second term keeps weights small.
-        ridge = _RIDGE * (gram.trace() + (length / self._unit) ** 2)
-        weights = np.linalg.solve(gram + ridge * np.eye(kept), differences @ scaled)
+        gram.flat[:: kept + 1] += _RIDGE * (gram.trace() + (length / self._unit) ** 2)
+        weights, failed = dposv(gram, differences @ scaled)[1:]
+        if failed:
+            return image
         move = weights.astype(np.float32) @ self._images[:kept]
-        return np.asarray(image - self._unit * move.astype(np.float64))
+        return np.asarray(image - np.multiply(move, self._unit, dtype=np.float64))

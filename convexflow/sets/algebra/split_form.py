@@ -10,9 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from convexflow.inputs import Array, largest
 from convexflow.numerics import lifting
-from convexflow.numerics.conic.cones import Cone, triangle
+from convexflow.numerics.conic.cones import Cone
 from convexflow.numerics.conic.form import ConicForm
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.sets.algebra.image import Image
@@ -20,6 +19,7 @@ from convexflow.sets.algebra.intersection import Intersection
 from convexflow.sets.algebra.moved import Moved
 from convexflow.sets.algebra.preimage import Preimage
 from convexflow.sets.algebra.product import Product
+from convexflow.sets.algebra.split_atoms import Cones, Eigenvalues, SingularBall
 from convexflow.sets.algebra.sum import Sum
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box
@@ -28,9 +28,6 @@ from convexflow.sets.derived.by_constraints import ByConstraints
 from convexflow.sets.derived.registry import derivation
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
-
-# Squaring singular values up to this many radii leaves a projection ten digits.
-_GRAM_REACH = 1e3
 
 
 def split_form(C: ClosedConvexSet) -> Lifting:
@@ -49,14 +46,11 @@ def split_form(C: ClosedConvexSet) -> Lifting:
         return split_form(C.C).preimage(C.matrix)
     known = describe_set(C)
     form = known.spectral
-    if (
-        form is not None
-        and form.singular
-        and form.total is None
-        and form.shift is None
-        and 0 < form.upper < np.inf
-    ):
-        return lifting.atomic(_SingularBall(C, form.upper))
+    if form is not None and form.shift is None and form.sign > 0 and form.upper > 0:
+        if not form.singular:
+            return lifting.atomic(Eigenvalues(C.shape, form.upper, form.total))
+        if form.total is None and form.upper < np.inf:
+            return lifting.atomic(SingularBall(C, form.upper))
     if known.cost("project") is Cost.FORMULA and not isinstance(C, Box):
         return lifting.atomic(C)
     if known.is_atom and basis(C) == "constraints":
@@ -97,7 +91,7 @@ def _of_alike(parts: list[ClosedConvexSet]) -> Lifting:
         lower, upper = ([box.lower.ravel() for box in boxes], [box.upper.ravel() for box in boxes])
         return lifting.bounded(np.concatenate(lower), np.concatenate(upper))
     if isinstance(parts[0], SecondOrderCone):
-        return lifting.atomic(_Cones(Cone("soc", parts[0].size), len(parts)))
+        return lifting.atomic(Cones(Cone("soc", parts[0].size), len(parts)))
     return lifting.atomic(Product(*parts))
 
 
@@ -114,52 +108,9 @@ def _of_cones(form: ConicForm) -> Lifting | None:
     lower, blocks = np.full(size, -np.inf), []
     lower[form.variables : start] = 0.0
     for cone, count in counts.items():
-        blocks.append(Block(_Cones(cone, count), "set", start))
+        blocks.append(Block(Cones(cone, count), "set", start))
         start += cone.rows * count
     E = sparse.hstack([form.G, sparse.eye_array(len(form.h), format="csc")[:, slacks]])
     L = sparse.eye_array(form.size, size)
     flat = lifting.bounded(lower, np.full(size, np.inf), L=L, E=E, e=form.h)
     return replace(flat, blocks=tuple(blocks))
-
-
-class _SingularBall(ClosedConvexSet):
-    """The ball of the spectral norm, projected on through XᵀX: three times as fast as an SVD."""
-
-    def __init__(self, C: ClosedConvexSet, radius: float) -> None:
-        super().__init__(C.shape)
-        self._C, self._radius = C, radius
-
-    def _project(self, x: Array, tol: float) -> Array:
-        is_tall = x.shape[0] >= x.shape[1]
-        unit = (x if is_tall else x.T) / self._radius
-        if largest(unit) > _GRAM_REACH:
-            return self._C.project(x)
-        squares, vectors = np.linalg.eigh(unit.T @ unit)
-        if squares[-1] > _GRAM_REACH**2:
-            return self._C.project(x)
-        over = vectors[:, squares > 1]
-        excess = (unit @ over * (self._radius * (1 - squares[squares > 1] ** -0.5))) @ over.T
-        return np.asarray(x - (excess if is_tall else excess.T))
-
-
-class _Cones(ClosedConvexSet):
-    """Copies of one second-order or PSD cone, in the conventions of `Cone`: one in each row."""
-
-    def __init__(self, cone: Cone, count: int) -> None:
-        super().__init__((count, cone.rows))
-        self._order = cone.order
-        self._pack = triangle(cone.order) if cone.kind == "psd" else None
-        self._unpack = None if self._pack is None else self._pack.T
-
-    def _project(self, x: Array, tol: float) -> Array:
-        if self._unpack is not None:
-            matrices = (self._unpack @ x.T).T.reshape(len(x), self._order, self._order)
-            values, vectors = np.linalg.eigh(matrices)
-            kept = (vectors * np.maximum(values, 0.0)[:, None]) @ vectors.transpose(0, 2, 1)
-            return np.asarray((self._pack @ kept.reshape(len(x), -1).T).T)
-        radii = np.hypot.reduce(np.abs(x[:, 1:]), axis=1, initial=0.0)
-        heights = np.maximum(x[:, 0] / 2 + radii / 2, 0.0)
-        edge = np.column_stack(
-            [heights, x[:, 1:] * (heights / np.where(radii, radii, 1.0))[:, None]]
-        )
-        return np.where((radii <= x[:, 0])[:, None], x, edge)
