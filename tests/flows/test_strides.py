@@ -18,7 +18,9 @@ from convexflow.flows.strides import integrator
 from convexflow.losses import as_datafit
 from convexflow.numerics.splitting import solver, system
 from convexflow.operators import LinearMap
+from convexflow.sets.algebra.split_form import split_form
 from tests.support.pictures import picture, variation_ball
+from tests.sweeps.strides import compare
 
 
 def by_splitting(h, loss, w0, horizon, tol):
@@ -126,6 +128,22 @@ def test_the_nuclear_norm_clips_the_singular_values_and_lists_the_large_jump():
     assert_allclose(path.times, [0, 0.5], atol=5e-3)
     assert 1 < path.least_jump < 4 and "not resolved" in repr(path)
     assert np.linalg.matrix_rank(path.primal(1), tol=1e-9) == 1
+
+
+def test_a_small_jump_that_two_sweeps_cross_alike_is_found():
+    _, _, error, wrong_times = compare(5, 1e-3)
+    assert error <= 1 and not wrong_times
+
+
+@pytest.mark.parametrize(
+    "C", [cf.PSDCone(5), cf.Fantope(5, 2), cf.Fantope(5, 5), cf.Spectraplex(5)]
+)
+def test_the_quick_projections_are_those_of_the_sets(C):
+    (block,) = split_form(C).blocks
+    assert block.atom is not C
+    G = np.random.default_rng(0).standard_normal((5, 5))
+    for x in (G, 1e3 * G, 1e-9 * G, np.eye(5), -np.eye(5), np.zeros((5, 5))):
+        assert_allclose(block.atom.project(x), C.project(x), atol=1e-12 * max(1, abs(x).max()))
 
 
 def test_a_potential_with_a_prox():

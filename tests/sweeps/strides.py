@@ -1,6 +1,6 @@
 """Steps over small jumps against exact flows: the error in units of tol, and the large jumps.
 
-    python -m tests.sweeps.strides [FIRST_SEED COUNT]
+python -m tests.sweeps.strides [FIRST_SEED COUNT]
 """
 
 import sys
@@ -14,8 +14,8 @@ from convexflow.flows.strides import integrator
 from convexflow.losses import as_datafit
 from tests.support.pictures import picture, variation_ball
 
-# A jump this many times `least_jump` must be listed.
-_CLEARLY = 1.5
+# A listed jump must be at least this share of `least_jump`.
+_SMALLEST = 0.25
 
 
 def draw(seed):
@@ -41,20 +41,22 @@ def draw(seed):
 
 
 def compare(seed, tol):
-    """Return the path, the true one, the error in units of tol, and the large jumps not listed."""
+    """Return the path, the true one, the error in units of tol, and the times that are wrong.
+
+    Those are the large jumps that are not listed and, negated, the listed ones that are not there.
+    """
     h, loss, w0, horizon = draw(seed)
     true = cf.mirror_flow(h, loss, w0.reshape(h.shape), horizon=horizon)
     problem = Problem(h, as_datafit(loss), w0, horizon=horizon, tol=tol)
     path = integrator.integrate(problem, "implicit-splitting", SplittingStepper)
     s = np.append(np.linspace(0, horizon, 60), true.times)
     error = np.abs(path.dual(s) - true.dual(s)).max() / np.abs(true.dual(s)).max() / tol
-    missed = []
-    for time in true.times[1:]:
-        jump = loss.A @ (true.primal(time) - true.primal(time * (1 - 1e-6))).ravel()
-        is_large = np.linalg.norm(jump) > _CLEARLY * path.least_jump
-        if is_large and np.abs(path.times - time).min() > 10 * tol * horizon:
-            missed.append(time)
-    return path, true, error, missed
+    after, before = (true.primal(f * true.times[1:]).reshape(-1, h.size) for f in (1, 1 - 1e-6))
+    jumps = np.linalg.norm((after - before) @ loss.A.T, axis=1) / path.least_jump
+    near = np.abs(true.times[1:, None] - path.times[1:]) <= 3 * tol * horizon
+    missed = true.times[1:][(jumps > 1) & ~near.any(axis=1)]
+    invented = path.times[1:][jumps @ near < _SMALLEST]
+    return path, true, error, [*missed, *-invented]
 
 
 if __name__ == "__main__":
@@ -62,4 +64,6 @@ if __name__ == "__main__":
     for tol in (1e-2, 1e-3):
         results = [compare(seed, tol)[2:] for seed in range(first, first + count)]
         print(f"tol={tol}: errors", np.round([error for error, _ in results], 1))
-        print("  missed:", {first + k: missed for k, (_, missed) in enumerate(results) if missed})
+        print(
+            "  wrong times:", {first + k: missed for k, (_, missed) in enumerate(results) if missed}
+        )

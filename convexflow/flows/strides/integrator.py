@@ -27,8 +27,10 @@ from convexflow.sets.description import describe_set
 # The first sweeps choose the order and the steps. Theirs is this tol, and a miss of this much of z.
 _PILOT_TOL, _PILOT_AIM = 1e-2, 0.03
 # By order: the difference of two sweeps, in units of tol, that leaves the finer one within tol.
-# Its error is 1 / (2^order − 1) of the difference, but jumps bring order 2 down to about 1.5.
-_AGREEMENT = {1: 1.0, 2: 1.8}
+# Its error is 1 / (2^order − 1) of the difference, but jumps bring order 2 down to about 1.3.
+_AGREEMENT = {1: 1.0, 2: 1.5}
+# Where jumps are few, they bring it down less.
+_GLIDING = 2.1
 # By order: the power of the step that the error goes with, and the power that the miss goes with.
 _POWERS = {1: (1.0, 1.75), 2: (1.75, 2.25)}
 # A new mesh aims at this share of tol.
@@ -41,10 +43,8 @@ _INHERITED = 0.2
 _LEAD = 3
 # Solves are accurate to this share of tol in a coarse sweep. Each halving takes the second of that.
 _INNER, _SHARPER = 0.6, 0.5
-_MOST_ROUNDS = 8
-# The jumps that get a check of their own. Where there are more as large, two sweeps differ on some.
-_SUSPECTS = 4
-# A step holds such a jump if Ax changes this many times faster than on a step beside it.
+_MOST_ROUNDS = 12
+# A step holds a jump if Ax changes this many times faster than on a step beside it.
 _SUDDEN = 2.0
 # A step that is wider by this much of itself at each end errs by about the second times more.
 _MARGIN, _WIDER = 0.75, 1.5
@@ -113,6 +113,10 @@ class _Search:
     def __init__(self, strider: Strider, first: list[Node], report: Report) -> None:
         self._strider, self._first, self._report = strider, first, report
         self._tol, self.obstacle = strider.problem.tol, ""
+        # x mostly glides over a curved set, and seldom jumps.
+        C, is_inverse = strider.problem.set, strider.problem.is_inverse
+        is_curved = C is not None and not C.polyhedral
+        self._glides = is_curved and (not is_inverse or describe_set(C).spectral is not None)
 
     def run(self, aim: float) -> _Measured:
         """Return the first sweep that is within tol, or else the last."""
@@ -136,14 +140,11 @@ class _Search:
 
     def _pilot(self, aim: float) -> _Mesh:
         """Return the mesh that promises the fewest steps, from rough sweeps of each order."""
-        scales, problem = replace(self._strider.scales, least_jump=math.inf), self._strider.problem
+        scales = replace(self._strider.scales, least_jump=math.inf)
         inner = _INNER * math.sqrt(self._tol * _PILOT_TOL)
         strider, promised = replace(self._strider, scales=scales, inner=inner), {}
-        # Order 1 can win only where jumps are dense, and x mostly glides over a curved set.
-        C = problem.set
-        is_curved = C is not None and not C.polyhedral
-        glides = is_curved and (not problem.is_inverse or describe_set(C).spectral is not None)
-        for order in (2,) if glides else (1, 2):
+        # Order 1 can win only where jumps are dense.
+        for order in (2,) if self._glides else (1, 2):
             found = self._measured(strider, _Mesh(order, aim))
             factor = max(found.excess / _SAFETY, 1.0) ** (1 / _POWERS[order][0])
             promised[len(found.errors) * factor] = _Mesh(order, aim).refined(found.excess)
@@ -168,8 +169,12 @@ class _Search:
         shared = zip(coarse.nodes, (fine.nodes[k] for k in parts.cumsum() - 1), strict=True)
         differences = [largest(problem.loss.A.adjoint(a.z - b.z)) for a, b in shared]
         size = max(strider.scales.w, *(largest(problem.dual(node.z)) for node in fine.nodes))
-        errors = np.maximum(np.repeat(differences, parts), _unseen(strider, fine))
-        errors /= size * self._tol * _AGREEMENT[order]
+        allowed = size * self._tol
+        errors = np.repeat(differences, parts)
+        # A rough sweep does not close in on large jumps, and they would mislead it.
+        if strider.scales.least_jump < math.inf:
+            errors = np.maximum(errors, _unseen(strider, fine, allowed))
+        errors = errors / allowed / (_GLIDING if self._glides and order > 1 else _AGREEMENT[order])
         # The halved steps start from the error at their first node. The others keep theirs.
         is_halved = np.repeat(parts, parts) == 2
         kept = np.maximum(errors, np.repeat(known.errors, parts))
@@ -183,25 +188,19 @@ def _window(errors: Array) -> tuple[int, int]:
     return max(int(first) - _LEAD, 1), min(int(over[-1]) + _LEAD, len(errors) - 1)
 
 
-def _unseen(strider: Strider, fine: Sweep) -> Array:
-    """Return the error of the steps with the largest jumps, from a wider step around each.
+def _unseen(strider: Strider, fine: Sweep, harmless: float) -> Array:
+    """Return the error of each step with a jump that may matter, from a wider step around it.
 
     That error goes with the distance from the jump to one end of its step, and two sweeps may
-    share that end. The wider step has moved both ends.
+    share that end. The wider step has moved both ends. The error is at most h·|Δw'|.
     """
     A, nodes = strider.problem.loss.A, fine.nodes
     steps = [(b.s - a.s, largest(A.adjoint(b.v - a.v))) for a, b in pairwise(nodes)]
-    rates = [0.0, *(change / h for h, change in steps), math.inf]
-    risks = {
-        k: h * change
-        for k, (h, change) in enumerate(steps[2:], 3)
-        if rates[k] > _SUDDEN * min(rates[k - 1], rates[k + 1])
-    }
-    errors = np.zeros(len(nodes))
-    for k in sorted(risks, key=risks.__getitem__)[-_SUSPECTS:]:
-        margin = _MARGIN * (nodes[k].s - nodes[k - 1].s)
-        count = max(fine.after(nodes[k - 1].s - margin), 2)
-        end = nodes[min(fine.after(nodes[k].s + margin), len(nodes) - 1)]
-        wide = strider.step(nodes[:count], end.s, fine.orders[k], end.state)[0]
-        errors[k] = largest(A.adjoint(wide.z - end.z)) / _WIDER
+    rates, errors = [0.0, *(change / h for h, change in steps), math.inf], np.zeros(len(nodes))
+    for k, (h, change) in enumerate(steps[2:], 3):
+        if h * change > harmless and rates[k] > _SUDDEN * min(rates[k - 1], rates[k + 1]):
+            count = max(fine.after(nodes[k - 1].s - _MARGIN * h), 2)
+            end = nodes[min(fine.after(nodes[k].s + _MARGIN * h), len(nodes) - 1)]
+            wide = strider.step(nodes[:count], end.s, fine.orders[k], end.state)[0]
+            errors[k] = largest(A.adjoint(wide.z - end.z)) / _WIDER
     return errors

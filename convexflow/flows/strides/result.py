@@ -17,6 +17,10 @@ from convexflow.inputs import EPSILON, Array, Mask, largest, norm
 _CHORD_SHARE = 0.5
 # A step of this many resolutions of time is one of those that closed in on a jump.
 _WINDOW = 2.0
+# Short steps magnify the solver's error in x, for about this many resolutions.
+_RINGING = 8.0
+# So a change is a jump only if this share of the least jump is left of it by then.
+_LASTING = 0.7
 # It began a step earlier if that step holds this share of the least jump.
 _BEGUN = 0.1
 
@@ -82,7 +86,7 @@ def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool) -> Path:
     turns.append(largest(loss.A.adjoint(nodes[-1].v - nodes[-2].v)))
     corners = np.diff(times) * np.add(turns[:-1], turns[1:]) / 4
     bent = np.append([False, False], corners[1:] > _CHORD_SHARE * problem.tol * strider.scales.w)
-    jumps = _jumps(strider, nodes)
+    jumps = _jumps(strider, sweep)
     events = [Event(0.0, (), (), loss.value(nodes[1].v))]
     events += [Event(time, (), (), loss.value(after.v)) for _, time, after in jumps]
     rounding = 8 * EPSILON * (norm(problem.w0) + loss.A.norm * max(norm(n.z) for n in nodes))
@@ -94,14 +98,25 @@ def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool) -> Path:
         horizon=nodes[-1].s,
         error_bound=loss.A.norm * bound.largest * (1 + bent.any()) + rounding,
         at_rest=at_rest,
-        least_jump=strider.scales.least_jump,
+        # A jump may be shared by two steps, and each is held against the threshold.
+        least_jump=2 * strider.scales.least_jump,
     )
 
 
-def _jumps(strider: Strider, nodes: list[Node]) -> list[tuple[Node, float, Node]]:
+def _jumps(strider: Strider, sweep: Sweep) -> list[tuple[Node, float, Node]]:
     """Return the node before, the time and the node after, for each large and sudden change."""
     scales, tol = strider.scales, strider.problem.tol
+    nodes = sweep.nodes
     spans: list[list[int]] = []
+
+    def margin(k: int) -> float:
+        return _RINGING * scales.resolution(nodes[k].s, tol)
+
+    def lasts(i: int, j: int) -> bool:
+        before = nodes[max(sweep.after(nodes[i].s - margin(i)) - 1, 1)]
+        after = nodes[min(sweep.after(nodes[j].s + margin(j)), len(nodes) - 1)]
+        return norm(after.v - before.v) > _LASTING * scales.least_jump
+
     for k in range(1, len(nodes) - 1):
         # The x of the step that holds a jump is a mixture, so the jump takes two steps to show.
         end = min(k + 2, len(nodes) - 1)
@@ -109,10 +124,10 @@ def _jumps(strider: Strider, nodes: list[Node]) -> list[tuple[Node, float, Node]
         shortest = min(late.s - early.s for early, late in pairwise(nodes[k : end + 1]))
         is_short = shortest <= _WINDOW * scales.resolution(nodes[k].s, tol)
         if norm(nodes[end if is_short else k + 1].v - nodes[k].v) > scales.least_jump:
-            if spans and spans[-1][1] >= k:
+            if spans and nodes[spans[-1][1]].s + margin(k) >= nodes[k].s:
                 spans[-1][1] = end
             else:
                 # A small part of the jump may have shown in the longer step before.
                 has_begun = k > 1 and norm(nodes[k].v - nodes[k - 1].v) > _BEGUN * scales.least_jump
                 spans.append([k - has_begun, end])
-    return [(nodes[i], jump_time(nodes[i], nodes[j]), nodes[j]) for i, j in spans]
+    return [(nodes[i], jump_time(nodes[i], nodes[j]), nodes[j]) for i, j in spans if lasts(i, j)]
