@@ -11,7 +11,7 @@ _GRAM_REACH = 1e3
 
 
 class Eigenvalues(ClosedConvexSet):
-    """The symmetric matrices with eigenvalues in [0, upper], which sum to `total` if it is given."""
+    """The symmetric matrices with eigenvalues in [0, upper], and a trace of `total`, if given."""
 
     def __init__(self, shape: Shape, upper: float, total: float | None) -> None:
         super().__init__(shape)
