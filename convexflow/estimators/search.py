@@ -1,0 +1,143 @@
+"""The choice of a time by cross-validation, from paths that are followed only as far as needed."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from convexflow.errors import InputError, warn_inaccurate
+from convexflow.estimators.families import NoFit
+from convexflow.estimators.folds import Curve, End, Fold, Grid
+from convexflow.estimators.regression import Model
+from convexflow.estimators.sample import Sample, centred
+from convexflow.inputs import EPSILON, Array, Indices, largest
+
+# The search ends only once the folds have twice the events of the best time, and this many more.
+_PATIENCE = 16
+# ... and, on wide data, the error has risen by this factor. Near the limit of sparse recovery it
+# rises by up to a fifth before it falls to the noise.
+_RISE = 1.25
+# Data is tall with this many training rows a feature. An F test then sees what is left to fit.
+_TALL = 2
+# Once all folds are at rest the curve goes on by this factor, to make a run that has a middle.
+_PAST_REST = 4.0
+# Errors tie within this share of the least one.
+_TIE = 1e-9
+# ... or within this share of the first, which is the square of a residual that is only rounding.
+_EXACT_FIT = (1e3 * EPSILON) ** 2
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The held-out `errors` at `times`, with a row for each fold, and the folds' `shares`."""
+
+    times: Array
+    errors: Array
+    shares: Array
+
+    @property
+    def mean(self) -> Array:
+        """The weighted mean error of all held-out rows."""
+        return self.shares @ self.errors
+
+    @property
+    def standard_error(self) -> Array:
+        """That of the mean, as if the folds were independent. It is 0 for one fold."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = self.shares @ (self.errors - self.mean) ** 2
+        return np.asarray(np.sqrt(variance / max(len(self.shares) - 1, 1)))
+
+    @property
+    def best(self) -> int:
+        """The index of the least error: of a run of ties the middle, or time 0 if it has that.
+
+        All the data has its events at other times than the folds, so an end of the run is unsafe.
+        """
+        mean = self.mean
+        rounding = _EXACT_FIT * mean[0] if math.isfinite(mean[0]) else 0.0
+        tied = np.append(mean <= mean.min() * (1 + _TIE) + rounding, False)
+        first = int(tied.argmax())
+        return first and first + int(tied[first:].argmin()) // 2
+
+
+def cross_validate(
+    model: Model, sample: Sample, splits: Iterable[tuple[Indices, Indices]], n_jobs: int | None
+) -> Validation:
+    """Follow each fold's path, twice as far in each round, until a better time is unlikely."""
+    folds = {
+        number: Fold(model, sample, train, test)
+        for number, (train, test) in enumerate(splits)
+        if sample.weights[test].any()
+    }
+    grid, due = Grid(_time_unit(model, sample.take())), list(folds)
+    curves: dict[int, Curve] = {}
+    refusals: list[str] = []
+    remote: dict[tuple[type, str], Warning] = {}
+    with Parallel(n_jobs=n_jobs) as parallel:
+        while True:
+            results = parallel(delayed(folds[k].extend)(grid, curves.get(k)) for k in due)
+            for k, (result, caught) in zip(due, results, strict=True):
+                remote |= {(type(warning), str(warning)): warning for warning in caught}
+                if isinstance(result, NoFit):
+                    refusals.append(f"Fold {k} cannot be used: {result}.")
+                else:
+                    curves[k] = result
+            if not curves:
+                cause = refusals[0] if refusals else "None holds out a row of positive weight."
+                raise InputError(f"cv has no fold to use. {cause} Pass another cv, or a time.")
+            validation = _pooled(list(curves.values()), grid)
+            rows = min(np.count_nonzero(sample.weights[folds[k].train]) for k in curves)
+            if not (due := _due(curves, validation, rows >= _TALL * sample.X.shape[1])):
+                break
+    for warning in remote.values():
+        warnings.warn(warning, stacklevel=4)
+    for text in refusals:
+        warn_inaccurate(f"{text} The time is chosen from the other folds.")
+    for k, curve in curves.items():
+        for text in curve.warnings:
+            warn_inaccurate(f"In fold {k}: {text}")
+    return validation
+
+
+def _time_unit(model: Model, sample: Sample) -> float:
+    """Return about the time of the first event for the ℓ1 norm, which has the units of any time."""
+    r = model.family.residuals(np.zeros((len(sample.y), model.family.outputs)), sample.y)
+    r = centred(r, sample.shares)[0] if model.fit_intercept else r
+    return 1 / (largest(sample.X.T @ (sample.shares[:, None] * r)) or 1.0)
+
+
+def _pooled(curves: list[Curve], grid: Grid) -> Validation:
+    """Return the curves at the times that all have reached, from a little before any changes."""
+    starts = [curve.times[1] for curve in curves if len(curve.times) > 1]
+    reach = min(curve.reach for curve in curves)
+    if reach == math.inf:
+        reach = _PAST_REST / 2 * max(curve.times[-1] for curve in curves)
+    times = grid.between(min(starts, default=0.0) / 2, reach)
+    weights = np.array([curve.weight for curve in curves])
+    errors = np.array([curve.at(times) for curve in curves])
+    return Validation(times, errors, weights / weights.sum())
+
+
+def _due(curves: dict[int, Curve], validation: Validation, is_tall: bool) -> list[int]:
+    """Return the folds that must go further."""
+    number, shortest = min(curves.items(), key=lambda item: item[1].reach)
+    if shortest.end is End.REST or _is_past_the_best(list(curves.values()), validation, is_tall):
+        return []
+    if shortest.end is End.FAILURE:
+        warn_inaccurate(
+            f"Cross-validation tried no time after {shortest.reach:.6g}, and a later one may be "
+            f"better. Fold {number} ends there. {shortest.failure}"
+        )
+        return []
+    return [k for k, curve in curves.items() if curve.end is shortest.end]
+
+
+def _is_past_the_best(curves: list[Curve], validation: Validation, is_tall: bool) -> bool:
+    mean, best = validation.mean, validation.best
+    moments = validation.times[[best, -1]]
+    then, now = np.mean([np.searchsorted(c.events, moments, side="right") for c in curves], axis=0)
+    has_risen = is_tall or mean[-1] >= _RISE * mean[best]
+    return has_risen and now >= 2 * then + _PATIENCE and not any(c.has_signal for c in curves)
