@@ -137,7 +137,7 @@ class Fold:
             end=end,
             weight=float(test.weights.sum()),
             has_signal=end is not End.REST
-            and has_signal(regression.weighted, regression.residuals(path)),
+            and has_signal(regression.weighted, regression.residuals(path, times[-1])),
             separation=path.horizon if end is End.SEPARATION else math.inf,
             warnings=run.warnings,
             failure=str(run.failure or "Its flow ended before rest."),

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.estimators.balls import INTERCEPT, whole_ball
-from convexflow.estimators.families import Family, Squared, scaled_rows
-from convexflow.estimators.sample import Sample, centred, centred_where_full
+from convexflow.estimators.families import Family, Huber, Squared, scaled_rows
+from convexflow.estimators.sample import Sample, centred, centred_where_full, median
 from convexflow.flows.api import inverse_scale_space
 from convexflow.flows.path import Path
 from convexflow.inputs import Array
@@ -19,6 +19,8 @@ from convexflow.sets.base import ClosedConvexSet
 # Past separation the loss gains a quadratic with this share of its curvature at the null model.
 # The log odds of balanced classes that are far apart then settle near ±8.5.
 RIDGE = 1e-4
+# A flow's own remedy for bad conditioning names options that an estimator does not have.
+_UNITS = " For an estimator, standardise the columns of X or pass an earlier time."
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,10 @@ class Regression:
         if model.fit_intercept and is_squared:
             self._y, level = centred(self._y, self._shares)
             self._level = float(level)
+        elif model.fit_intercept and isinstance(self._family, Huber):
+            # A large common level would drown the residuals in its rounding.
+            self._level = median(self._y, self._shares)
+            self._y = self._y - self._level
         if self._has_ones:
             ones = np.ones((len(self._y), 1))
             A = sparse.hstack([A, ones], format="csc") if is_sparse else np.hstack([A, ones])
@@ -104,7 +110,7 @@ class Regression:
             if error.path is None:
                 raise
             path, failure = error.path, error
-        texts = [str(warning) for warning in caught]
+        texts = [text + _UNITS * ("conditioned" in text) for text in map(str, caught)]
         if not (self._family.cause and not ridge and any("no minimiser" in t for t in texts)):
             return Run(path, tuple(texts), False, failure)
         return Run(path, tuple(t for t in texts if "before rest" not in t), True, None)
@@ -118,10 +124,10 @@ class Regression:
             intercepts -= intercepts.mean(axis=1, keepdims=True)
         return slopes, intercepts
 
-    def residuals(self, path: Path) -> Array:
-        """Return those of the last model of a path, scaled like the rows of `weighted`."""
+    def residuals(self, path: Path, time: float) -> Array:
+        """Return those of the model at a time, scaled like the rows of `weighted`."""
         roots = np.sqrt(self._shares)[:, None]
-        fitted = self.weighted @ self._table(path, np.array([path.horizon]))[0] / roots
+        fitted = self.weighted @ self._table(path, np.array([time]))[0] / roots
         return np.asarray(roots * self._family.residuals(fitted, self._y))
 
     def _table(self, path: Path, times: Array) -> Array:

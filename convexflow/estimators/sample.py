@@ -9,6 +9,9 @@ from scipy import sparse
 from convexflow.errors import InputError
 from convexflow.inputs import Array, Indices, as_array, as_real
 
+# Weights that add up to within this of one half reach it, whatever the order of the sum.
+_HALF = 0.5 - 1e-12
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -44,6 +47,12 @@ def as_weights(value: Any, rows: int) -> Array:
     if not weights.any():
         raise InputError("sample_weight is zero for every row. At least one must be positive.")
     return np.asarray(weights / weights.max())
+
+
+def median(values: Array, shares: Array) -> float:
+    """Return the lowest weighted median."""
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(shares[order]), _HALF)]])
 
 
 def centred(values: Array, shares: Array) -> tuple[Array, Array]:

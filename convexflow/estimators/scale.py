@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from convexflow.estimators.balls import as_ball
 from convexflow.estimators.families import Huber
 from convexflow.estimators.regression import Model, Regression
-from convexflow.estimators.sample import Sample
+from convexflow.estimators.sample import Sample, median
 from convexflow.inputs import Array
 
 # δ in standard deviations. On normal noise the fit then has 95% of the efficiency of least squares.
@@ -19,14 +19,6 @@ _MOST_EVENTS = 32
 _TARGETS_PER_EVENT = 8
 # δ is at least this share of its first value. Data with no noise would take it to 0.
 _LEAST = 1e-3
-# Weights that add up to within this of one half reach it, whatever the order of the sum.
-_HALF = 0.5 - 1e-12
-
-
-def median(values: Array, shares: Array) -> float:
-    """Return the lowest weighted median."""
-    order = np.argsort(values)
-    return float(values[order[np.searchsorted(np.cumsum(shares[order]), _HALF)]])
 
 
 def _threshold(residuals: Array, shares: Array) -> float:

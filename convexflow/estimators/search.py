@@ -139,5 +139,7 @@ def _is_past_the_best(curves: list[Curve], validation: Validation, is_tall: bool
     mean, best = validation.mean, validation.best
     moments = validation.times[[best, -1]]
     then, now = np.mean([np.searchsorted(c.events, moments, side="right") for c in curves], axis=0)
-    has_risen = is_tall or mean[-1] >= _RISE * mean[best]
+    # Most folds have gone on past the last common time, and may have found more there.
+    last = min(mean[-1], validation.shares @ [curve.errors[-1] for curve in curves])
+    has_risen = last >= (1.0 if is_tall else _RISE) * mean[best]
     return has_risen and now >= 2 * then + _PATIENCE and not any(c.has_signal for c in curves)
