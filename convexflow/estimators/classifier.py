@@ -12,6 +12,9 @@ from convexflow.estimators.base import ScaleSpaceEstimator
 from convexflow.estimators.families import Classes, log_probabilities
 from convexflow.inputs import Array
 
+# Log odds have no units, and Newton's method finds them to more than this many decimals.
+_DIGITS = 11
+
 
 class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignore[misc]
     """Logistic or multinomial regression by the inverse scale space flow, stopped at one time.
@@ -89,6 +92,9 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
         # The code of a row of weight 0 is never read.
         coded = replace(sample, y=np.searchsorted(classes, sample.y))
         slopes, intercepts = self._fit(Classes(classes), coded, sample.y, groups)
+        if not slopes.any():
+            # Rounding must not choose between classes of equal weight.
+            intercepts = intercepts.round(_DIGITS)
         self.classes_, self.coef_, self.intercept_ = classes, slopes.T.copy(), intercepts
         return self
 

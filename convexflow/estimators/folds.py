@@ -120,7 +120,8 @@ class Fold:
         path, end = run.path, _end(run, budget)
 
         # At rest one more time is needed, at which x has its last value.
-        stop = 2 * path.horizon if end is End.REST else path.horizon
+        rest = path.times[-1] if path.exact else path.horizon
+        stop = 2 * rest if end is End.REST else path.horizon
         times = grid.between(_departure(path), stop)
         errors = np.empty(len(times))
         for block in blocks(len(times), family.outputs * max(test.X.shape)):

@@ -17,6 +17,7 @@ NAVIGATION = {
         "test-your-set",
         "smooth-flows",
         "networks",
+        "estimators",
         "symbolic",
         "plots",
         "parallel",
