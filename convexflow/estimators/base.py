@@ -51,7 +51,8 @@ class ScaleSpaceEstimator(BaseEstimator):  # type: ignore[misc]
 
     def _sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         # A fit that fails must not leave the last coefficients beside the new feature names.
-        vars(self).pop("coef_", None)
+        if self.__sklearn_is_fitted__():
+            del self.coef_
         if not isinstance(self.fit_intercept, bool | np.bool_):
             raise InputError(f"fit_intercept must be True or False, not {self.fit_intercept!r}.")
         X, y = validate_data(

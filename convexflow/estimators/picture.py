@@ -13,11 +13,11 @@ _CEILING = 2.0
 
 def plot_validation(validation: Validation, measure: str, ax: Any) -> Any:
     """Draw the mean error in a band of one standard error, on a logarithmic axis of time."""
-    from matplotlib import pyplot
+    from matplotlib import axes, pyplot
 
     if ax is None:
         ax = pyplot.subplots(figsize=(6, 3.6), layout="constrained")[1]
-    elif not isinstance(ax, pyplot.Axes):
+    elif not isinstance(ax, axes.Axes):
         raise InputError(f"ax must be Matplotlib axes, not {type(ax).__name__}.")
     times, mean, spread = validation.times, validation.mean, validation.standard_error
     best, shown = validation.best, (times > 0) & np.isfinite(spread)

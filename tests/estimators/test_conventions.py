@@ -89,10 +89,11 @@ def test_workers_give_the_same_scores_and_lose_no_warning(backend):
         cube = cf.define_set(4, project=project, polyhedral=True)
         with parallel_config(backend):
             model = ScaleSpaceRegressor(cube, cv=2, n_jobs=2).fit(X, y)
-    texts = {str(each.message) for each in caught}
+        texts = {str(each.message) for each in caught}
+        alone = ScaleSpaceRegressor(cube, cv=2).fit(X, y)
     assert {"In fold 0: rough", "In fold 1: rough"} <= texts
     assert ("from a worker" in texts) == (backend == "multiprocessing")
-    assert_allclose(model.cv_scores_, ScaleSpaceRegressor(cv=2).fit(X, y).cv_scores_)
+    assert_allclose(model.cv_scores_, alone.cv_scores_)
 
 
 def test_the_plot_shows_the_curve_and_the_time():
