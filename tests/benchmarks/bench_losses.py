@@ -18,8 +18,8 @@ def processor_time(function):
     return function(), time.process_time() - start
 
 
-def peer_path(A, y, solver, strengths):
-    """Return the coefficients at the last C. saga starts each fit from the one before."""
+def peer_path(A, y, solver, strengths, limit=np.inf):
+    """Return the coefficients at the last C, or None past `limit` seconds. saga starts warm."""
     from sklearn import __version__
     from sklearn.linear_model import LogisticRegression
 
@@ -28,13 +28,16 @@ def peer_path(A, y, solver, strengths):
     model = LogisticRegression(
         solver=solver, fit_intercept=False, warm_start=True, random_state=0, **l1
     )
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
         for C in strengths:
+            if time.process_time() - start > limit:
+                return None
             model.set_params(C=C).fit(A, y)
     return model.coef_
 
 
-def logistic_flow(solvers=("liblinear", "saga")):
+def logistic_flow():
     """Time both in processor time, and check the flow against its equations."""
     generator = np.random.default_rng(0)
     A = generator.standard_normal((ROWS, COLUMNS))
@@ -48,18 +51,20 @@ def logistic_flow(solvers=("liblinear", "saga")):
     assert path.exact and len(path.times) == EVENTS + 1 and error < 1e-10, error
     # The peer's last C is the largest found at which it has no more coefficients than the flow.
     count, first = np.count_nonzero(path.primal(path.horizon)), path.times[1]
-    low, high = first, 16 * first
-    for _ in range(7):
+    low, high = first, 8 * first
+    for _ in range(6):
         C = np.sqrt(low * high)
         is_sparser = np.count_nonzero(peer_path(A, y, "liblinear", [C])) <= count
         low, high = (C, high) if is_sparser else (low, C)
     strengths = np.geomspace(first, low, POINTS)
     seconds = min(processor_time(flow)[1] for _ in range(2))
-    peers = {name: processor_time(lambda s=name: peer_path(A, y, s, strengths)) for name in solvers}
-    name, (found, least) = min(peers.items(), key=lambda item: item[1][1])
+    name, note = "liblinear", "saga was stopped once it had taken longer"
+    found, least = processor_time(lambda: peer_path(A, y, "liblinear", strengths))
+    other, taken = processor_time(lambda: peer_path(A, y, "saga", strengths, least))
+    if other is not None and taken < least:
+        name, found, least, note = "saga", other, taken, ""
     work = f"{ROWS}×{COLUMNS}, {EVENTS} breakpoints, to {count} coefficients"
     peer = f"{POINTS} points of {name}, to {np.count_nonzero(found)} coefficients"
-    note = "; ".join(f"{name}: {taken:.2g} s" for name, (_, taken) in peers.items())
     return Row(work, seconds, error, peak_memory(flow), peer, least, 1.0, note)
 
 
