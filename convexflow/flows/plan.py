@@ -31,6 +31,7 @@ from convexflow.flows.steppers.splitting import SplittingStepper
 from convexflow.flows.steppers.support import SupportStepper
 from convexflow.flows.strides import integrator as strides
 from convexflow.flows.strides.sweep import Solver
+from convexflow.losses import Datafit
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import Cost, describe_set
@@ -218,12 +219,24 @@ def usable(request: Request) -> Iterator[str]:
 
 def _by_size(request: Request, method: str) -> Plan:
     """Return the routes that replace the usual ones on a large problem, or refuse it."""
+    given = request.loss
+    if given is not None and not given.is_quadratic:
+        # Each Newton step costs what the step of a quadratic of this size does.
+        request = replace(request, loss=Datafit(given.A, given.force, given.shape))
     costs = Costs(request)
-    if not (costs.is_large and request.is_quadratic):
+    if not costs.is_large:
         return ()
     # The rules would lift each of the many sets.
     usual = "implicit" if method == "implicit" or costs.curved_sets else next(usable(request), "")
     is_endless = costs.seconds(usual) > HOUR
+    if request.loss is not given:
+        if is_endless and method == "auto":
+            raise InputError(
+                f"The {usual} flow on {request.h.size} entries would need hours, and the steps "
+                "that pass over small jumps need a quadratic loss. Make the problem smaller, or "
+                f"pass method={usual!r} to start it as it is."
+            )
+        return ()
     is_forced = is_endless and method == "implicit"
     if costs.splits(usual) and (is_forced or costs.seconds("splitting") <= HOUR):
         first = _PROX_STRIDES if costs.is_one_prox else _SPLIT_STRIDES

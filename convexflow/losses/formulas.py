@@ -1,5 +1,8 @@
 """The built-in functions f, each row times a weight. Small slopes keep their relative accuracy."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.special import expit
@@ -92,6 +95,20 @@ class HuberTerms(Terms):
         return Recession.of_rows(np.zeros(self.rows), self._weights)
 
 
+@dataclass(frozen=True)
+class _Centred(Metric):
+    """A metric whose `mix` takes from each row its mean under the probabilities `p`."""
+
+    p: Any = None
+
+    def apply(self, u: Array) -> Array:
+        # That is k operations for k classes, where the sparse product takes k².
+        rows = u.T.reshape(-1, *self.p.shape)
+        centred = rows - np.einsum("jik,ik->ji", rows, self.p)[:, :, None]
+        centred *= self.scales.reshape(self.p.shape)
+        return np.asarray(centred.reshape(u.T.shape).T)
+
+
 class MultinomialTerms(Terms):
     """logsumexp(u) − u[y], for a row u with an entry for each class."""
 
@@ -139,7 +156,7 @@ class MultinomialTerms(Terms):
         p = mass / mass.sum(axis=1, keepdims=True)
         starts = np.arange(len(p) + 1)
         mix = sparse.bsr_array((np.eye(count) - p[:, None, :], starts[:-1], starts))
-        return Metric(np.sqrt(mass).ravel(), mix)
+        return _Centred(np.sqrt(mass).ravel(), mix, p=p)
 
     @cached_property
     def recession(self) -> Recession:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -158,10 +158,13 @@ class Summed(Terms):
 
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
         metrics = [(a, f.metric(u[span], v[span] / a, damping)) for a, f, span in self._parts]
+        if len(metrics) == 1:
+            a, metric = metrics[0]
+            return replace(metric, scales=math.sqrt(a) * metric.scales)
 
         def joined(blocks: list[Any]) -> Any:
-            if len(blocks) == 1 or all(block is None for block in blocks):
-                return blocks[0]
+            if all(block is None for block in blocks):
+                return None
             pairs = zip(blocks, self._parts, strict=True)
             filled = [sparse.eye_array(f.rows) if m is None else m for m, (_, f, _) in pairs]
             return sparse.block_diag(filled, format="csr")

@@ -14,6 +14,7 @@ NAVIGATION = {
     "How-to": [
         "sets",
         "norms",
+        "losses",
         "test-your-set",
         "smooth-flows",
         "networks",
