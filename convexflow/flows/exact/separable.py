@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -71,10 +72,7 @@ def compiled_path(
     v = np.concatenate([batch.velocities for batch in batches])
     jumps, turns = np.zeros(len(v)), v[1:] - v[:-1]
     jumps[1:] = np.sqrt(np.vecdot(turns, turns))
-    numbers = np.array(
-        [times, ends, scales, np.concatenate(found.gaps), jumps, approaches]
-    ).tolist()
-    segments: list[Stretch] = list(map(_Stretch, *numbers[:2], v, *numbers[2:]))
+    table = np.array([times, ends, scales, np.concatenate(found.gaps), jumps, approaches])
     at_rest, horizon = batches[-1].rests, horizon_of(problem, len(v) - 1, times[-1], ends[-1])
     phases = _Phases(problem, stairs, batches, times, np.vecdot(v, v))
     states = np.concatenate([batch.states[:-1] for batch in batches])
@@ -86,11 +84,21 @@ def compiled_path(
         times=times,
         method="exact",
         horizon=horizon,
-        error_bound=error_bound(problem, ROUNDING, segments, horizon),
+        error_bound=partial(_error_bound, problem, table, horizon),
         exact=True,
         at_rest=at_rest,
     )
-    return path, segments
+    return path, _stretches(table, v)
+
+
+def _stretches(table: Array, velocities: Array) -> list[Stretch]:
+    times, ends, *others = table.tolist()
+    return list(map(_Stretch, times, ends, velocities, *others))
+
+
+def _error_bound(problem: Problem, table: Array, horizon: float) -> float:
+    """Return the bound when it is read. It needs no velocities, so the path holds none."""
+    return error_bound(problem, ROUNDING, _stretches(table, np.empty((table.shape[1], 0))), horizon)
 
 
 class _Phases:

@@ -22,7 +22,8 @@ except ImportError:
 _WHOLE = 2**21
 # Of a larger dense A this share is at hand, which keeps the memory of a run below half of A's.
 _SHARE = 1 / 12
-# The columns of a sparse A, and its products with a batch, may hold this many entries (32 MiB).
+# The columns of a sparse A, and its products with a batch, may hold this many entries (32 MiB),
+# or as many bytes as A.
 _WORKSPACE = 2**22
 # Past this many segments a batch saves no more passes over A, and a rollback wastes more.
 _LONGEST_BATCH = 144
@@ -57,10 +58,11 @@ class CompiledWalk:
         self._ids: Indices = self._all[:0]
         self._columns = np.empty((0, n))
         self._at_hand = np.zeros(size, dtype=bool)
-        budget = max(_SHARE * n * size, _WHOLE / 2) if A.is_dense else _WORKSPACE
-        self._longest = (
-            _LONGEST_BATCH if A.is_dense else min(_LONGEST_BATCH, _WORKSPACE // size + 4)
-        )
+        if A.is_dense:
+            budget, self._longest = max(_SHARE * n * size, _WHOLE / 2), _LONGEST_BATCH
+        else:
+            budget = max(_WORKSPACE, 1.5 * A.matrix.nnz)
+            self._longest = min(_LONGEST_BATCH, int(budget / size) + 4)
         self._capacity = max(int(min(budget / n, _COLUMNS_EACH * self._longest)), 32)
         self._is_whole = n * size <= _WHOLE or size <= self._capacity
 
