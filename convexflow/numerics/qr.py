@@ -7,12 +7,14 @@ whose documentation credits Daniel, Gragg, Kaufman and Stewart (1976) for such u
 import numpy as np
 from scipy.linalg import qr_delete
 from scipy.linalg.blas import dnrm2
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from convexflow.inputs import Array, require_size
 
 # Gram–Schmidt is repeated when it cancels more than this share of a column's length.
 _TWICE_IS_ENOUGH = 0.5
+# OpenBLAS inverts a triangle up to this order on one thread.
+_UNTHREADED = 64
 
 
 class UpdatedQR:
@@ -70,6 +72,15 @@ class UpdatedQR:
         solution: Array = dtrtrs(self._R[:, : self.count], right, 0, int(transposed))[0]
         return solution
 
+    def inverse(self) -> Array:
+        """Return R⁻¹."""
+        return _inverse(self._R[: self.count, : self.count])
+
+    def replace(self, columns: Array) -> None:
+        """Factor as many other columns, given as rows."""
+        Q, R = np.linalg.qr(columns.T)
+        self._Q[: self.count], self._R[: self.count, : self.count] = Q.T, R
+
     def inverse_row(self, position: int) -> Array:
         """Return a row of R⁻¹. One over its length is that column's distance from the others."""
         unit = np.zeros(self.count)
@@ -87,3 +98,14 @@ class UpdatedQR:
         Q, R = np.empty((capacity, rows)), np.zeros((capacity, capacity), order="F")
         Q[:k], R[:k, :k] = self._Q, self._R
         self._Q, self._R = Q, R
+
+
+def _inverse(triangle: Array) -> Array:
+    """Invert an upper triangle by halves, so that SciPy's BLAS starts no threads beside NumPy's."""
+    if len(triangle) <= _UNTHREADED:
+        return np.asarray(np.triu(dtrtri(triangle)[0]))
+    half, result = len(triangle) // 2, np.zeros(triangle.shape)
+    result[:half, :half] = top = _inverse(triangle[:half, :half])
+    result[half:, half:] = bottom = _inverse(triangle[half:, half:])
+    result[:half, half:] = -(top @ triangle[:half, half:]) @ bottom
+    return result

@@ -265,6 +265,31 @@ def test_birkhoff_by_oracle_and_by_equalities(seed):
     assert sorted(path.events[0].entered[0]) == [0] * 20 + [1] * 5
 
 
+@pytest.mark.parametrize("kind", ["birkhoff", "tied birkhoff", "cube"])
+def test_exchanges_spare_pivots_on_a_face_with_many_vertices(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    C, twin = Assignments((7, 7)), cf.Birkhoff(7)
+    A, w0 = rng.standard_normal((30, 49)), rng.standard_normal((7, 7))
+    if kind == "tied birkhoff":
+        A, w0 = np.round(A), np.round(w0)
+    elif kind == "cube":
+        C, twin, w0 = Cube(49, 0.2), cf.Box(np.full(49, -0.2), np.full(49, 0.2)), w0.ravel()
+    loss, pivots = cf.LeastSquares(A, A.sum(axis=1) / 7), []
+    enter = subproblem.Subproblem.enter
+
+    def counted(*arguments, **options):
+        pivots[-1] += 1
+        return enter(*arguments, **options)
+
+    true = cf.limiting_flow(twin, loss, w0)
+    monkeypatch.setattr(subproblem.Subproblem, "enter", counted)
+    for crowded in (4, 1000):
+        monkeypatch.setattr("convexflow.numerics.active_set.walk._CROWDED", crowded)
+        pivots.append(0)
+        assert_same_flow(cf.limiting_flow(C, loss, w0), true)
+    assert 2 * pivots[0] < pivots[1]
+
+
 EXPRESSIONS = {
     "itself": lambda C: C,
     "sum": lambda C: C + cf.Simplex(4),

@@ -1,6 +1,7 @@
 """What entered and what left at each event of an exact flow."""
 
 from collections.abc import Hashable, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -24,6 +25,10 @@ def list_events(
     names, listed = given.names[form.kept], len(form.kept)
     labels = problem.loss.labels if form.source.coordinates else None
 
+    @cache
+    def vertex(variable: int) -> tuple[float, ...]:
+        return tuple(walk.system.vertices.of(variable)[1][:-1].tolist())
+
     def named(variables: set[int], more: Sequence[int] = ()) -> tuple[Hashable, ...]:
         if not (variables or more):
             return ()
@@ -31,8 +36,7 @@ def list_events(
             index = names.item(i)
             return () if index < 0 else (index if labels is None else labels[index],)
         indices = sorted({*more, *(names.item(i) for i in variables if 0 <= i < listed)} - {-1})
-        found = [walk.system.vertices.of(i)[1] for i in sorted(variables) if i >= listed]
-        vertices = [tuple(generator[:-1].tolist()) for generator in found]
+        vertices = [vertex(i) for i in sorted(variables) if i >= listed]
         return (*(indices if labels is None else [labels[i] for i in indices]), *vertices)
 
     parked = walk.first_parked.copy()

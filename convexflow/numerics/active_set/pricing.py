@@ -1,5 +1,7 @@
 """Column generation: the next vertex to enter, from a block's support-point oracle."""
 
+from operator import itemgetter
+
 import numpy as np
 
 from convexflow.errors import ConvergenceError
@@ -16,6 +18,16 @@ def best_generator(block: Block, costs: Array) -> Array:
     """Return the (v, 1) with the largest reduced cost."""
     vertex = block.atom.support_point(costs[:-1].reshape(block.atom.shape))
     return np.append(vertex.ravel(), 1.0)
+
+
+def best_vertex(system: System, costs: Costs, state: Array) -> int:
+    """Return the generator with the largest reduced cost at a state."""
+    pulled, found = system.pull(state), []
+    for block in system.vertices.blocks:
+        now = system.block_push(block, state, pulled) + costs.values[block.span]
+        generator = best_generator(block, now)
+        found.append((now @ generator, block, generator))
+    return system.vertices.register(*max(found, key=itemgetter(0))[1:])
 
 
 def next_vertex(

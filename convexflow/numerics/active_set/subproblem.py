@@ -30,6 +30,9 @@ _MAX_REFINEMENTS = 4
 # Equalities whose terms are below this share of the fit's would lose as many digits in it.
 _FAINT = 1e-3
 
+# From the goal of the active values to other slots and their values: see `exchange`.
+Shortcut = Callable[[Array], tuple[Indices, Array]]
+
 
 class Subproblem:
     """The active variables, at the minimum over them. Values are in the scale of the pool.
@@ -104,29 +107,53 @@ class Subproblem:
             noise = self._system.rounding * length * self.scale + blur * self.speed
         return bool(length > blur and self._pool.side[slot] * (remainder @ self.velocity) > noise)
 
-    def enter(self, slot: int, *, by_index: bool) -> bool:
+    def enter(self, slot: int, *, by_index: bool, shortcut: Shortcut | None = None) -> bool:
         """Activate a variable and minimise again. Return False if it left at once.
 
         With `by_index` the first of several blocking variables leaves, which rules out cycles.
+        A `shortcut` may name other active columns, of the same span, for a part of the way.
         """
         pool = self._pool
         column, value = pool.columns[slot], pool.parked[slot]
         self._append(slot, self.qr.split(column))
         if value:
             self._move_target(column, value)
-        return self._descend(value, by_index)
+        goal = self._solve()
+        if shortcut is not None and goal[-1] > 0:
+            return self._descend(self._cut_short(goal, shortcut), None, by_index)
+        return self._descend(goal, value, by_index)
+
+    def _cut_short(self, goal: Array, shortcut: Shortcut) -> Array:
+        """Go towards the minimum over vertices, face by face, and return the last goal."""
+        while goal.min() < -self._system.rounding * self.scale:
+            slots, values = shortcut(goal)
+            if (slots != self.slots).any():
+                self._swap(slots, values)
+                goal = self._solve()
+            if (blocking := self._blocking(goal, by_index=False)) is None:
+                break
+            self._park(*blocking)
+            goal = self._solve()
+        return goal
+
+    def _swap(self, slots: Indices, values: Array) -> None:
+        """Make other vertices the active ones, with these weights."""
+        pool = self._pool
+        pool.side[self.slots], pool.cost[self.slots] = 1.0, 0.0
+        pool.side[slots], self.slots[:], self.values[:] = 0.0, slots, values
+        self.qr.replace(pool.columns[slots])
+        self._remainder = self._triangle = None
 
     def aim(self, offset: Array) -> None:
         """Fit the target less `offset` from now on, and minimise again."""
         self._offset = offset
         self._retarget()
-        self._descend(None, by_index=False)
+        self._descend(self._solve(), None, by_index=False)
 
-    def _descend(self, value: float | None, by_index: bool) -> bool:
+    def _descend(self, goal: Array, value: float | None, by_index: bool) -> bool:
         """Go to the minimum. Return False if the newest variable went back to its `value`."""
         first = True
         while True:
-            goal = self._solve()
             blocking = self._blocking(goal, by_index)
             if blocking is None:
                 self._accept(goal)
@@ -137,7 +164,7 @@ class Subproblem:
             if bounced:
                 self._accept(self._solve())
                 return False
-            first = False
+            goal, first = self._solve(), False
 
     def restore(self, active: Indices, changes: int) -> None:
         """Go back to earlier active slots, and to the first so many changes of parked values."""

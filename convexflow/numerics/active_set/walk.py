@@ -8,6 +8,7 @@ Mirror Flows" from event to event; the form with bounds and equalities is our ow
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +16,7 @@ from scipy.linalg.blas import dasum, daxpy, ddot, dnrm2
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask
+from convexflow.numerics.active_set.exchange import Ties, exchange
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.pricing import next_vertex
 from convexflow.numerics.active_set.screening import NO_ROOM, Screen
@@ -33,7 +35,9 @@ _PATIENCE = 50
 # One time takes a few pivots for each row and column. This many for each means a numerical cycle.
 _PIVOTS_EACH = 200
 # Inactive vertices that stay at hand, since they often come back and then spare the oracle.
-_SPARE_VERTICES = 64
+_SPARE_VERTICES = 96
+# From this many active vertices on, an event takes enough pivots to pay for a tableau.
+_CROWDED = 24
 
 
 @dataclass(slots=True)
@@ -209,7 +213,7 @@ class Walk:
             if duration > SAME_TIME * self._time:
                 break
             misfit = fit.misfit
-            if fit.enter(slot, by_index=stalls > _PATIENCE):
+            if self._enter(slot, by_index=stalls > _PATIENCE):
                 self._readmit(refused)
             else:
                 pool.unpark(slot)
@@ -230,7 +234,15 @@ class Walk:
             self._state = self._state + duration * fit.velocity
             pool.cost = daxpy(rates, pool.cost, len(rates), reach) if len(rates) else pool.cost
         if slot >= 0 and longest == math.inf:
-            fit.enter(slot, by_index=False)
+            self._enter(slot, by_index=False)
+
+    def _enter(self, slot: int, *, by_index: bool) -> bool:
+        fit, ids, listed = self.subproblem, self._pool.ids, len(self.first_parked)
+        is_crowded = ids[slot] >= listed and fit.qr.count >= _CROWDED and not by_index
+        if is_crowded and ids[fit.slots].min() >= listed:
+            ties = Ties(self.system, self.costs, self._pool, self._state, self._travel)
+            return fit.enter(slot, by_index=False, shortcut=partial(exchange, fit, ties))
+        return fit.enter(slot, by_index=by_index)
 
     def _readmit(self, refused: list[int]) -> None:
         while refused:
