@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.group_ode import integrator, phase
+from convexflow.flows.group_ode import integrator, phase, span
+from convexflow.flows.path import solution_of
 
 
 def regression(n, d, seed, correlation=0.0):
@@ -173,3 +174,15 @@ def test_what_it_cannot_finish_goes_to_implicit_steps(monkeypatch, module, limit
     assert [attempt.method for attempt in path.attempts] == ["face_ode", "implicit"]
     assert changes(path) == changes(plain) and len(path.times) > 1
     assert path.dual(1) == pytest.approx(plain.dual(1), abs=2e-4)
+
+
+def test_weak_groups_do_not_pay_for_the_accuracy_of_strong_ones(monkeypatch):
+    labels, weights, (A, b) = np.arange(6) // 2, np.array([1, 1e2, 1e4]), regression(8, 6, 1)
+    norm, loss, s = cf.norms.group(labels, weights), cf.LeastSquares(A, b), np.geomspace(1, 2e4, 30)
+    path = cf.inverse_scale_space(norm, loss, horizon=s[-1])
+    monkeypatch.setattr(span, "_WEAK", 0.0)
+    plain = cf.inverse_scale_space(norm, loss, horizon=s[-1])
+    assert path.method == "face_ode" and changes(path) == changes(plain)
+    assert abs((path.dual(s) - plain.dual(s)) / weights[labels]).max() < 2e-6
+    steps = [len(solution_of(run).trajectory.nodes()) for run in (path, plain)]
+    assert steps[0] < 0.8 * steps[1]

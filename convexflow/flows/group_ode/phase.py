@@ -67,6 +67,8 @@ class Phase:
         # ∫ of the negative part of each share, which is the error in ξ from keeping its group.
         self._debts = np.zeros(len(piece.active))
         self._solver: Any = None
+        # The solver's variable is R·move, in which errors of one size matter alike.
+        self._R, self._inverse = span.metric()
         self.time, self.move = 0.0, np.zeros(len(piece.origin))
         self.fit = self._face.fit(self.move)
         self.velocity: Array = self.fit.residual @ span.B
@@ -103,7 +105,7 @@ class Phase:
 
     def _step(self, end: float) -> tuple[Callable[[Any], Array], float]:
         """Return the polynomial of the next step, and its last time."""
-        face, count = self._face, len(self._piece.curves)
+        count = len(self._piece.curves)
         if count == _MOST_STEPS:
             raise ConvergenceError(f"one face took {_MOST_STEPS} steps")
         if count in (0, _EXPLICIT_STEPS):
@@ -114,12 +116,20 @@ class Phase:
                 "atol": _LOCAL * self._accuracy / math.sqrt(len(self.move)),
                 "rtol": _RELATIVE,
             }
-            method, more = (Radau, {"jac": face.jacobian}) if count else (RK45, {})
-            self._solver = method(face.velocity, self.time, self.move, end, **options, **more)
+            method, more = (Radau, {"jac": self._jacobian}) if count else (RK45, {})
+            start = self._R @ self.move
+            self._solver = method(self._velocity, self.time, start, end, **options, **more)
         self._solver.step()
         if self._solver.status == "failed":
             raise ConvergenceError("the steps fell below the rounding of the time")
-        return self._solver.dense_output(), float(self._solver.t)
+        read = self._solver.dense_output()
+        return lambda t: self._inverse @ read(t), float(self._solver.t)
+
+    def _velocity(self, t: float, y: Array) -> Array:
+        return self._R @ self._face.velocity(t, self._inverse @ y)
+
+    def _jacobian(self, t: float, y: Array) -> Array:
+        return self._R @ self._face.jacobian(t, self._inverse @ y) @ self._inverse
 
     def _sample(self, read: Callable[[Any], Array], stop: float) -> tuple[Array, list[Fit]]:
         """Return the control points of a step up to `stop`, and the fit at each node."""

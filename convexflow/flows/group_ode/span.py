@@ -10,6 +10,8 @@ from convexflow.sets.groups import Groups
 
 # Unit columns this near a span are in it: the rounding of two passes of Gram–Schmidt.
 _DEPENDENT = 1e-14
+# Where no ‖B_g‖ is below this, a factorisation of B would save few steps.
+_WEAK = 0.03
 
 
 class Span:
@@ -55,6 +57,19 @@ class Span:
             rows = self._A.adjoint(directions.T).T[:, self._groups.order] * self._scales
             self.basis, self.B = np.vstack([self.basis, directions]), np.vstack([self.B, rows])
         self.target = self.basis @ self._b / self.size
+
+    def metric(self) -> tuple[Array, Array]:
+        """Return R and R⁻¹, such that an error e in ξ moves no group's u by more than ‖Re‖.
+
+        ξ must go far in the directions that only weak groups see, and may err as much more there.
+        """
+        strengths = self.balls.norms(self.column_norms)
+        weakest = strengths[strengths > 0].min(initial=1.0)
+        if weakest > _WEAK or not len(self.B):
+            return np.eye(len(self.B)), np.eye(len(self.B))
+        axes, values, _ = np.linalg.svd(np.linalg.qr(self.B.T, mode="r").T)
+        values = np.pad(values, (0, len(axes) - len(values))).clip(weakest, 1.0)
+        return (axes * values).T, axes / values
 
     def dual(self, xi: Array) -> Array:
         """Return u."""
