@@ -15,9 +15,12 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array, largest, norm
+from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.operators import BLOCK_ENTRIES, blocks
 from convexflow.sets.description import describe_set
+
+# A stack of more entries leaves the cache between products, which then cost what they read.
+_CACHED_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,14 @@ class Embedding:
         self.column, self.typical_column = largest(norms), norm(norms) / self.order
         self._stack = self._symmetric_stack()
         self.is_dense = self._stack is not None or self._map.is_dense
+        # The upper triangles of the Aᵢ, and the place in them of each entry of a matrix.
+        self._packed: tuple[Array, Indices] | None = None
+        if self._stack is not None and _CACHED_ENTRIES < self._stack.size <= BLOCK_ENTRIES:
+            i, j = np.triu_indices(self.order)
+            places = np.empty((self.order, self.order), dtype=np.intp)
+            places[i, j] = places[j, i] = np.arange(len(i))
+            rows = self._stack.reshape(len(self.b), -1)
+            self._packed = rows.take(i * self.order + j, axis=1), places
 
     def _symmetric_stack(self) -> Array | None:
         """Return the Aᵢ as one array, if that is small or is the array that the loss holds."""
@@ -94,7 +105,7 @@ class Embedding:
             return None
         stack = self._map.dense().reshape(n, *self._shape)
         is_plain = not self.layout.is_corner and self.layout.balance is None
-        if is_plain and stack.flags.c_contiguous and all((A == A.T).all() for A in stack):
+        if is_plain and stack.flags.c_contiguous and _is_symmetric(stack):
             return stack
         return self.layout.lift(stack) if n * self.order**2 <= BLOCK_ENTRIES else None
 
@@ -108,6 +119,9 @@ class Embedding:
         """Return Σ zᵢAᵢ."""
         if self._stack is None:
             return self.layout.lift(self._map.adjoint(z).reshape(self._shape))
+        if self._packed is not None:
+            triangles, places = self._packed
+            return np.asarray(z.dot(triangles).take(places))
         W: Array = z.dot(self._stack.reshape(len(z), -1))
         return W.reshape(self.order, self.order)
 
@@ -137,6 +151,11 @@ class Embedding:
             entry = float(np.abs(corner).max())
             return entry if self._origin is None else min(entry, largest(corner - self._origin))
         return float(np.abs(W - level * np.eye(self.order) if level else W).max())
+
+
+def _is_symmetric(stack: Array) -> bool:
+    parts = (stack[block] for block in blocks(len(stack), stack[0].size))
+    return all((part == part.swapaxes(1, 2)).all() for part in parts)
 
 
 def _balance(w0: Array, norms: Array) -> Array | None:

@@ -37,7 +37,8 @@ class Corrector:
 
     def __init__(self, data: Embedding, tols: Tolerances, origin: Array, rank: int) -> None:
         self._data, self._tols, self._origin, self._rank = data, tols, origin, rank
-        self._upper = np.flatnonzero(~np.tri(rank, data.order, -1, dtype=bool))
+        is_lower = np.tri(rank, data.order, -1, dtype=bool)
+        self._upper, self._lower = np.flatnonzero(~is_lower), np.flatnonzero(is_lower)
         self._diagonal = slice(None, None, data.order + 1)
         # An entry of Y changes one entry of X twice, or two entries once.
         self._repeats = 1 + np.eye(rank, data.order).ravel()
@@ -99,9 +100,9 @@ class Corrector:
         """Solve by factorisation, among the unknowns or the measurements, whichever are few."""
         kept, y = self._upper, np.zeros(len(slope))
         if len(kept) <= max(1.5 * len(T), 64):
-            columns = T.take(kept, axis=1)
-            y[kept] = self._solve_for(kept, columns.T.dot(columns), curvature, slope[kept], tau)
-            return y
+            # With no column and no slope, the lower entries of Y come out as 0. T is not copied.
+            T[:, self._lower] = slope[self._lower] = 0.0
+            return self._solve_for(slice(None), T.T.dot(T), curvature, slope, tau)
         # Eliminate the soft unknowns: the others then see measurements of covariance `mixing`.
         is_soft = curvature[kept] > _STIFF * tau * self._data.column**2
         compliance = np.zeros(len(slope))
@@ -118,11 +119,11 @@ class Corrector:
         return y
 
     def _solve_for(
-        self, kept: Indices, gram: Array, curvature: Array, right: Array, tau: float
+        self, kept: Indices | slice, gram: Array, curvature: Array, right: Array, tau: float
     ) -> Array:
         """Solve (curvature + 2τ·gram) y = right for some unknowns, keeping any fixed trace."""
         gram *= 2 * tau
-        gram.ravel()[:: len(kept) + 1] += curvature[kept]
+        gram.ravel()[:: len(gram) + 1] += curvature[kept]
         if self._data.trace is None:
             return _solve(gram, right)
         normal = self._repeats[kept] - 1
