@@ -46,6 +46,8 @@ _MOST_OUTSIDE = 3
 _MOST_POINTS = 40
 # A move within this many times the error that was measured may be all error.
 _MARGIN = 4.0
+# Past this many sizes along an unbounded set no query is near its bends, and y is asked directly.
+_ESCAPED = 1e3
 # Moves that differ by less than this share are along a flat face.
 _STEADY = 0.3
 # Plain steps that have not settled after this many start again from the far answer.
@@ -156,10 +158,10 @@ class NearbyProjection:
 
     def __call__(self, y: Array) -> Array:
         distance, reach = norm(y - self._answers[-1]), self._reach
-        if distance <= 2 * reach:
+        if distance <= 2 * reach or self._has_escaped:
             return self._ask(y).copy()
         t, misses, least = reach / distance, 0, math.inf
-        while misses < _MOST_MISSES:
+        while misses < _MOST_MISSES and not self._has_escaped:
             query = self._mixed(y, t)
             p = self._ask(query)
             residual = norm(p + t * (y - p) - query)
@@ -169,6 +171,10 @@ class NearbyProjection:
             if residual < least:
                 best, least = p, residual
         return self._fixed_point(y, t, best).copy()
+
+    @property
+    def _has_escaped(self) -> bool:
+        return self._rough.scale(self._answers[-1]) > _ESCAPED * self._rough.size
 
     @property
     def _reach(self) -> float:
@@ -207,6 +213,8 @@ class NearbyProjection:
         # The point and the move from which the last leap was made.
         start: tuple[Array, Array] | None = None
         for count in range(_MOST_STEPS):
+            if self._has_escaped:
+                return self._ask(y)
             if count == _PATIENCE:
                 # The far point itself is the last resort, and the next steps check its answer.
                 p, move, start = self._project(y), np.zeros(len(y)), None

@@ -102,3 +102,11 @@ def test_the_flow_of_dykstras_method_asks_few_near_points_and_meets_tol(name, is
     assert found == pytest.approx(dual(same, 1e-4), abs=1e-3)
     assert len(dykstra.distances) < 1500
     assert max(dykstra.distances) < 1000 and np.quantile(dykstra.distances, 0.8) < 10
+
+
+def test_an_unbounded_direction_is_told_by_few_calls():
+    asked, C = [], cf.Ball(2) * cf.Orthant(1)
+    user = cf.define_set(3, project=rough(C, 1e-9, asked))
+    assert user.support([3, 4, -1]) == pytest.approx(5, abs=1e-6)
+    asked.clear()
+    assert user.support([3, 4, 1]) == np.inf and len(asked) < 200

@@ -29,7 +29,7 @@ class ByProjection(Derivation):
     @staticmethod
     def model(C: ClosedConvexSet, loss: Datafit) -> Model:
         """Return the solver's model of a loss over C."""
-        project = flat_projection(C)
+        project = flat_projection(C, tol=0.0)
         return prox_model(lambda y, step: project(y), loss.A, loss.b)
 
     def support(self, w: Array, tol: float) -> float:

@@ -80,7 +80,7 @@ class LimitFace(ClosedConvexSet):
         return FORMULA.partly() if oracle == "minimize" else super()._rule_for(oracle)
 
     def nearest(self, x: Array, goal: float = _SHARP) -> tuple[Array, float]:
-        project, size = flat_projection(self._C), max(norm(x), norm(self._member))
+        project, size = flat_projection(self._C, tol=goal), max(norm(x), norm(self._member))
         if size == 0:
             return x, 0.0
         return self._limit(lambda rho: project(x + rho * size * self._normal), size, goal)
@@ -135,7 +135,7 @@ def face_at(
     """Return the face of a flat unit w that `point` maximises. Values within `tol` tie."""
     size = norm(point) or extent(C)
     probes = size * np.random.default_rng(0).standard_normal((2, len(w))) / math.sqrt(len(w))
-    normal, point = _tied(flat_projection(C), w, point, probes, tol)
+    normal, point = _tied(flat_projection(C, tol=_SHARP), w, point, probes, tol)
     face = LimitFace(C, normal, point, model)
     # A face with any extent has some along a random direction, one way or the other.
     for sign in (1, -1):

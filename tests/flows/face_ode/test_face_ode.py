@@ -275,3 +275,13 @@ def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
     assert path.method == "face_ode+implicit"
     assert_allclose(path.times, expected.times, rtol=1e-2)
     assert [event.rank for event in path.events] == [0, 1, 2]
+
+
+def test_the_adjoint_by_triangles_gives_the_same_path(monkeypatch):
+    rng = np.random.default_rng(0)
+    loss = cf.LeastSquares(rng.standard_normal((8, 5, 5)), rng.standard_normal(8))
+    plain = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
+    monkeypatch.setattr("convexflow.flows.face_ode.embedding._CACHED_ENTRIES", 0)
+    path = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
+    assert path.method == "face_ode" and len(path.times) == len(plain.times) > 1
+    np.testing.assert_allclose(path.dual([1, 2]), plain.dual([1, 2]), atol=1e-6)
