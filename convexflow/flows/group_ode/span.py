@@ -67,7 +67,7 @@ class Span:
         weakest = strengths[strengths > 0].min(initial=1.0)
         if weakest > _WEAK or not len(self.B):
             return np.eye(len(self.B)), np.eye(len(self.B))
-        axes, values, _ = np.linalg.svd(np.linalg.qr(self.B.T, mode="r").T)
+        axes, values, _ = np.linalg.svd(np.asarray(np.linalg.qr(self.B.T, mode="r")).T)
         values = np.pad(values, (0, len(axes) - len(values))).clip(weakest, 1.0)
         return (axes * values).T, axes / values
 
