@@ -1,9 +1,10 @@
 """Define a convex set, and get its limiting dynamics for free.
 
-The modules `networks`, `plotting`, `symbolic` and `testing` load on first use.
+The modules `estimators`, `networks`, `plotting`, `symbolic` and `testing` load on first use.
 """
 
 import importlib as _importlib
+import importlib.util as _util
 import typing as _typing
 
 from convexflow import norms
@@ -120,9 +121,10 @@ __all__ = [
     "rescaled_flow",
 ]
 
-_LAZY = ("networks", "plotting", "symbolic", "testing")
+_LAZY = ("estimators", "networks", "plotting", "symbolic", "testing")
 
 if _typing.TYPE_CHECKING:
+    from convexflow import estimators as estimators
     from convexflow import networks as networks
     from convexflow import plotting as plotting
     from convexflow import symbolic as symbolic
@@ -136,4 +138,7 @@ else:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_LAZY, "__version__"])
+    # help() reads each name listed, and `estimators` cannot be loaded without scikit-learn.
+    has_sklearn = _util.find_spec("sklearn") is not None
+    modules = (name for name in _LAZY if has_sklearn or name != "estimators")
+    return sorted([*__all__, *modules, "__version__"])

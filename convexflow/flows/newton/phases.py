@@ -54,6 +54,11 @@ class Phases(Trajectory):
         index = np.searchsorted(self._times * (1 - SOLVED), s, side="right") - 1
         return np.asarray(self._points[index].toarray())
 
+    def z_at(self, s: Array) -> Array:
+        """Return z, with w = w0 + Aᵀz, as a row for each time."""
+        at = np.searchsorted(self._times, s, side="right") - 1
+        return np.asarray(self._states[at] + (s - self._times[at])[:, None] * self._velocities[at])
+
     def dual(self, s: Array) -> Array:
         problem, within = self._problem, s if self._end < math.inf else s.clip(max=self._times[-1])
         index = np.searchsorted(self._times, within, side="right") - 1

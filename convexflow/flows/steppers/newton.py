@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
@@ -25,12 +25,16 @@ from convexflow.numerics.newton.escape import STRIDE, NoMinimiser, is_escape, ke
 from convexflow.numerics.newton.search import step_length
 from convexflow.numerics.proximal.model import Model, composed
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
-from convexflow.operators import LinearMap
+from convexflow.operators import COPY_LIMIT, LinearMap
 from convexflow.sets.description import describe_set
 from convexflow.sets.newton import next_damping, residual_size
 
 # The floor of the curvature is at least this. A lower one would slow the inner solver.
 _LEAST_DAMPING = 1e-4
+# The inner solver's cost grows as the cube of the rows, so a model with this many for each column,
+_TALL = 3
+# ... and more than this many in all, is replaced by its triangular factor.
+_FEW_ROWS = 80
 # W is renewed if the model misses more than this share of the change in the residual.
 _STALE = 0.02
 # Enough strides to take a slope below any accuracy, with some steps to spare.
@@ -47,12 +51,16 @@ _OVERLAP = 0.05
 
 @dataclass(frozen=True)
 class _Inner:
-    """A stepper for the model with the root `metric` and the target `b`, whose y = 0 is at `z`."""
+    """A stepper for the model with the root `metric` and the target `b`, whose y = 0 is at `z`.
+
+    For a tall WA = QR the stepper has R, and `basis` is Q.
+    """
 
     stepper: Stepper
     metric: Metric
     b: Array
     z: Array
+    basis: Array | None
 
 
 class NewtonStepper:
@@ -154,20 +162,30 @@ class NewtonStepper:
         """Return the step for the model at u, in the units of z."""
         inner, W = self._inner, self._inner.metric
         base = W.whiten(z - inner.z) + tau * (W.apply(u) + W.whiten(v) - inner.b)
+        Q, gain = inner.basis, largest(W.scales)
         if guess is not None and isinstance(inner.stepper, WarmStepper):
-            inner.stepper.guess(W.whiten(guess[0] - inner.z), guess[1])
-        gain = largest(W.scales)
-        step = inner.stepper.solve(base, tau, accuracy / gain)
-        return replace(step, z=inner.z + W.adjoint(step.z), error=gain * step.error)
+            y = W.whiten(guess[0] - inner.z)
+            inner.stepper.guess(y if Q is None else y @ Q, guess[1])
+        step = inner.stepper.solve(base if Q is None else base @ Q, tau, accuracy / gain)
+        y = step.z
+        if Q is not None:
+            # Outside the range of Q, y moves by τb whatever x is.
+            free = base + tau * inner.b
+            y = free + Q @ (y - free @ Q)
+        return replace(step, z=inner.z + W.adjoint(y), error=gain * step.error)
 
     def _linearised(self, u: Array, v: Array, z: Array, damping: float) -> _Inner:
         problem, metric = self._problem, self._terms.metric(u, v, damping)
         quadratic = model(problem.loss, metric, u, v)
+        b, basis, (rows, size) = quadratic.b, None, quadratic.A.shape
+        if rows > max(_TALL * size, _FEW_ROWS) and rows * size <= COPY_LIMIT:
+            basis, triangle = linalg.qr(quadratic.A.dense(), mode="economic")
+            quadratic = replace(quadratic, A=LinearMap(frozen(triangle)), b=frozen(b @ basis))
         local = replace(problem, loss=quadratic, w0=frozen(problem.dual(z)))
         if self.model is None or self.model.lifting is None:
-            return _Inner(self._make(local), metric, quadratic.b, z)
+            return _Inner(self._make(local), metric, b, z, basis)
         stepper = ProximalStepper(local, _with_loss(self.model, quadratic))
-        return _Inner(stepper, metric, quadratic.b, z)
+        return _Inner(stepper, metric, b, z, basis)
 
 
 def _with_loss(first: Model, loss: Datafit) -> Model:
