@@ -103,3 +103,10 @@ def test_a_bounded_set_has_a_fit(make):
     path = cf.limiting_flow(cf.Box(0, [radius]), loss, [-1])
     assert path.at_rest and path.primal(2) == radius
     assert cf.Ball(1, radius=radius).minimize(loss) == pytest.approx(radius)
+
+
+def test_implicit_steps_stay_in_range_on_a_narrow_margin():
+    X = np.random.default_rng(0).standard_normal((120, 12))[:, :4]
+    arguments = cf.Orthant(4), cf.Logistic(X, X[:, 0] + X[:, 1] > 0), -np.ones(4)
+    exact, path = (ended(cf.limiting_flow, *arguments, method=m) for m in ("exact", "implicit"))
+    assert (path.method, path.horizon) == ("implicit", pytest.approx(exact.horizon, rel=1e-6))

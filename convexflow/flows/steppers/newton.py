@@ -35,6 +35,9 @@ _LEAST_DAMPING = 1e-4
 _TALL = 3
 # ... and more than this many in all, is replaced by its triangular factor.
 _FEW_ROWS = 80
+# The curvatures sum to at least this share of the residual that a step resolves, for each unit of
+# u. With less, as on separable data, the rounding of w would throw x out of range.
+_UNRESOLVED = 1e-2
 # W is renewed if the model misses more than this share of the change in the residual.
 _STALE = 0.02
 # Enough strides to take a slope below any accuracy, with some steps to spare.
@@ -73,7 +76,7 @@ class NewtonStepper:
         self._problem, self._make, self._terms = problem, make_stepper, problem.loss.terms
         self._u, self._damping = np.zeros(problem.loss.A.shape[0]), _LEAST_DAMPING
         self.model: Model | None = None
-        self._inner = self._linearised(self._u, problem.loss.force, self._u, 1.0)
+        self._inner = self._linearised(self._u, problem.loss.force, self._u, 1.0, 0.0)
         if isinstance(self._inner.stepper, ProximalStepper):
             self.model = self._inner.stepper.model
         self._guess: tuple[Array, Array] | None = None
@@ -114,7 +117,7 @@ class NewtonStepper:
         for _ in range(_MAX_STEPS):
             v = terms.residual(u)
             if is_stale:
-                self._inner = self._linearised(u, v, z, self._damping)
+                self._inner = self._linearised(u, v, z, self._damping, accuracy / tau)
             step = self._inner_step(u, v, z, tau, accuracy / 2, guess)
             move, metric = (fitted := loss.A.apply(step.x)) - u, self._inner.metric
             change = metric.adjoint(metric.apply(move))
@@ -174,8 +177,11 @@ class NewtonStepper:
             y = free + Q @ (y - free @ Q)
         return replace(step, z=inner.z + W.adjoint(y), error=gain * step.error)
 
-    def _linearised(self, u: Array, v: Array, z: Array, damping: float) -> _Inner:
+    def _linearised(self, u: Array, v: Array, z: Array, damping: float, noise: float) -> _Inner:
+        """Return a stepper for the model at u. A residual below `noise` need not be resolved."""
         problem, metric = self._problem, self._terms.metric(u, v, damping)
+        least = _UNRESOLVED * max(noise, EPSILON * norm(problem.loss.force)) / self._terms.unit
+        metric = replace(metric, scales=np.maximum(metric.scales, math.sqrt(least / len(u))))
         quadratic = model(problem.loss, metric, u, v)
         b, basis, (rows, size) = quadratic.b, None, quadratic.A.shape
         if rows > max(_TALL * size, _FEW_ROWS) and rows * size <= COPY_LIMIT:
