@@ -9,6 +9,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from convexflow.flows.exact.separable import is_built
+
 HEADER = ("Name", "Work", "Time", "Peer", "Peer's time", "Ratio", "Target", "Error", "Peak memory")
 
 
@@ -46,7 +48,8 @@ def main():
 
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "scikit-learn", "cvxpy"))
     print(f"{platform.machine()}, {os.cpu_count()} cores, BLAS threads: {args.threads}")
-    print(f"Python {platform.python_version()}, {packages}\n")
+    print(f"Python {platform.python_version()}, {packages}")
+    print(f"The compiled loop is {'built' if is_built() else 'NOT built'}.\n")
     print(f"| {' | '.join(HEADER)} |\n|{'---|' * len(HEADER)}")
     notes = []
     with threadpool_limits(args.threads):

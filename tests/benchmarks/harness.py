@@ -29,6 +29,16 @@ def timed(function, repeats=1):
     return result, best
 
 
+def timed_in_turns(functions, repeats):
+    """Return `timed` for each function of a dict. They take turns, so a slow spell hits all."""
+    best = {name: timed(function) for name, function in functions.items()}
+    for _ in range(repeats - 1):
+        for name, function in functions.items():
+            result, seconds = timed(function)
+            best[name] = result, min(seconds, best[name][1])
+    return best
+
+
 def peak_memory(function):
     """Return the most bytes that a call holds at once. Tracing is slow, so it is a run apart."""
     tracemalloc.start()
