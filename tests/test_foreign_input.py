@@ -39,6 +39,7 @@ def untidy(kind, dtype):
     return kind(DENSE.astype(dtype))
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
 @pytest.mark.parametrize("family", ["array", "matrix"])
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr", "dia", "lil", "dok"])

@@ -103,13 +103,13 @@ def test_threads_share_a_loss_and_a_set_in_flows(kind):
     ],
     ids=["exact", "projected", "implicit", "face ODE", "smooth", "descent"],
 )
-def test_threads_read_one_path(h, options):
+def test_threads_read_one_path(h, options, thorough):
     w0 = -np.eye(2) if len(h.shape) == 2 else -np.ones(4)
     stored = pickle.dumps(cf.mirror_flow(h, cf.LeastSquares(A, B), w0, horizon=2, **options))
     assert_shareable(
         lambda: pickle.loads(stored),
         lambda path, s: np.r_[path.primal(s).ravel(), path.dual(s).ravel(), path.excess_loss(s)],
-        np.linspace(0, 2, 12),
+        np.linspace(0, 2, 12 if thorough else 6),
     )
 
 

@@ -48,6 +48,7 @@ def assert_follows(path, truth, tol=1e-6):
     np.testing.assert_allclose(path.times, truth.times, rtol=300 * tol)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("name", POLYHEDRA)
 @pytest.mark.parametrize("wrap", [OnlyProject, lambda C: C], ids=["project", "lifting"])
 @pytest.mark.parametrize("ties", [False, True])

@@ -25,6 +25,7 @@ BUILT_IN = {code: eval(code, {"cf": cf, "np": np}) for code in SETS if "Empty" n
 EGG = cf.Ellipsoid(np.diag([1, 4, 0.25]))
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize(
     ("wrapper", "code"),
     [
@@ -81,6 +82,7 @@ def test_a_stadium_runs_to_rest_on_its_flat_face():
     np.testing.assert_allclose(path.primal(path.horizon), [0.8, 1], atol=1e-5)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("wrapper", [OnlyConstraints, OnlySupportPoint, OnlyFaces])
 @pytest.mark.parametrize("K", [cf.Ball(3), cf.L1Ball(4).polar(), cf.Birkhoff(2)], ids=repr)
 def test_inverse_scale_space(wrapper, K):

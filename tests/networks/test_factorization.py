@@ -28,6 +28,7 @@ def log_logistic(start, target, t):
     return -np.logaddexp(-start - rate, growth)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("targets", [(3, 1, 0.5), (2, 2, 1, 1), (1, 0, -9)])
 @pytest.mark.parametrize("is_rotated", [True, False])
 def test_a_target_is_learnt_as_its_closed_form_says(targets, is_rotated):
@@ -91,6 +92,7 @@ def test_a_random_instance_matches_high_precision_arithmetic():
     np.testing.assert_allclose(path.dual(s), truth, atol=1e-6)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("columns", [1, 2, 3, 5])
 @pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array, aslinearoperator])
 def test_any_shape_follows_gradient_flow_at_a_moderate_start(columns, convert):
@@ -156,6 +158,7 @@ def test_a_tolerance_out_of_reach_warns_and_progress_shows(capsys):
     assert "factorization" in capsys.readouterr().err
 
 
+@pytest.mark.first(1)
 @pytest.mark.parametrize("seed", [0, 3])
 def test_a_flow_that_rounding_decides_warns(seed):
     # The first column lies along a slow direction only up to rounding, which then overtakes it.

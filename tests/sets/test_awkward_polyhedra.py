@@ -141,6 +141,7 @@ def programme(seed, m, d):
     return rng, C, (G, h, E, E @ point, np.c_[np.zeros(d), 9 / units]), units
 
 
+@pytest.mark.first(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_programmes_of_real_size(seed):
     rng, C, (G, h, E, e, bounds), units = programme(seed, 240, 300)

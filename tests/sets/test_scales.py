@@ -44,6 +44,7 @@ def close(actual, expected):
     np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("r", SCALES)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_scaling_a_set_scales_its_oracles(name, r):
@@ -147,6 +148,7 @@ def test_closed_forms_need_no_square_array(make):
         assert (y - x) @ (other - x) <= 1e-9
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("r", [1e-30, 1e6])
 @pytest.mark.parametrize(
     "family",

@@ -78,9 +78,9 @@ USES = [
 ]
 
 
-@pytest.mark.parametrize("make", SQUARES.values(), ids=SQUARES)
-def test_an_override_that_describes_another_set_is_followed(make):
-    for use in USES:
+@pytest.mark.parametrize(("index", "make"), list(enumerate(SQUARES.values())), ids=SQUARES)
+def test_an_override_that_describes_another_set_is_followed(index, make, thorough):
+    for use in USES if thorough else USES[index % 3 :: 3]:
         assert_allclose(use(make()), use(cf.Box([0, 0], 1)), atol=1e-5)
 
 
@@ -124,23 +124,28 @@ def passing_on(parent, names):
     return type("Logged", (parent,), {name: method(name) for name in names})
 
 
+# The probes of these call solvers. Without --thorough, a parent has only those in its row.
+SOLVED = {"argmin_on_face", "minimize", "subdifferential", "normal_cone", "polar", "constraints"}
+
+
 @pytest.mark.parametrize(
-    ("parent", "arguments"),
+    ("parent", "arguments", "sample"),
     [
-        (cf.Orthant, [2]),
-        (cf.Simplex, [3]),
-        (cf.L1Ball, [2, 1e5]),
-        (cf.Ball, [2, 1e-5]),
-        (cf.Polyhedron, [[[1, 2], [-1, 0]], [1, 1]]),
-        (cf.Affine, [[[1, 2, 3]], [1]]),
-        (cf.SecondOrderCone, [3]),
-        (cf.PSDCone, [2]),
-        (cf.Ellipsoid, [[[2, 1], [1, 2]], [5, 5]]),
-        (cf.Empty, [2]),
+        (cf.Orthant, [2], SOLVED),
+        (cf.Simplex, [3], {"argmin_on_face"}),
+        (cf.L1Ball, [2, 1e5], {"normal_cone"}),
+        (cf.Ball, [2, 1e-5], {"minimize", "polar"}),
+        (cf.Polyhedron, [[[1, 2], [-1, 0]], [1, 1]], {"minimize"}),
+        (cf.Affine, [[[1, 2, 3]], [1]], {"subdifferential"}),
+        (cf.SecondOrderCone, [3], {"normal_cone", "polar"}),
+        (cf.PSDCone, [2], {"subdifferential"}),
+        (cf.Ellipsoid, [[[2, 1], [1, 2]], [5, 5]], {"constraints"}),
+        (cf.Empty, [2], SOLVED),
     ],
 )
-def test_overrides_that_agree_change_nothing(parent, arguments):
-    C, true = passing_on(parent, SET_ORACLES)(*arguments), parent(*arguments)
+def test_overrides_that_agree_change_nothing(parent, arguments, sample, thorough):
+    names = [name for name in SET_ORACLES if thorough or name in sample or name not in SOLVED]
+    C, true = passing_on(parent, names)(*arguments), parent(*arguments)
     assert cf.Indicator(C).C is C
     if not true.is_empty:
         loss = cf.LeastSquares(np.eye(C.size), np.arange(C.size))

@@ -5,7 +5,9 @@ import pytest
 from tests.sweeps import curved
 
 
-@pytest.mark.parametrize("index", range(6))
+# Indices 0 and 5 draw the same kinds of set as 2 and 3.
+@pytest.mark.first(4)
+@pytest.mark.parametrize("index", [1, 2, 3, 4, 0, 5])
 def test_two_methods_agree(index):
     problem = curved.draw(0, index)
     assert curved.compare(problem).agrees, problem

@@ -3,6 +3,7 @@ import pytest
 from tests.sweeps.disguised import compare
 
 
+@pytest.mark.first(12)
 @pytest.mark.parametrize("index", range(60))
 def test_a_disguise_changes_no_oracle_and_no_flow(index):
     assert compare(seed=0, index=index) in ("empty", "bounded", "unbounded")

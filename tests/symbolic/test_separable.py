@@ -9,6 +9,7 @@ from scipy import special
 from sympy import Abs, Max, Piecewise, asinh, cosh, exp, log, oo, sqrt
 
 import convexflow as cf
+from convexflow.symbolic import separable
 from convexflow.testing import check_potential
 
 x, w = sympy.Symbol("x"), sympy.Symbol("w", real=True)
@@ -23,6 +24,13 @@ WIDE = [-700, -40, -1, -1e-9, 0, 1e-200, 0.3, 5, 40, 700]
 
 def shrink(v):
     return v - np.clip(v, -1, 1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def analyse_a_formula_once_for_all_shapes():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(separable, "ScalarFunction", cache(separable.ScalarFunction))
+        yield
 
 
 @cache
@@ -178,7 +186,7 @@ def test_prox_matches_closed_forms(step):
 
 
 @pytest.mark.parametrize("expression", [ENTROPY, HUBER + Max(0, x - 2)])
-def test_the_laws_hold(expression):
+def test_the_laws_hold(expression, few_inputs):
     check_potential(potential(expression, 2))
 
 

@@ -13,6 +13,7 @@ import convexflow as cf
 from convexflow.testing.expressions import build, expression
 from convexflow.testing.runner import PROFILES, Profile
 from tests.support.built_ins import POTENTIALS, SETS
+from tests.support.sampling import FEW_INPUTS
 
 OPTIONS = {
     "profile": os.environ.get("CONVEXFLOW_PROFILE", "quick"),
@@ -22,8 +23,8 @@ EXPRESSIONS = 4 if OPTIONS["profile"] == "quick" else 60
 
 
 @pytest.fixture(autouse=True)
-def halve_the_quick_profile(monkeypatch):
-    monkeypatch.setitem(PROFILES, "quick", Profile(40, 6, 2, 1, 0))
+def shorten_the_quick_profile(monkeypatch, thorough):
+    monkeypatch.setitem(PROFILES, "quick", Profile(40, 6, 2, 1, 0) if thorough else FEW_INPUTS)
 
 
 def make(code):
@@ -42,6 +43,7 @@ def test_potential(code):
     assert len(report.passed) >= 19, report
 
 
+@pytest.mark.first(2 if OPTIONS["profile"] == "quick" else EXPRESSIONS)
 @pytest.mark.parametrize("index", range(EXPRESSIONS))
 def test_random_expression(index):
     random = Random(f"{OPTIONS['seed']} {index}")

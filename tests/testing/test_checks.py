@@ -37,7 +37,7 @@ def test_the_thorough_profile_tries_more():
     assert len(inputs_of(profile="thorough")) > 5 * len(inputs_of())
 
 
-def test_report_accounts_for_each_law_once():
+def test_report_accounts_for_each_law_once(few_inputs):
     on_set, on_potential = check_set(Cube(2)), check_potential(Sinh(2))
     for report in (on_set, on_potential):
         assert not report.passed.keys() & report.skipped.keys()
@@ -127,15 +127,17 @@ def test_bad_arguments(call, message):
 def run_python(*arguments, folder):
     root = str(Path(cf.__file__).parents[1])
     environment = {"PYTHONPATH": root, "PYTHONDONTWRITEBYTECODE": "1", "PYTHONUTF8": "1"}
+    environment |= {"OPENBLAS_NUM_THREADS": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
     command = [sys.executable, *arguments]
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
-def test_checks_need_neither_hypothesis_nor_pytest_and_leave_no_files(tmp_path):
+def test_checks_need_neither_hypothesis_nor_pytest_and_leave_no_files(tmp_path, thorough):
+    laws = None if thorough else ["fenchel_young", "flow_restarts"]
     script = (
         "import sys; sys.modules['hypothesis'] = sys.modules['pytest'] = None\n"
         "import convexflow as cf\n"
-        "print(cf.testing.check_potential(cf.Entropy(1)))\n"
+        f"print(cf.testing.check_potential(cf.Entropy(1), laws={laws}))\n"
         "cf.testing.strategies"
     )
     result = run_python("-c", script, folder=tmp_path)
@@ -144,7 +146,7 @@ def test_checks_need_neither_hypothesis_nor_pytest_and_leave_no_files(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_parametrize_with_checks_passes_skips_and_fails(tmp_path):
+def test_parametrize_with_checks_passes_skips_and_fails(tmp_path, thorough):
     (tmp_path / "test_mine.py").write_text(
         "import convexflow as cf\n"
         "class InPlace(cf.ClosedConvexSet):\n"
@@ -154,7 +156,8 @@ def test_parametrize_with_checks_passes_skips_and_fails(tmp_path):
         "def test_laws(mine, check):\n"
         "    check(mine)\n"
     )
-    output = run_python("-m", "pytest", "-v", "-rs", "-k", "not flow", folder=tmp_path).stdout
+    laws = "not flow" if thorough else "arguments_are_unchanged or fenchel_young or moreau"
+    output = run_python("-m", "pytest", "-v", "-rs", "-k", laws, folder=tmp_path).stdout
     assert "[InPlace(shape=(2,))-arguments_are_unchanged] FAILED" in output
     assert "[Entropy(1)-fenchel_young] PASSED" in output
     assert "support is derived from project" in output

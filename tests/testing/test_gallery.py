@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
+from convexflow.testing import runner
 from tests.support.faulty import GALLERY
 from tests.support.sound import SOUND
 
@@ -53,11 +54,21 @@ def test_law_catches_its_fault_with_an_input_that_can_be_pasted(name, law):
 
 
 @pytest.mark.parametrize("name", GALLERY)
-def test_full_check_catches_the_fault(name):
+def test_full_check_catches_the_fault(name, monkeypatch, thorough):
+    make, laws = GALLERY[name]
+    if not thorough:
+        # The failing input is not read here, so it is not shrunk. The other laws get one input.
+        count = runner.Profile.count
+        monkeypatch.setattr(runner, "shrink", lambda inputs, fails, trials: inputs)
+        monkeypatch.setattr(
+            runner.Profile,
+            "count",
+            lambda profile, law, subject: count(profile, law, subject) if law.name in laws else 1,
+        )
     with pytest.raises(AssertionError, match="breaks the law"):
-        check(GALLERY[name][0](), seed=1)
+        check(make(), seed=1)
 
 
 @pytest.mark.parametrize("name", SOUND)
-def test_sound_object_passes(name):
+def test_sound_object_passes(name, few_inputs):
     assert len(check(SOUND[name]()).passed) >= 4

@@ -52,6 +52,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("name", OPERATIONS)
 @pytest.mark.parametrize("kind", [ByProjection, ByConstraints, BySupportPoint, ByVertices, ByFaces])
 def test_the_result_agrees_with_that_of_the_built_in_set(kind, name):

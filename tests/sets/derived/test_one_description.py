@@ -21,6 +21,7 @@ CASES = [
 ]
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize(("wrapper", "code", "accuracy"), CASES)
 def test_oracles_agree_with_the_built_in(wrapper, code, accuracy):
     C, generator = BUILT_IN[code], np.random.default_rng(0)
