@@ -25,6 +25,7 @@ def showing(h, *oracles):
     return type("Partial", (cf.Potential,), {name: method(name) for name in oracles})(h.shape)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("oracle", ["mirror_map", "prox"])
 @pytest.mark.parametrize("h", BUILT_IN, ids=repr)
 def test_each_oracle_follows_from_either_description(h, oracle):

@@ -160,6 +160,6 @@ def test_a_polytope_too_large_to_list_is_refused():
         rational_flow(Permutahedron(12), np.eye(12), np.ones(12), np.arange(12))
 
 
-@pytest.mark.parametrize(("options", "few", "many"), [([], 40, 200), (["--expressions"], 12, 40)])
+@pytest.mark.parametrize(("options", "few", "many"), [([], 40, 200), (["--expressions"], 19, 40)])
 def test_the_floating_point_flow_matches_on_random_ties(options, few, many, thorough):
     assert polyhedral.main([*options, "--count", str(many if thorough else few)]) == 0

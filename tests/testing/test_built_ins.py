@@ -1,6 +1,7 @@
 """The laws on the library's own sets and potentials.
 
-CONVEXFLOW_PROFILE=thorough tries many more inputs and expressions, and CONVEXFLOW_SEED others.
+--thorough tries about four times the inputs. CONVEXFLOW_PROFILE=thorough tries many more inputs and
+expressions still, and CONVEXFLOW_SEED others.
 """
 
 import os
