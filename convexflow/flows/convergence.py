@@ -1,7 +1,9 @@
 """The main theorem, measured: how far the flows of h / μ are from their limit."""
 
+import math
 import os
 import platform
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -12,24 +14,17 @@ from numpy.typing import ArrayLike
 from convexflow.errors import (
     AccuracyWarning,
     AssumptionError,
-    ConvergenceError,
     InputError,
     divert_inaccuracy,
     warn_inaccurate,
 )
-from convexflow.flows.api import limiting_flow, mirror_flow
-from convexflow.flows.distances import distances
+from convexflow.flows.api import mirror_flow
+from convexflow.flows.distances import distances, has_unique_primal, primal_distance
+from convexflow.flows.families import Family, family_of
 from convexflow.flows.path import Path, solution_of
 from convexflow.inputs import EPSILON, Array, as_number, as_vector, frozen, largest
-from convexflow.losses import Datafit, Loss, Quadratic
-from convexflow.losses.datafit import model
-from convexflow.losses.quadratic import as_quadratic
-from convexflow.potentials.base import Potential, domain_of
-from convexflow.potentials.derived import Domain
-from convexflow.potentials.description import describe_potential
-from convexflow.sets.base import POINT_TOL, ClosedConvexSet
-from convexflow.sets.description import describe_set
-from convexflow.sets.overrides import followed
+from convexflow.losses import Loss
+from convexflow.potentials.base import Potential
 
 __all__ = ["ConvergenceStudy", "convergence_study"]
 
@@ -37,10 +32,10 @@ __all__ = ["ConvergenceStudy", "convergence_study"]
 # within a range that every integrator can reach.
 _MARGIN = 1e-2
 _TOL_RANGE = (1e-8, 1e-6)
-# A flow that stands in for the limit has this μ, at which x keeps seven digits.
-_SHARPEST = 1e9
-# Its μ is kept between these multiples of the largest μ of the study.
-_SHARPER = (1e3, 1e6)
+
+# The distances for one μ, in the order of these names.
+_Row = tuple[float, float, float, float]
+_COLUMNS = ("dual_error", "gradient_error", "loss_error", "primal_error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +51,10 @@ class ConvergenceStudy:
         (∫ ‖∇ℓ(x_μ(s)) − ∇ℓ(x(s))‖² s ds)^½.
     loss_error : ndarray
         ∫ |ℓ(x_μ(s)) − ℓ(x(s))| s ds.
+    primal_error : ndarray
+        (∫ ‖x_μ(s) − x(s)‖² s ds)^½, if the loss is a quadratic whose M is invertible. On a set such
+        as the PSD cone it need be so only on symmetric matrices. Otherwise every entry is NaN:
+        x may not be unique, and x_μ may tend to another minimiser than that of `limit`.
     horizon : float
     limit : Path
         The limiting flow. For a potential with only a `mirror_map` and no `domain`, it is the flow
@@ -66,30 +65,44 @@ class ConvergenceStudy:
     dual_error: Array
     gradient_error: Array
     loss_error: Array
+    primal_error: Array
     horizon: float
     limit: Path
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the three distances against μ on log-log axes, and return the Matplotlib axes."""
+        """Draw the distances against μ, on logarithmic axes.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Axes
+        """
         from convexflow.plotting import plot_convergence
 
         return plot_convergence(self, ax)
 
     def __repr__(self) -> str:
-        rows = zip(self.mus, self.dual_error, self.gradient_error, self.loss_error, strict=True)
+        def line(mu: float, *errors: float) -> str:
+            cells = ("n/a" if math.isnan(error) else f"{error:.3e}" for error in errors)
+            return f"{mu:10.4g}" + "".join(f"{cell:>16}" for cell in cells)
+
         return "\n".join(
             [
                 f"ConvergenceStudy up to s = {self.horizon:.6g}",
-                f"{'mu':>10}{'dual_error':>16}{'gradient_error':>16}{'loss_error':>16}",
-                *("{:10.4g}{:16.3e}{:16.3e}{:16.3e}".format(*row) for row in rows),
+                f"{'mu':>10}" + "".join(f"{name:>16}" for name in _COLUMNS),
+                *map(line, self.mus, *(vars(self)[name] for name in _COLUMNS)),
             ]
         )
 
 
 def convergence_study(
-    h: Potential,
+    h: Potential | Callable[..., Path],
     loss: Loss,
-    w0: ArrayLike,
+    w0: ArrayLike | Callable[[float], ArrayLike],
     mus: ArrayLike,
     *,
     horizon: float,
@@ -100,12 +113,16 @@ def convergence_study(
 
     Parameters
     ----------
-    h : Potential
+    h : Potential, or the function `networks.diagonal_network`
+        The latter compares a diagonal network with the limit of `diagonal_network_limit`.
     loss : Loss
         The theorem is proved for a quadratic. For another loss the study only measures.
-    w0 : array_like
-        The rescaled start, which all the flows share. It must expose a face of C, and lie in
-        ri dom σ_C + Span M. The second condition is checked if C has its own `project_dual`.
+    w0 : array_like or callable
+        The rescaled start, or a function that returns it for each μ, and its limit for ``inf``.
+        The limit must expose a face of C and lie in ri dom σ_C + Span M, and the starts must
+        approach it within aff dom σ_C. The last two are checked if C has its own `project_dual`.
+        For a tied network the start is log|u0| / 2μ. For two layers it has two rows,
+        log|(u0 + v0) / 2| / μ and log|(u0 − v0) / 2| / μ.
     mus : array_like
         Positive numbers.
     horizon : float
@@ -126,10 +143,18 @@ def convergence_study(
     >>> study = cf.convergence_study(cf.Entropy(1), loss, [-1], [100, 1000], horizon=2)
     >>> (study.mus * study.dual_error).round(4)  # log 2
     array([0.6931, 0.6931])
+
+    From x = 3·exp(−μ) in place of exp(−μ), and then for a network with u0 = 2·exp(−μ) and v0 = 0:
+
+    >>> import numpy as np
+    >>> start = lambda mu: [np.log(3) / mu - 1]
+    >>> cf.convergence_study(cf.Entropy(1), loss, start, [100], horizon=2).primal_error.round(3)
+    array([0.082])
+    >>> network = cf.networks.diagonal_network
+    >>> cf.convergence_study(network, loss, [[-1], [-1]], [100], horizon=2).limit.times
+    array([0., 1.])
     """
-    if not isinstance(h, Potential):
-        raise InputError(f"h must be a Potential, not {type(h).__name__}.")
-    h = followed(h)
+    family = family_of(h, loss)
     scales = as_vector(mus, "mus")
     if scales.min() <= 0:
         raise InputError(f"mus must be positive, but mus[{scales.argmin()}] = {scales.min():g}.")
@@ -138,19 +163,10 @@ def convergence_study(
         raise InputError(f"executor must be an Executor, not {type(executor).__name__}.")
     if tol is None:
         tol = float(np.clip(_MARGIN / scales.max(), *_TOL_RANGE))
-    if describe_potential(h).support_of is not None:
-        raise AssumptionError(
-            f"The theorem needs a conjugate that is finite, unlike that of {h!r}."
-        )
 
-    C = domain_of(h)
-    if isinstance(C, Domain) and C.source != "prox":
-        # Each projection onto such a domain is itself a long flow, so one sharp flow stands in.
-        sharpest = float(np.clip(_SHARPEST, *(factor * scales.max() for factor in _SHARPER)))
-        limit = mirror_flow(h / sharpest, loss, w0, horizon=horizon, tol=tol)
-    else:
-        limit = limiting_flow(C, loss, w0, horizon=horizon, tol=tol)
-        _check_interior(C, limit)
+    start = _start(family, w0, math.inf)
+    starts = {mu: _start(family, w0, mu) for mu in scales.tolist()}
+    limit = family.limit(start, max(starts), starts[max(starts)], horizon, tol)
     if limit.horizon < horizon and not limit.at_rest:
         # It has met a face with no minimiser, and has said so.
         horizon = limit.horizon
@@ -158,11 +174,13 @@ def convergence_study(
             raise AssumptionError(
                 "The loss has no minimiser on the face of w0, so no limit exists."
             )
+    study = _Comparison(limit, horizon, has_unique_primal(solution_of(limit).problem))
+    members = [family.member(mu, starts[mu]) for mu in scales.tolist()]
     if executor is None:
-        rows = [_measure(h / mu, limit, horizon) for mu in scales]
+        rows = [study.measure(*member) for member in members]
     else:
-        rows = _measure_on(executor, [h / mu for mu in scales], limit, horizon)
-    dual, gradient, value = (frozen(np.array(column)) for column in zip(*rows, strict=True))
+        rows = _measure_on(executor, study, members)
+    dual, gradient, value, primal = (frozen(np.array(column)) for column in zip(*rows, strict=True))
 
     size = max(largest(solution_of(limit).problem.w0), largest(limit.dual(horizon)))
     blurred = (dual < min(tol * size, limit.error_bound)) & (dual > 1e3 * EPSILON * size)
@@ -171,55 +189,44 @@ def convergence_study(
             f"At mu = {scales[blurred].min():g} the distances are within the error of the limiting "
             f"flow, whose tol is {tol:g}. Pass a smaller tol."
         )
-    return ConvergenceStudy(frozen(scales), dual, gradient, value, horizon, limit)
+    return ConvergenceStudy(frozen(scales), dual, gradient, value, primal, horizon, limit)
 
 
-def _check_interior(C: ClosedConvexSet, limit: Path) -> None:
-    """Refuse a start outside ri dom σ_C + Span M.
-
-    It is outside if its face holds a ray, not part of a line, along which Ax is constant. A point
-    p of ri dom σ_C is negative on those rays, so then ℓ + ⟨p, ·⟩ has no minimum on the face.
-    """
-    if not (describe_set(C).gives("project_dual") or C.polyhedral):
-        return
-    draws = np.random.default_rng(0).standard_normal((2, *C.shape))
-    inner = np.sum([C.project_dual(sign * draw) for draw in draws for sign in (1, -1)], axis=0)
-    if largest(inner) <= POINT_TOL:
-        return
-    problem = solution_of(limit).problem
-    loss = _with_same_rays(problem.loss)
-    slope = largest(loss.q) or 1.0
+def _start(family: Family, w0: ArrayLike | Callable[[float], ArrayLike], mu: float) -> Array:
+    """Return the checked start at μ, which may be infinite."""
+    if not callable(w0):
+        return family.as_start(w0, "w0")
+    if mu < math.inf:
+        return family.as_start(w0(mu), f"w0({mu:g})")
     try:
-        C.subdifferential(problem.w0.reshape(C.shape)).minimize(loss, -slope * inner)
-    except AssumptionError:
-        raise AssumptionError(
-            f"w0 is not in ri dom σ_C + Span M for C = {C!r}, as the theorem needs: the face that "
-            "it exposes holds a ray along which the loss is constant. Move w0 inside dom σ_C."
-        ) from None
-    except ConvergenceError as error:
-        warn_inaccurate(f"Whether w0 is in ri dom σ_C + Span M could not be decided: {error}")
+        with np.errstate(all="ignore"):
+            return family.as_start(w0(mu), "w0(inf)")
+    except (ArithmeticError, ValueError) as error:
+        raise InputError(
+            f"w0(inf) must be the limit of the starts, but: {str(error).rstrip('.')}. Where a "
+            "formula fails at inf, as log(mu) / mu does, let w0 return the limit if mu == math.inf."
+        ) from error
 
 
-def _with_same_rays(loss: Datafit) -> Quadratic:
-    """Return a quadratic that is constant along the same lines as the loss."""
-    if loss.is_quadratic:
-        return loss.public
-    u, v = np.zeros(len(loss.force)), loss.force
-    return as_quadratic(model(loss, loss.terms.metric(u, v, 1.0), u, v))
+@dataclass(frozen=True)
+class _Comparison:
+    """What each flow is held against."""
 
+    limit: Path
+    horizon: float
+    has_primal: bool
 
-def _measure(h: Potential, limit: Path, horizon: float) -> tuple[float, float, float]:
-    problem = solution_of(limit).problem
-    path = mirror_flow(
-        h, problem.loss.public, problem.w0.reshape(h.shape), horizon=horizon, tol=problem.tol
-    )
-    return distances(path, limit, horizon)
+    def measure(self, h: Potential, w0: Array) -> _Row:
+        limit, horizon, problem = self.limit, self.horizon, solution_of(self.limit).problem
+        path = mirror_flow(h, problem.loss.public, w0, horizon=horizon, tol=problem.tol)
+        primal = primal_distance(path, limit, horizon) if self.has_primal else math.nan
+        return *distances(path, limit, horizon), primal
 
 
 def _measure_on(
-    executor: Executor, potentials: list[Potential], limit: Path, horizon: float
-) -> list[tuple[float, float, float]]:
-    futures = [executor.submit(_task, h, limit, horizon, _process()) for h in potentials]
+    executor: Executor, study: _Comparison, members: list[tuple[Potential, Array]]
+) -> list[_Row]:
+    futures = [executor.submit(_task, study, h, w0, _process()) for h, w0 in members]
     try:
         results = [future.result() for future in futures]
     except BaseException:
@@ -237,12 +244,12 @@ def _process() -> tuple[str, int]:
 
 
 def _task(
-    h: Potential, limit: Path, horizon: float, caller: tuple[str, int]
-) -> tuple[tuple[float, float, float], list[str]]:
+    study: _Comparison, h: Potential, w0: Array, caller: tuple[str, int]
+) -> tuple[_Row, list[str]]:
     """Return the distances, and the warnings that would be lost in another process."""
     if _process() == caller:
-        return _measure(h, limit, horizon), []
+        return study.measure(h, w0), []
     caught: list[AccuracyWarning] = []
     with divert_inaccuracy(caught.append):
-        row = _measure(h, limit, horizon)
+        row = study.measure(h, w0)
     return row, [str(warning) for warning in caught]

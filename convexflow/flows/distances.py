@@ -1,13 +1,18 @@
-"""The three distances between two paths in the main theorem of Berthier and Pillaud-Vivien."""
+"""The distances between two paths in the main theorem of Berthier and Pillaud-Vivien."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
+from scipy.sparse.linalg import LinearOperator, lsqr
 
+from convexflow.errors import warn_inaccurate
 from convexflow.flows.path import Path, solution_of
+from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest
 from convexflow.operators import blocks
+from convexflow.sets.description import describe_set
 
 # Gauss's rule on [0, 1].
 _POINTS, _WEIGHTS = (np.array(leggauss(8)) + np.array([[1.0], [0.0]])) / 2
@@ -19,25 +24,108 @@ _HALVINGS = 10
 _PEAKS = 8
 # Each refinement is 4 times finer, so this many locate a peak to 1e-3 of the grid.
 _ZOOMS = 5
+# Unit columns are dependent if a singular value is below this share of the largest: M is then
+# singular to rounding.
+_SINGULAR = 1e-8
+# Up to this many columns the singular values take seconds. Beyond, a null vector is looked for.
+_DENSE_COLUMNS = 2000
+# LSQR runs to this residual, which leaves an error of at most 1e-6 if the columns are independent.
+_RESIDUAL = 1e-14
+# So a part of a Gaussian vector that is larger than this lies in the null space.
+_NULL_PART = 1e-4
+
+# From x on two paths, with a column for each time, to a row of integrands for each time.
+_Integrand = Callable[[Array, Array], Array]
 
 
 def distances(path: Path, limit: Path, horizon: float) -> tuple[float, float, float]:
     """Return max ‖Δw‖, the norm of Δ∇ℓ in L²(s ds), and that of Δℓ in L¹(s ds), up to `horizon`."""
-    # Between the steps and jumps of both paths, each integrand is smooth and varies slowly.
+    edges = _edges(path, limit, horizon)
+    starts, lengths = edges[:-1], np.diff(edges)
+    grid = np.append((starts[:, None] + lengths[:, None] * np.arange(8) / 8).ravel(), horizon)
+    loss = solution_of(path).problem.loss
+    unit = (largest(loss.force) or 1.0) * (loss.A.norm or 1.0)
+
+    def integrand(x: Array, y: Array) -> Array:
+        if loss.is_quadratic:
+            change, middle = loss.A.apply(x - y), loss.A.apply((x + y) / 2) - loss.b[:, None]
+            gap = (change * middle).sum(axis=0)
+        else:
+            first, second = loss.A.apply(x).T, loss.A.apply(y).T
+            change = (loss.residuals(first) - loss.residuals(second)).T
+            gap = loss.misfits(first) - loss.misfits(second)
+        return np.column_stack([((loss.A.adjoint(change) / unit) ** 2).sum(axis=0), np.abs(gap)])
+
+    gradient, value = _integrate(path, limit, edges, integrand)
+    return _largest_distance(path, limit, grid), unit * math.sqrt(gradient), float(value)
+
+
+def primal_distance(path: Path, limit: Path, horizon: float) -> float:
+    """Return the norm of Δx in L²(s ds), up to `horizon`."""
+    loss = solution_of(path).problem.loss
+    unit = (largest(loss.force) or 1.0) / (loss.A.norm or 1.0)
+
+    def integrand(x: Array, y: Array) -> Array:
+        return np.asarray((((x - y) / unit) ** 2).sum(axis=0)[:, None])
+
+    return unit * math.sqrt(_integrate(path, limit, _edges(path, limit, horizon), integrand)[0])
+
+
+def has_unique_primal(problem: Problem) -> bool:
+    """Return whether the loss is a quadratic with M invertible, on the space that x is in."""
+    A, C = problem.loss.A, problem.set
+    form = None if C is None or problem.is_inverse else describe_set(C).spectral
+    # On a set of symmetric matrices, that space has one coordinate for each pair of entries.
+    # Column j of the matrix to test is the sum of the columns first[j] and second[j] of A.
+    first = second = np.arange(A.shape[1])
+    if form is not None and not form.singular:
+        places, upper = first.reshape(problem.shape), np.triu_indices(problem.shape[0])
+        first, second = places[upper], places.T[upper]
+    if not problem.loss.is_quadratic or A.shape[0] < len(first):
+        return False
+    lengths = A.column_norms[first] + A.column_norms[second]
+    if not lengths.all():
+        return False
+
+    def apply(v: Array) -> Array:
+        x = np.zeros((A.shape[1], *v.shape[1:]))
+        x[first] += (v.T / lengths).T
+        x[second] += (v.T / lengths).T
+        return A.apply(x)
+
+    def adjoint(z: Array) -> Array:
+        w = A.adjoint(z)
+        return np.asarray((w[first] + w[second]) / lengths)
+
+    if len(first) <= _DENSE_COLUMNS:
+        values = np.linalg.svd(apply(np.eye(len(first))), compute_uv=False)
+        return bool(values[-1] > _SINGULAR * values[0])
+    # The solution of least norm of Bu = Bv is v, less its part in the null space of B.
+    v = np.random.default_rng(0).standard_normal(len(first))
+    B = LinearOperator((A.shape[0], len(v)), apply, adjoint, dtype=float)
+    u, status = lsqr(B, apply(v), atol=0, btol=_RESIDUAL, conlim=1 / _SINGULAR)[:2]
+    is_found = largest(u - v) <= _NULL_PART
+    if status == 7 and not is_found:  # The iterations ran out.
+        warn_inaccurate("Whether M is invertible could not be decided, so primal_error is NaN.")
+    return is_found
+
+
+def _edges(path: Path, limit: Path, horizon: float) -> Array:
+    """Return the steps and jumps of both paths. Between them each integrand varies slowly."""
     marks = [
         mark for one in (path, limit) for mark in (one.times, solution_of(one).trajectory.nodes())
     ]
-    edges = np.unique(np.minimum(np.concatenate([*marks, [horizon]]), horizon))
-    starts, lengths = edges[:-1], np.diff(edges)
-    grid = np.append((starts[:, None] + lengths[:, None] * np.arange(8) / 8).ravel(), horizon)
-    dual = _largest_distance(path, limit, grid)
+    return np.unique(np.minimum(np.concatenate([*marks, [horizon]]), horizon))
 
-    loss = solution_of(path).problem.loss
-    unit = (largest(loss.force) or 1.0) * (loss.A.norm or 1.0)
-    coarse, totals = _integrals(path, limit, starts, lengths, unit), np.zeros(2)
+
+def _integrate(path: Path, limit: Path, edges: Array, integrand: _Integrand) -> Array:
+    """Return the integral of each column against s ds."""
+    starts, lengths = edges[:-1], np.diff(edges)
+    coarse = _pieces(path, limit, starts, lengths, integrand)
+    totals = np.zeros(coarse.shape[1])
     for _ in range(_HALVINGS):
         starts, lengths = np.append(starts, starts + lengths / 2), np.tile(lengths / 2, 2)
-        halves = _integrals(path, limit, starts, lengths, unit)
+        halves = _pieces(path, limit, starts, lengths, integrand)
         fine = halves[: len(coarse)] + halves[len(coarse) :]
         is_open = (np.abs(fine - coarse) > _CHANGE * (totals + fine.sum(axis=0))).any(axis=1)
         totals += fine[~is_open].sum(axis=0)
@@ -46,26 +134,17 @@ def distances(path: Path, limit: Path, horizon: float) -> tuple[float, float, fl
         # Where the paths agree to rounding, every piece would split for ever.
         if not 0 < len(starts) <= 4 * len(edges):
             break
-    totals += coarse.sum(axis=0)
-    return dual, unit * math.sqrt(totals[0]), float(totals[1])
+    return np.asarray(totals + coarse.sum(axis=0))
 
 
-def _integrals(path: Path, limit: Path, starts: Array, lengths: Array, unit: float) -> Array:
-    """Return ∫‖Δ∇ℓ / unit‖² s ds and ∫|Δℓ| s ds over each piece, as its row."""
-    loss = solution_of(path).problem.loss
+def _pieces(path: Path, limit: Path, starts: Array, lengths: Array, integrand: _Integrand) -> Array:
+    """Return the integrals over each piece, as its row."""
     times = (starts[:, None] + lengths[:, None] * _POINTS).ravel()
-    values = np.empty((len(times), 2))
-    for block in blocks(len(times), max(loss.A.shape)):
+    rows = []
+    for block in blocks(len(times), max(solution_of(path).problem.loss.A.shape)):
         x, y = (solution_of(one).trajectory.primal(times[block]).T for one in (path, limit))
-        if loss.is_quadratic:
-            change, middle = loss.A.apply(x - y), loss.A.apply((x + y) / 2) - loss.b[:, None]
-            values[block, 1] = np.abs((change * middle).sum(axis=0))
-        else:
-            first, second = loss.A.apply(x).T, loss.A.apply(y).T
-            change = (loss.residuals(first) - loss.residuals(second)).T
-            values[block, 1] = np.abs(loss.misfits(first) - loss.misfits(second))
-        values[block, 0] = ((loss.A.adjoint(change) / unit) ** 2).sum(axis=0)
-    weighted = (values * times[:, None]).reshape(len(starts), len(_POINTS), 2)
+        rows.append(integrand(x, y))
+    weighted = (np.concatenate(rows) * times[:, None]).reshape(len(starts), len(_POINTS), -1)
     return np.asarray(lengths[:, None] * (_WEIGHTS @ weighted))
 
 

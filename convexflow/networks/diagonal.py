@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow.errors import AssumptionError, ConvergenceError
-from convexflow.flows.api import mirror_flow
+from convexflow.errors import AssumptionError, ConvergenceError, InputError
+from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow
+from convexflow.flows.families import FAMILIES, Family
 from convexflow.flows.path import Path
 from convexflow.inputs import Array, as_array, as_number
 from convexflow.losses import Datafit, LeastSquares, Loss, as_datafit
-from convexflow.networks.layers import Network, Tied, TwoLayer, as_weights
-from convexflow.sets import Simplex
+from convexflow.networks.layers import Hyperbolic, Network, Tied, TwoLayer, as_weights
+from convexflow.potentials import Entropy, Potential
+from convexflow.sets import Box, Orthant, Simplex
 from convexflow.sets.base import POINT_TOL
 
 
@@ -37,11 +39,33 @@ class NetworkPath(Path):
         self._network, self._is_limit = network, is_limit
 
     def u(self, s: ArrayLike) -> Array:
-        """Return the inner weights at a time, or at each of an array of times."""
+        """Return the inner weights.
+
+        Parameters
+        ----------
+        s : float or array_like
+            A time, or an array of times.
+
+        Returns
+        -------
+        ndarray
+            The weights, with the times along the first axis.
+        """
         return self._weights(s)[0]
 
     def v(self, s: ArrayLike) -> Array:
-        """Return the outer weights, like `u`. In a tied network they are `u`."""
+        """Return the outer weights. In a tied network they are `u`.
+
+        Parameters
+        ----------
+        s : float or array_like
+            A time, or an array of times.
+
+        Returns
+        -------
+        ndarray
+            The weights, with the times along the first axis.
+        """
         return self._weights(s)[1]
 
     def _weights(self, s: ArrayLike) -> tuple[Array, Array]:
@@ -63,7 +87,8 @@ def diagonal_network(
     """Solve the gradient flow of ℓ(u∘u), or of ℓ(u∘v) if `v0` is given, in the time s = t / μ.
 
     The path's `primal` is x = u∘u or u∘v. Its `dual` obeys w' = −∇ℓ(x) from the same start as that
-    of `diagonal_network_limit`, so the two can be subtracted.
+    of `diagonal_network_limit`, so the two can be subtracted. Passed to `convergence_study` in
+    place of h, this function has their distances measured as the weights shrink.
 
     Parameters
     ----------
@@ -112,8 +137,27 @@ def diagonal_network_limit(
 
     For a tied network it is the limiting flow on the orthant from w0 = log|u0| / 2μ. For two
     layers, with w± = log|(u0 ± v0) / 2| / μ, it is the inverse scale space flow of Σ λᵢ|xᵢ| with
-    λ = −(w₊ + w₋) / 2, from w0 = (w₊ − w₋) / 2. The arguments are those of `diagonal_network`, and
-    `max_events` stops it after that many breakpoints.
+    λ = −(w₊ + w₋) / 2, from w0 = (w₊ − w₋) / 2.
+
+    Parameters
+    ----------
+    loss : Loss
+    u0, v0 : array_like or float
+        The weights at the start, as in `diagonal_network`. Without `v0` the network is tied.
+    horizon : float, optional
+        The last time s. By default the flow runs until the loss is at its minimum.
+    mu : float, optional
+        By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
+    max_events : int, optional
+        Stop at this many breakpoints after time 0.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    NetworkPath
 
     Raises
     ------
@@ -132,7 +176,7 @@ def diagonal_network_limit(
     fit = as_datafit(loss)
     network = _network(fit, u0, v0, mu)
     _require_small(network)
-    _require_escape(network, fit)
+    _require_escape(network.logs, network.sizes, fit)
     options = {"horizon": horizon, "max_events": max_events, "tol": tol, "progress": progress}
     return _solve(network, fit, is_limit=True, **options)
 
@@ -171,22 +215,67 @@ def _require_small(network: Network) -> None:
         )
 
 
-def _require_escape(network: Network, loss: Datafit) -> None:
+def _require_escape(logs: Array, sizes: tuple[str, ...], loss: Datafit) -> None:
     """Check that some a ∈ Span M moves the start off the boundary.
 
     By Gordan's theorem it does unless a convex combination of the signed columns there is zero.
     """
-    indices, signs = network.boundary()
+    rows, indices = np.nonzero(logs >= 0)
     if not len(indices):
         return
-    columns = loss.A.columns(indices) * signs
+    columns = loss.A.columns(indices) * np.where(rows, -1.0, 1.0)
     lengths = loss.A.column_norms[indices]
     mix = LeastSquares(columns / np.where(lengths > 0, lengths, 1.0), np.zeros(len(columns)))
     shares = Simplex(len(indices)).minimize(mix)
     if np.sqrt(2 * mix(shares)) <= POINT_TOL:
         stuck = sorted(set(indices[shares > POINT_TOL].tolist()))
         raise AssumptionError(
-            f"The limit is not guaranteed: {' or '.join(network.sizes)} is 1 at the indices "
+            f"The limit is not guaranteed: {' or '.join(sizes)} is 1 at the indices "
             f"{stuck}, and no a in Span M moves w0 strictly inside at all of them. Make those "
             "weights smaller than 1."
         )
+
+
+class _Shrinking(Family):
+    """Networks whose weights shrink as μ grows. They are given by logarithms, so none underflows.
+
+    A start has one row, log|u0| / 2μ, if tied, and else the two rows w± = log|(u0 ± v0) / 2| / μ.
+    """
+
+    def __init__(self, loss: Loss) -> None:
+        self._loss, self._layers = as_datafit(loss), 0
+
+    def as_start(self, value: ArrayLike, name: str) -> Array:
+        start, size, shape = as_array(value, name), self._loss.A.shape[1], self._loss.shape
+        if start.shape not in ((size,), shape, (2, size), (2, *shape)):
+            raise InputError(
+                f"{name} has shape {start.shape}, but must be log|u0| / 2μ, of shape {(size,)}, "
+                f"if tied, or log|(u0 ± v0) / 2| / μ, of shape {(2, size)}, for two layers."
+            )
+        rows = start.reshape(-1, size)
+        self._layers = self._layers or len(rows)
+        if len(rows) != self._layers:
+            raise InputError(f"{name} has shape {start.shape}, unlike w0(inf). They must agree.")
+        return rows
+
+    def member(self, mu: float, start: Array) -> tuple[Potential, Array]:
+        if len(start) == 1:
+            return Entropy(start.size) / (4 * mu), start[0]
+        return Hyperbolic(-start.mean(axis=0), mu), (start[0] - start[1]) / 2
+
+    def limit(self, start: Array, mu: float, nearest: Array, horizon: float, tol: float) -> Path:
+        if start.max() > 0:
+            raise AssumptionError(
+                f"The limit needs a small initialisation, but w0 has the positive entry "
+                f"{start.max():.6g}, for a weight that grows with μ. Its entries are logarithms."
+            )
+        loss, is_tied = self._loss.public, len(start) == 1
+        _require_escape(start, (Tied if is_tied else TwoLayer).sizes, self._loss)
+        if is_tied:
+            return limiting_flow(Orthant(start.size), loss, start[0], horizon=horizon, tol=tol)
+        K = Box(start.mean(axis=0), -start.mean(axis=0))
+        w0 = K.project((start[0] - start[1]) / 2)
+        return inverse_scale_space(K, loss, w0, horizon=horizon, tol=tol)
+
+
+FAMILIES[diagonal_network] = _Shrinking

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import AssumptionError, InputError
-from convexflow.inputs import Array, Indices, as_array, frozen, largest, norm
+from convexflow.inputs import Array, as_array, frozen, largest, norm
 from convexflow.potentials import Entropy, Indicator, Potential, Support
 from convexflow.potentials.jacobians import Diagonal, Jacobian
 from convexflow.sets import Box, ClosedConvexSet, Orthant
@@ -47,11 +47,6 @@ class Network(ABC):
                 "Pass a positive mu, or smaller weights."
             )
         self.logs, self.mu = logs, natural if mu is None else mu
-
-    def boundary(self) -> tuple[Indices, Array]:
-        """Return the coordinates that are in use from the start, and their signs."""
-        rows, indices = np.nonzero(self.logs >= 0)
-        return indices, np.where(rows, -1.0, 1.0)
 
     @abstractmethod
     def potential(self) -> Potential: ...
@@ -128,7 +123,7 @@ class TwoLayer(Network):
         self.w0, self.lambdas = angle / self.mu, frozen(-logs.mean(axis=0) / self.mu)
 
     def potential(self) -> Potential:
-        return _Hyperbolic(self.lambdas, self.mu)
+        return Hyperbolic(self.lambdas, self.mu)
 
     def limit(self) -> tuple[Potential, Array]:
         K = Box(-self.lambdas, self.lambdas)
@@ -152,7 +147,7 @@ def _cosh_and_sinh(angle: Array, depth: Array) -> tuple[Array, Array]:
     return size * (2 + drop), np.copysign(size * drop, angle)
 
 
-class _Hyperbolic(Potential):
+class Hyperbolic(Potential):
     """The potential of a two-layer network, which tends to Σ λᵢ|xᵢ| as μ grows."""
 
     def __init__(self, lambdas: Array, mu: float) -> None:

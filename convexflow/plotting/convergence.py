@@ -11,13 +11,15 @@ _DISTANCES = {
     "dual_error": ("w, uniformly", "o"),
     "gradient_error": ("∇ℓ(x), in L²(s ds)", "s"),
     "loss_error": ("ℓ(x), in L¹(s ds)", "^"),
+    "primal_error": ("x, in L²(s ds)", "x"),
 }
 
 
 def plot_convergence(study: Any, ax: Any = None) -> Any:
-    """Draw the three distances of a convergence study against μ, on logarithmic axes.
+    """Draw the distances of a convergence study against μ, on logarithmic axes.
 
-    The legend gives the slope of each between the two largest μ. A distance of zero is left out.
+    The legend gives the slope of each between the two largest μ. A distance of zero is left out,
+    and so is that of x where M is singular.
 
     Parameters
     ----------
@@ -47,6 +49,8 @@ def plot_convergence(study: Any, ax: Any = None) -> Any:
     entries = []
     for (name, (label, marker)), colour in zip(_DISTANCES.items(), PALETTE, strict=False):
         errors = np.asarray(getattr(study, name))[first]
+        if np.isnan(errors).all():
+            continue
         if not errors.any():
             label += ": zero"
         elif len(mus) > 1 and errors[-2:].all():
