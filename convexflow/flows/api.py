@@ -47,16 +47,19 @@ def mirror_flow(
         The last time. By default the flow runs until the loss reaches its minimum over the domain
         of `h`, exactly or to `tol`. If it has none, the path ends with a warning that says why.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w along the path. For
+        ``"explicit"`` on a set that is no cone, it is instead the gap within which entries tie.
     method : str
         ``"auto"`` takes the first that applies of ``"exact"``, ``"face_ode"``, ``"smooth"``,
-        ``"implicit"`` and ``"projected"``. ``"descent"`` is mirror descent.
+        ``"implicit"`` and ``"projected"``. Two run only on request, with no error control:
+        ``"descent"`` is mirror descent, and ``"explicit"`` is the limiting scheme of Berthier and
+        Pillaud-Vivien as printed, which needs `step` and `horizon`.
     max_events : int, optional
         Stop at this many breakpoints after time 0.
     progress : bool
         Show a progress bar.
     step : float, optional
-        The fixed step of ``"projected"`` or ``"descent"``.
+        The fixed step of ``"projected"``, ``"explicit"`` or ``"descent"``.
     solver : {"clarabel", "scs"}, optional
         The conic solver, for a set that is given by `constraints`.
 

@@ -74,7 +74,7 @@ def explain(
     limiting_flow
       face_ode         it is spectral, so each rank has an ODE
       implicit         if that falls short: implicit steps, each by Newton's method on its prox
-      on request       implicit, projected
+      on request       implicit, projected, explicit
     """
     if not isinstance(geometry, ClosedConvexSet | Potential):
         raise InputError(

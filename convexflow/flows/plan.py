@@ -10,7 +10,7 @@ from functools import partial
 from typing import Literal
 
 from convexflow.errors import InputError
-from convexflow.flows import descent, implicit, smooth
+from convexflow.flows import descent, explicit, implicit, smooth
 from convexflow.flows.attempts import Failure
 from convexflow.flows.cost import HOUR, Costs
 from convexflow.flows.exact import integrator as exact
@@ -94,6 +94,7 @@ _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the project
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
 _PROJECTED = Route("projected", projected.integrate, "it has project_dual and argmin_on_face", True)
+_EXPLICIT = Route("explicit", explicit.integrate, "fixed steps, with no error control", True)
 _DESCENT = Route("descent", descent.integrate, "it has a mirror map", True)
 
 
@@ -201,13 +202,19 @@ def _by_inner_solver(request: Request) -> Plan:
     return (_BY_LIFTING, _BY_PROX) if known.gives("project") else (_BY_LIFTING,)
 
 
-# The values of `method`, in order of preference.
+def _explicit(request: Request) -> Plan:
+    return () if request.set is None or request.is_inverse else (_EXPLICIT,)
+
+
+# The values of `method`, in order of preference. "auto" never reaches the last two, since
+# "projected" or "smooth" applies wherever they do.
 _RULES: dict[str, Callable[[Request], Plan]] = {
     "exact": _exact,
     "face_ode": _face_ode,
     "smooth": _smooth,
     "implicit": _implicit,
     "projected": lambda request: () if request.set is None else (_PROJECTED,),
+    "explicit": _explicit,
     "descent": lambda request: (_DESCENT,) if request.description.smooth else (),
 }
 

@@ -15,8 +15,8 @@ def run(problem: Problem, method: str) -> Path:
     routes = plan(problem, method)
     if problem.step is not None and not routes[0].takes_step:
         raise InputError(
-            f"step is for 'projected' and 'descent', but this flow uses {routes[0].method!r}, "
-            "which needs none. Pass one of them as method, or leave step out."
+            f"step is for 'projected', 'explicit' and 'descent', but this flow uses "
+            f"{routes[0].method!r}, which needs none. Pass one as method, or leave step out."
         )
     attempts: list[Attempt] = []
     result = _follow(problem, routes, attempts)

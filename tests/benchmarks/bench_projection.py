@@ -1,14 +1,15 @@
-"""The paper's PSD experiment from a projection alone, against the paper's own recipe."""
+"""The paper's PSD experiment from a projection alone, against the paper's scheme, run in full."""
 
 import numpy as np
 
 import convexflow as cf
 from tests.benchmarks.harness import Row, peak_memory, timed
-from tests.benchmarks.peers import paper_problem, paper_recipe
+from tests.benchmarks.peers import paper_problem
 
-HORIZON, TOL = 3.0, 1e-5
-# The recipe takes minutes, so it is timed on this much of the horizon.
-SHARE = 0.1
+# The rank rises at s = 0.27, and from then on the face turns.
+HORIZON, TOL = 1.0, 1e-5
+# The longest step that the paper names, and so the cheapest.
+STEP = 1e-3
 
 
 class Semidefinite(cf.ClosedConvexSet):
@@ -19,28 +20,33 @@ class Semidefinite(cf.ClosedConvexSet):
 
 def psd_from_projection():
     A, b, w0 = paper_problem()
-    loss = cf.LeastSquares(A, b)
+    loss, cone = cf.LeastSquares(A, b), cf.PSDCone(len(w0))
 
     def run():
         return cf.limiting_flow(Semidefinite(w0.shape), loss, w0, horizon=HORIZON, tol=TOL)
 
-    path, seconds = timed(run, repeats=3)
-    truth = cf.limiting_flow(cf.PSDCone(len(w0)), loss, w0, horizon=HORIZON, tol=1e-9)
-    s = np.linspace(0, HORIZON, 301)
-    scale = np.abs(truth.dual(s)).max()
-    error = np.abs(path.dual(s) - truth.dual(s)).max() / scale
+    def run_scheme():
+        # Its faces are those of PSDCone. On the paper's form of them, ⟨W, X⟩ = 0, SCS stalls.
+        return cf.limiting_flow(cone, loss, w0, horizon=HORIZON, method="explicit", step=STEP)
+
+    (path, seconds), (peer, peer_seconds) = timed(run, repeats=3), timed(run_scheme)
+    # The reference is by a third method, the ODE on each face.
+    s = np.linspace(0, HORIZON, round(HORIZON / STEP) + 1)
+    truth = cf.limiting_flow(cone, loss, w0, horizon=HORIZON, tol=1e-9).dual(s)
+    error, peer_error = (
+        np.abs(p.dual(s) - truth).max() / np.abs(truth).max() for p in (path, peer)
+    )
     assert error <= TOL, error
-    (times, duals), peer_seconds = timed(lambda: paper_recipe(A, b, w0, SHARE * HORIZON))
-    peer_error = np.abs(duals - truth.dual(times)).max() / scale
+    assert peer_error <= 10 * STEP, peer_error
     return Row(
-        "PSD from `project` alone, d=8, n=6, to 1e-5",
+        "PSD from `project` alone, d=8, n=6, to s = 1",
         seconds,
         error,
         peak_memory(run),
-        peer="CVXPY and SCS, step 1e-3",
-        peer_seconds=peer_seconds / SHARE,
+        peer=f"explicit, all {len(s) - 1} steps",
+        peer_seconds=peer_seconds,
         target=100,
-        note=f"peer timed on the first {SHARE:.0%} of its steps and scaled; error {peer_error:.0e}",
+        note=f"the peer's error is {peer_error:.0e}",
     )
 
 

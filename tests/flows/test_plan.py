@@ -17,7 +17,7 @@ from convexflow.flows.steppers.proximal import ProximalStepper
 LOSS = cf.LeastSquares([[1, 0.3], [0, 1]], [2, 1])
 MATRIX_LOSS = cf.LeastSquares(np.eye(4) + 0.1, [2, 1, 1, 3])
 INTEGRATORS = {"exact", "face_ode", "smooth", "implicit", "normals", "projected", "descent"}
-INTEGRATORS |= {"newton"}
+INTEGRATORS |= {"newton", "explicit"}
 
 
 def record(path):

@@ -34,7 +34,7 @@ LOSS, W0 = fitting_problem(cf.Orthant(6), 3, rows=5)
 EXACT = cf.limiting_flow(cf.Orthant(6), LOSS, W0)
 
 
-def test_a_fixed_step_is_the_recipe_of_the_paper():
+def test_on_a_cone_no_fixed_step_is_taken_again():
     path = cf.limiting_flow(ORTHANT, LOSS, W0, horizon=3, step=0.01)
     w = W0
     for k in range(300):

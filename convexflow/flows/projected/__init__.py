@@ -1,5 +1,4 @@
-"""The projected scheme of Berthier and Pillaud-Vivien, for any set. It is of first order.
+"""Projected steps of first order, for any set: our own variant of the scheme in `explicit.py`.
 
-Source: "Incremental Learning in Mirror Flows", the appendix "Details on the implementation".
-The choice of the step and the landing on a tie are our own.
+Unlike that scheme, it chooses its steps, and takes one again where it crossed a tie.
 """
