@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from convexflow.errors import InputError, OracleError
-from convexflow.flows.exact import integrator as exact
-from convexflow.flows.exact.separable import is_built, suits_compiled_loop
-from convexflow.flows.plan import plan, usable
+from convexflow.flows.plan import event_loop, plan, usable
 from convexflow.flows.problem import Request
 from convexflow.inputs import as_number, as_tolerance
 from convexflow.losses import Loss, as_loss
@@ -112,20 +110,11 @@ def _methods(request: Request) -> list[tuple[str, str]]:
     except InputError as refusal:
         return [("refused", str(refusal))]
     rows = [(first.method, first.reason)]
-    if first.integrate is exact.integrate:
-        rows.append(("loop", _loop(request)))
+    if loop := event_loop(request, first):
+        rows.append(("loop", loop))
     rows += [(route.method, f"if that falls short: {route.reason}") for route in later]
     others = [name for name in usable(request) if name != first.method.partition("-")[0]]
     return [*rows, ("on request", ", ".join(others))] if others else rows
-
-
-def _loop(request: Request) -> str:
-    """Say which event loop an exact flow takes."""
-    if not suits_compiled_loop(request):
-        return "careful: the compiled one needs a box or an ℓ1 norm, and a dense or sparse A"
-    if not is_built():
-        return "careful: for the faster compiled one, install convexflow again with a C compiler"
-    return "compiled, and the careful one from the first tie or doubt on"
 
 
 def _advice(h: Description) -> Iterator[str]:

@@ -14,6 +14,7 @@ from convexflow.flows import descent, explicit, implicit, smooth
 from convexflow.flows.attempts import Failure
 from convexflow.flows.cost import HOUR, Costs
 from convexflow.flows.exact import integrator as exact
+from convexflow.flows.exact.separable import is_built, suits_compiled_loop
 from convexflow.flows.face_ode import integrator as face_ode
 from convexflow.flows.group_ode import integrator as group_ode
 from convexflow.flows.newton import integrator as newton
@@ -222,6 +223,17 @@ _RULES: dict[str, Callable[[Request], Plan]] = {
 def usable(request: Request) -> Iterator[str]:
     """Yield the values of `method` that apply, best first."""
     return (name for name, rule in _RULES.items() if rule(request))
+
+
+def event_loop(request: Request, route: Route) -> str:
+    """Say which event loop a route takes, or nothing if it has no choice of them."""
+    if route != _EXACT:
+        return ""
+    if not suits_compiled_loop(request):
+        return "careful: the compiled one needs a box or an ℓ1 norm, and a dense or sparse A"
+    if not is_built():
+        return "careful: for the faster compiled one, install convexflow again with a C compiler"
+    return "compiled, and the careful one from the first tie or doubt on"
 
 
 def _by_size(request: Request, method: str) -> Plan:
