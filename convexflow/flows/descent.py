@@ -112,11 +112,12 @@ def integrate(problem: Problem) -> Path | Failure:
     size = max(norm(first), norm(loss.force)) or 1.0
     value = math.inf
     iterates, last, square = _Iterates(problem, step), first, norm(first) ** 2
-    count, rises, gap = 0, 0, 0.0
+    count, rises, gap, change_of_speed = 0, 0, 0.0, 0.0
 
     def path(end: float, bound: float) -> Path:
         return Path(
             problem, iterates, [first_event(problem, start)], method="descent", horizon=end,
+            error_estimate=step * change_of_speed if bound < math.inf else math.inf,
             error_bound=bound, at_rest=rest is not None and bound < math.inf and rest.conclude(end),
         )  # fmt: skip
 
@@ -134,6 +135,9 @@ def integrate(problem: Problem) -> Path | Failure:
                 break
             if count % iterates.stride == 0:
                 iterates.keep(z)
+            if count < _BATCH or count % _BATCH == 0 or count * step >= (horizon or math.inf):
+                # The local errors ½η·Δw' add up to half of this times η, and to more in a turn.
+                change_of_speed = max(change_of_speed, norm(loss.A.adjoint(residual - first)))
             if count % _BATCH == 0:
                 report(count * step)
                 if rest is not None and rest.has_least_loss(residual, x=x):

@@ -52,6 +52,7 @@ class Handover:
             method=f"{first.method}+{second.method}",
             horizon=horizon,
             # Two flows do not move apart, so the errors add.
+            error_estimate=first.error_estimate + self._offset + second.error_estimate,
             error_bound=first.error_bound + self._offset + second.error_bound,
             at_rest=second.at_rest and len(events) == len(first.events) + len(later),
             least_jump=max(first.least_jump, second.least_jump),

@@ -69,12 +69,17 @@ class Path:
         The last time that was computed.
     at_rest : bool
         Whether the loss had reached its minimum over the domain by then. An exact path at rest
-        can be read at any later time.
+        holds a minimiser, and can be read at any later time. On any other the excess loss is
+        within `tol` of its whole fall, which places Ax to about √`tol`, and x only as well as Ax
+        determines it: along a short or dependent column of A, x may still be far from its limit.
     mu : float or None
         The factor by which time and w were divided, for a rescaled flow.
+    error_estimate : float
+        The likely size of the largest ‖w(s) − true w(s)‖₂ up to the horizon: usually one to ten
+        times it. This is the figure to quote.
     error_bound : float
-        An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``, as for
-        every loss that is no quadratic.
+        A proved bound on the same, often 1e5 times larger, or ``inf``. It assumes a quadratic
+        loss, oracles that are right, and a true x no larger than the computed one.
     least_jump : float
         0 if every event was looked for. On a large problem the steps pass over small jumps: then
         `times` has only those that move Ax by more than about this, in the Euclidean norm.
@@ -95,6 +100,7 @@ class Path:
         *,
         method: str,
         horizon: float,
+        error_estimate: float = math.inf,
         error_bound: float | Callable[[], float] = math.inf,
         exact: bool = False,
         at_rest: bool = False,
@@ -111,6 +117,7 @@ class Path:
         self.attempts: tuple[Attempt, ...] = (Attempt(method, FINISHED),)
         self.horizon = float(horizon)
         self._error_bound = error_bound if problem.loss.is_quadratic else math.inf
+        self.error_estimate = float(error_estimate)
         self.exact = exact
         self.at_rest = at_rest
         self.mu = mu
@@ -123,7 +130,11 @@ class Path:
 
     @cached_property
     def error_bound(self) -> float:
-        """An upper bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``."""
+        """A proved bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``.
+
+        It assumes a quadratic loss, oracles that are right, and a true x no larger than the
+        computed one. It is often 1e5 times the error, which `error_estimate` gives.
+        """
         return float(self._error_bound() if callable(self._error_bound) else self._error_bound)
 
     def dual(self, s: ArrayLike) -> Array:
@@ -236,7 +247,7 @@ class Path:
         return (
             f"<Path: {count} breakpoint{'' if count == 1 else 's'} up to s = {self.horizon:.6g}"
             f"{unlisted}{', at rest' if self.at_rest else ''}{', exact' if self.exact else ''}, "
-            f"method={self.method!r}, error_bound={self.error_bound:.2g}>"
+            f"method={self.method!r}, error_estimate={self.error_estimate:.1e}>"
         )
 
     def _repr_html_(self) -> str:

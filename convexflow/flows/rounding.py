@@ -1,17 +1,27 @@
-"""What rounding does to an exact flow: a bound, and a warning from a sharper estimate."""
+"""What rounding does to an exact flow: a bound, and a sharper estimate."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from convexflow.errors import warn_inaccurate
+from convexflow.flows.attempts import Failure
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.numerics.active_set.tolerances import SAME_TIME
+from convexflow.operators import LinearMap, blocks
+
+# The second run scales the data by this, which rounds every entry anew.
+_FACTOR = 0.9173
+# Its distance from the first is one draw of the error, and this many times it covers most others.
+_SECOND_RUN = 10.0
+# Past this share of w, both runs may drop the same nearly dependent column, and so agree in error.
+_MEASURABLE = 1.0
 
 
 class Stretch(Protocol):
@@ -28,6 +38,9 @@ class Stretch(Protocol):
     gap: float
     jump: float
     approach: float
+
+
+Solve = Callable[[Problem], tuple[Path, Sequence[Stretch]] | Failure]
 
 
 def error_bound(
@@ -50,26 +63,57 @@ def error_bound(
     return math.inf if math.isnan(bound) else float(bound)
 
 
-def warn_of_drift(problem: Problem, segments: Sequence[Stretch], path: Path) -> None:
-    """Warn if the rounding error of the residual may have added up to more than tol.
+def with_estimate(problem: Problem, solve: Solve) -> Path | Failure:
+    """Return an exact path with its `error_estimate`, and warn if that is above tol.
+
+    The estimate from the segments may be 1e5 times too large. So before it raises an alarm, the
+    error is measured: the flow is run again on data that is rounded differently.
+    """
+    found = solve(problem)
+    if isinstance(found, Failure):
+        return found
+    path, segments = found
+    last = solution_of(path).trajectory.dual(path.times[-1:])
+    size = max(largest(problem.w0), largest(last))
+    error = _drift(problem, segments, float(path.times[-1]), problem.tol * size)
+    if problem.tol * size < error < _MEASURABLE * size:
+        error = min(error, _SECOND_RUN * _rounded_apart(problem, path, solve))
+    path.error_estimate = error + 4 * EPSILON * (norm(problem.w0) + norm(last))
+    if error > problem.tol * size > 0:
+        warn_inaccurate(
+            f"The data is badly conditioned: by the last event, at s = {path.times[-1]:.3g}, "
+            f"rounding may have moved w by {error / size:.1e} of its size, above tol = "
+            f"{problem.tol:g}. Earlier events are more accurate; set a horizon or max_events."
+        )
+    return path
+
+
+def _drift(problem: Problem, segments: Sequence[Stretch], end: float, harmless: float) -> float:
+    """Return what the rounding error of the residual may have added up to, in an entry of w.
 
     It moves w directly. It also shifts each event, and for that time w has the wrong velocity.
     """
     A, n = problem.loss.A, len(problem.loss.b)
-    gain = largest(A.column_norms)
-    size = max(largest(problem.w0), largest(solution_of(path).trajectory.dual(path.times[-1:])))
-    drift, error, end = 0.0, 0.0, float(path.times[-1])
+    drift, error, gain = 0.0, 0.0, largest(A.column_norms)
     for before, after in itertools.pairwise(segments):
         if after.time > end:
             break
         drift += EPSILON * (before.end - before.time) * before.scale
         shift = drift / before.approach
-        if shift * after.jump * gain > problem.tol * size:
+        if shift * after.jump * gain > harmless:
             error = max(error, shift * largest(A.adjoint((after.velocity - before.velocity)[-n:])))
-    error = max(error, drift * gain)
-    if error > problem.tol * size > 0:
-        warn_inaccurate(
-            f"The data is badly conditioned: by the last event, at s = {end:.3g}, "
-            f"rounding may have moved w by {error / size:.1e} of its size, above tol = "
-            f"{problem.tol:g}. Earlier events are more accurate; set a horizon or max_events."
-        )
+    return max(error, drift * gain)
+
+
+def _rounded_apart(problem: Problem, path: Path, solve: Solve) -> float:
+    """Return the distance to the flow of cA and cb, which is the same flow c² times as fast."""
+    loss, pace, end = problem.loss, _FACTOR**2, float(path.times[-1])
+    other = replace(loss, A=LinearMap(_FACTOR * loss.A.matrix), b=frozen(_FACTOR * loss.b))
+    found = solve(replace(problem, loss=other, horizon=end / pace, max_events=None, progress=False))
+    if isinstance(found, Failure):
+        return math.inf
+    # Both are straight between their events.
+    s = np.minimum(np.concatenate([path.times, pace * found[0].times]), end)
+    first, second = (solution_of(each).trajectory.dual for each in (path, found[0]))
+    rows = (first(s[k]) - second(s[k] / pace) for k in blocks(len(s), len(problem.w0)))
+    return max(largest(np.linalg.norm(each, axis=1)) for each in rows)

@@ -152,6 +152,9 @@ def matrix_factorization(
         error = _distance(rough, path)
         if error <= tol and (saddle := unresolved_instability(_factors(path), fit)) is not None:
             error = math.inf
+    # The finer run has about a sixteenth of the other's error. A quarter leaves room.
+    size = max(norm(w0), norm(path.dual(path.horizon)))
+    path.error_estimate = size * (error / math.sqrt(_REFINEMENT) if error <= tol else error)
     if error > tol:
         path.attempts = (Attempt(path.method, f"tol = {tol:g} was not reached."),)
     if error == math.inf:

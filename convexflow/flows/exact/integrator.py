@@ -16,7 +16,7 @@ from convexflow.flows.exact.separable import compiled_path, run_compiled
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rounding import Stretch, error_bound, warn_of_drift
+from convexflow.flows.rounding import Stretch, error_bound, with_estimate
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.solver import ActiveSet, Flow
 from convexflow.numerics.active_set.tolerances import SAME_TIME
@@ -35,6 +35,10 @@ def integrate(problem: Problem, most_cuts: int = MAX_CUTS) -> Path | Failure:
 
     The compiled loop goes as far as it can, and the careful one from there.
     """
+    return with_estimate(problem, partial(_solve, most_cuts=most_cuts))
+
+
+def _solve(problem: Problem, most_cuts: int) -> tuple[Path, Sequence[Stretch]] | Failure:
     segments: Sequence[Stretch]
     with progress_bar(problem, "exact") as advance:
         head, is_whole = run_compiled(problem, advance)
@@ -48,8 +52,7 @@ def integrate(problem: Problem, most_cuts: int = MAX_CUTS) -> Path | Failure:
         except ConvergenceError as error:
             return Failure(error)
         advance(path.horizon)
-    warn_of_drift(problem, segments, path)
-    return path
+    return path, segments
 
 
 def _careful_path(

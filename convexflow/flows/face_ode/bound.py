@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.face_ode.state import Node
 from convexflow.flows.face_ode.tolerances import ROUNDING
 from convexflow.operators import BLOCK_ENTRIES, LinearMap
@@ -29,6 +30,7 @@ class Bound:
         self._gap = self._defect = self._chord_error = 0.0
         # The time in which z has moved.
         self.duration = 0.0
+        self.errors = LocalErrors()
 
     def add(self, start: Node, end: Node, step: float, chord_error: float, offset: float) -> float:
         """Count a step, and return what its turning adds to the square of the bound: O(step³).

@@ -102,14 +102,16 @@ class Run:
         problem, data = self._problem, self._data
         steps = sum(len(piece.times) for piece in self._pieces)
         rounded = self._bound.duration * self._tols.target + steps * norm(self._node.z)
+        bound = self._bound.total(EPSILON * data.order * rounded) + EPSILON * norm(problem.w0)
+        noise = EPSILON * data.order * (norm(problem.w0) + self._tols.size)
         return Path(
             problem,
             FaceTrajectory(problem, data, self._pieces),
             self._events,
             method=METHOD,
             horizon=self.time,
-            error_bound=self._bound.total(EPSILON * data.order * rounded)
-            + EPSILON * norm(problem.w0),
+            error_estimate=min(self._bound.errors.total + noise, bound),
+            error_bound=bound,
             at_rest=self._at_rest,
         )
 

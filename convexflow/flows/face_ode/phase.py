@@ -39,6 +39,7 @@ class Phase:
         # An event puts W on its face exactly. What that takes is kept, and counts in the bound.
         origin = node.W - data.adjoint(node.z)
         self._offset = norm(origin - data.w0)
+        bound.errors.add_size(self._offset)
         self._corrector = Corrector(data, tols, origin, node.split.rank)
         self._control = Control()
 
@@ -135,6 +136,7 @@ class Phase:
         if len(misses) == 2:
             # The slope of X at the start was not known: take that of the first step.
             misses[1, -node.X.size :] = 0.0
+        self._bound.errors.add(in_w[order] * history.errors(t, [1.0] * len(misses))[order])
         history = history.pushed(t, value, misses)
         passed = locator.violation(node)
         if passed is not None:

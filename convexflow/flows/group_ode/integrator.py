@@ -103,6 +103,7 @@ class Run:
             self._events,
             method=METHOD,
             horizon=s,
+            error_estimate=self._bound.errors.total + ROUNDING * norm(self._groups.radii),
             error_bound=problem.loss.A.norm * distance + EPSILON * norm(problem.w0),
             at_rest=phase.is_still or self._is_at_rest(s, phase),
         )

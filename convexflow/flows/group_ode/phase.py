@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.integrate import RK45, Radau
 from scipy.optimize import brentq
 
 from convexflow.errors import ConvergenceError
+from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.group_ode.curve import NODES, TO_CONTROLS, TO_SLOPES, first_exit, reach
 from convexflow.flows.group_ode.face import ROUNDING, Face, Fit
 from convexflow.flows.group_ode.span import Span
@@ -32,6 +33,8 @@ _MOST_STEPS = 10**4
 _MOST_NOISE = 1e-10
 # A defect is known only at the nodes. This many times the largest stands for those between them.
 _BETWEEN_NODES = 2.0
+# It changes sign within a step, so its integral is at most about this share of its peak.
+_CANCELLATION = 0.3
 
 
 @dataclass
@@ -40,6 +43,7 @@ class Bound:
 
     gap: float = 0.0
     defect: float = 0.0
+    errors: LocalErrors = field(default_factory=LocalErrors)
 
     @property
     def total(self) -> float:
@@ -172,7 +176,10 @@ class Phase:
             raise ConvergenceError("w has strayed from its face by more than tol")
         # x leaves out a negative weight.
         residuals = np.array([fit.residual + fit.normals @ fit.weights.clip(max=0) for fit in fits])
-        defects = np.linalg.norm(TO_SLOPES @ (curve - curve[0]) - step * residuals, axis=1)
+        misses = TO_SLOPES @ (curve - curve[0]) - step * residuals
+        defects = np.linalg.norm(misses, axis=1)
+        in_w = misses[defects.argmax()] @ self._span.B * self._span.radii
+        self._bound.errors.add_size(_CANCELLATION * norm(in_w))
         self._bound.defect += _BETWEEN_NODES * float(defects.max())
         # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
         self._bound.gap += 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)

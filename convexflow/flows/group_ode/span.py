@@ -26,7 +26,7 @@ class Span:
     def __init__(self, problem: Problem, groups: Groups) -> None:
         self._A, self._b, self._groups = problem.loss.A, problem.loss.b, groups
         self.balls = replace(groups, order=np.arange(len(groups.order)))
-        radii = np.repeat(groups.radii, groups.sizes)
+        self.radii = radii = np.repeat(groups.radii, groups.sizes)
         inverses = np.divide(1.0, radii, out=np.zeros(len(radii)), where=radii > 0)
         columns = self._A.column_norms[groups.order] * inverses
         self.length = 1 / (largest(self.balls.norms(columns)) or 1.0)

@@ -56,8 +56,9 @@ class Interpolant(Trajectory):
     """On the step that ends at node k, the polynomial through the nodes `stencils[k]`.
 
     On a step that crosses a jump, x instead switches from its first value to its last at the time
-    `switches[k]`. A polynomial leaves the set, so x is put back by one more `prox`, with the step
-    `ratio` / max|w|. With `chords`, x is linear between nodes instead.
+    `switches[k]`, and z goes straight to and from `corners[k]`. A polynomial leaves the set, so x
+    is put back by one more `prox`, with the step `ratio` / max|w|. With `chords`, x is linear
+    between nodes instead.
     """
 
     problem: Problem
@@ -66,6 +67,7 @@ class Interpolant(Trajectory):
     points: list[Packed]
     stencils: list[list[int]]
     switches: dict[int, float]
+    corners: dict[int, tuple[float, Array]]
     prox: Callable[[Array, float], Array] | None
     ratio: float
     chords: bool
@@ -73,6 +75,12 @@ class Interpolant(Trajectory):
     def dual(self, s: Array) -> Array:
         z = np.empty((len(s), self.states.shape[1]))
         for k, chosen in self._steps(s):
+            if k in self.corners:
+                time, corner = self.corners[k]
+                ends = np.where(s[chosen] < time, k - 1, k)
+                shares = (s[chosen] - time) / (self.times[ends] - time)
+                z[chosen] = corner + shares[:, None] * (self.states[ends] - corner)
+                continue
             stencil = self.stencils[k]
             weights = lagrange_weights(self.times[stencil], s[chosen])
             z[chosen] = self.states[k - 1] + weights @ (self.states[stencil] - self.states[k - 1])

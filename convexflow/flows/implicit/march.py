@@ -260,6 +260,8 @@ class StepControl:
         self._rate, self._slope_error = norm(node.v - self.last.v) / formula.h, trial.slope_error
         stencil = [past.index for past in formula.past[: formula.order]]
         self._record.add(self.last, node, stencil, formula.chord_error(trial.misses))
+        local = formula.constants[formula.order] * trial.misses[formula.order]
+        self._record.errors.add(self._A.adjoint(local))
         self._jumps.add(self.last, node)
         self._history.append(node)
         self._admit(node.x)

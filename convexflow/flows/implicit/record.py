@@ -1,12 +1,14 @@
 """What is kept of the accepted steps, and the path that it makes."""
 
 import math
+from bisect import bisect
 from dataclasses import replace
 
 import numpy as np
 
 from convexflow.flows.bdf import Node
 from convexflow.flows.bound import Bound
+from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.implicit.dense import Interpolant, Packed
 from convexflow.flows.implicit.events import EventLog
 from convexflow.flows.path import Path
@@ -23,6 +25,8 @@ from convexflow.sets.description import describe_set
 _BOUND_SHARE = 1e-2
 # Where x is read off chords, they may miss Ax by this times tol, relative to its size.
 _CHORD_ERROR = 30.0
+# The sum of the steps' errors may be this many times the true error, since they fade.
+_PESSIMISM = 100.0
 
 
 class Record:
@@ -48,12 +52,16 @@ class Record:
         K = problem.description.support_of
         is_whole = K is not None and describe_set(K).bounded and self._usage.is_sharp
         self._chords = not (has_prox or is_whole)
+        self.errors = LocalErrors()
         self.times: list[float] = []
         self._states: list[Array] = []
         self._points: list[Packed] = []
         self._stencils: list[list[int]] = []
         self._switches: dict[int, float] = {}
         self._crossing: list[int] = []
+        # The time and z of the corner inside a step, and how far the farthest is from its chord.
+        self._corners: dict[int, tuple[float, Array]] = {}
+        self._corner_reach = 0.0
         # The end of the last crossing, while x is still within its noise, and where that x begins.
         self._rough: Node | None = None
         self._rough_from = 0
@@ -62,9 +70,15 @@ class Record:
         self._rate: tuple[Array, float] | None = None
 
     @property
+    def error_estimate(self) -> float:
+        """The likely error of w: that of the steps, of the inner solver, and of the start."""
+        return self.errors.total + self._A.norm * self._noise + self._offset
+
+    @property
     def accuracy(self) -> float:
-        """The error in w, relative to `scale`, that the inner solver's errors add up to."""
-        error = self._A.norm * self._noise
+        """The error in w, relative to `scale`, that is to be held against tol."""
+        entries = math.sqrt(len(self._problem.w0))
+        error = max(self._A.norm * self._noise, self.errors.total / entries / _PESSIMISM)
         # A w that is zero but for rounding has no relative error.
         return (
             0.0 if self.scale <= 10 * error and not self._problem.w0.any() else error / self.scale
@@ -107,6 +121,7 @@ class Record:
         """End a crossing in steps of length h, which met a jump at `time` or met none."""
         first, after = self._crossing[0], self._last
         switch = self._log.jump(0.0 if first == 1 else time, after, h)
+        self._bend(first - 1, after, time, h)
         # The x of a step that holds the jump is a mixture of those before and after.
         late = [k for k in self._crossing if self.times[k] >= switch] if first > 1 else [0]
         self._rough, self._rough_from = after, min([*late, after.index - 1])
@@ -133,16 +148,40 @@ class Record:
         ratio = 0.1 * (self._fitted or norm(problem.loss.force) or 1.0) / (self._A.norm or 1.0)
         ratio /= problem.loss.stiffness
         nodes = np.array(self.times), np.array(self._states), self._points, self._stencils
+        drift = self._bound.largest + self._corner_reach
         rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
         return Path(
             problem,
-            Interpolant(problem, *nodes, switches, self._prox, ratio, self._chords),
+            Interpolant(problem, *nodes, switches, self._corners, self._prox, ratio, self._chords),
             events,
             method=self._method,
             horizon=end,
-            error_bound=self._A.norm * self._bound.largest + self._offset + rounding,
+            error_estimate=self.error_estimate + rounding,
+            error_bound=self._A.norm * drift + self._offset + rounding,
             at_rest=at_rest and end >= self._log.events[-1].time,
         )
+
+    def _bend(self, before: int, after: Node, time: float | None, h: float) -> None:
+        """Put the corner of a jump into its step, and count what two straight lines miss."""
+        A, s, z = self._A, self.times[before], self._states[before]
+        x = self._points[before].dense()
+        v = self._problem.loss.residual(x)
+        if time is None or not before:
+            self.errors.add_size(norm(A.adjoint(after.z - z - (after.s - s) * (v + after.v) / 2)))
+            return
+        corner, k = z + (time - s) * v, bisect(self.times, time)
+        self.errors.add_size(norm(A.adjoint(after.z - corner - (after.s - time) * after.v)))
+        # z meets a tie of normal A·Δx. If it goes on through it, an Euler step sticks there awhile.
+        normal = A.apply(after.x - x)
+        arriving, leaving = abs(float(v @ normal)), abs(float(after.v @ normal))
+        delay = h / 2 * leaving / (max(arriving, leaving) or 1.0)
+        self.errors.add_size(delay * norm(A.adjoint(after.v - v)))
+        if k < len(self.times) and self.times[k - 1] < time:
+            (early, late), (start, end) = self.times[k - 1 : k + 1], self._states[k - 1 : k + 1]
+            corner = start + (time - early) * v
+            chord = start + (time - early) / (late - early) * (end - start)
+            self._corners[k] = time, corner
+            self._corner_reach = max(self._corner_reach, norm(corner - chord))
 
     def _store(self, node: Node, stencil: list[int]) -> None:
         self._stencils.append([len(self.times), *stencil])

@@ -16,7 +16,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
 from convexflow.flows.trajectory import Event
-from convexflow.inputs import norm
+from convexflow.inputs import EPSILON, norm
 from convexflow.numerics.active_set.tolerances import SAME_TIME, SOLVED
 from convexflow.numerics.newton.escape import NoMinimiser
 
@@ -41,6 +41,7 @@ def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path 
         at_rest=at_rest,
     )  # fmt: skip
     miss = trajectory.error(horizon, faces.is_certified)
+    path.error_estimate = max(miss, EPSILON) * max(norm(problem.w0), norm(path.dual(horizon)))
     is_accurate = POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))
     if failure is not None:
         failure.path = path if is_accurate else None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from convexflow.flows.normals.walk import Phase, Walk
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import progress_bar
-from convexflow.flows.rounding import error_bound, warn_of_drift
+from convexflow.flows.rounding import error_bound, with_estimate
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
@@ -28,6 +29,10 @@ _LEAST_REACH = 1e-3
 
 def integrate(problem: Problem, source: Literal["project", "support_point"]) -> Path | Failure:
     """Follow the flow to its horizon, its last event allowed, or rest, by one oracle of K."""
+    return with_estimate(problem, partial(_solve, source=source))
+
+
+def _solve(problem: Problem, source: str) -> tuple[Path, list[Phase]] | Failure:
     assert problem.set is not None
     # The flow on factor·C + shift is that on C in other units, with no digits lost to the shift.
     C, factor, shift = unmoved(problem.set)
@@ -53,8 +58,7 @@ def integrate(problem: Problem, source: Literal["project", "support_point"]) -> 
                 "polyhedron, its oracle inexact, or the data badly conditioned."
             )
         )
-    warn_of_drift(problem, phases, path)
-    return path
+    return path, phases
 
 
 def _walk(

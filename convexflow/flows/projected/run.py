@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
+from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.projected.jumps import has_jump
@@ -57,7 +58,7 @@ class Run:
         self._problem, self._scheme = problem, Scheme(problem)
         self._rest, self._local = copy.copy(rest), local
         self._nodes, self._jumps = [start], [(start, start)]
-        self.scale, self.steps = largest(start.w), 0
+        self.scale, self.steps, self._errors = largest(start.w), 0, LocalErrors()
         # False once the flow has come to a face on which the loss has no minimiser.
         self.has_fit = start.has_fit
         self._at_rest = self.has_fit and self._rests(start, creeping=False)
@@ -80,6 +81,8 @@ class Run:
             change = self._scheme.change(node, after)
             self._note_jump(node, after, change)
             self._keep(after)
+            self._errors.add((after.s - node.s) / 2 * (after.velocity - node.velocity))
+            self._errors.add_size(after.clipped)
             self._at_rest = self._rests(after, creeping=bool(change) and not self._jumped)
             self.scale, self.steps = max(self.scale, largest(after.w)), self.steps + 1
             advance(after.s)
@@ -162,6 +165,7 @@ class Run:
         return Path(
             self._problem, Polyline(self._nodes), self._events(), method="projected",
             horizon=self._nodes[-1].s, at_rest=self._at_rest,
+            error_estimate=self._errors.total + EPSILON * self.scale * self.steps,
         )  # fmt: skip
 
     def _events(self) -> list[Event]:

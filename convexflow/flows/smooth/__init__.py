@@ -112,12 +112,14 @@ def _path(problem: Problem, start: Array, steps: list[Step], *, at_rest: bool = 
     defects = np.array([step.defect + step.end.noise for step in steps])
     drift = _PEAK * math.sqrt(rows) * float(np.diff(times) @ defects)
     drift += EPSILON * sum(map(norm, states))
+    rounding = 4 * EPSILON * (norm(problem.w0) + problem.loss.A.norm * max(map(norm, states)))
     return Path(
         problem,
         Collocation(problem, times, states, [step.slopes for step in steps]),
         [first_event(problem, start)],
         method="smooth",
         horizon=times[-1],
+        error_estimate=math.hypot(*(step.error for step in steps)) + rounding,
         error_bound=problem.loss.A.norm * drift + EPSILON * norm(problem.w0),
         at_rest=at_rest,
     )

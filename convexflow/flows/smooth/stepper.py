@@ -15,7 +15,7 @@ from convexflow.flows.rest import is_rounding
 from convexflow.flows.smooth import scheme
 from convexflow.flows.smooth.newton import NewtonSystem, WeightedSystem
 from convexflow.flows.smooth.scheme import BUTCHER, CHECKS, NODES, STAGES
-from convexflow.inputs import EPSILON, Array, largest
+from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.potentials.jacobians import jitter
 
 # The defect is relative to the smaller of r and Ax, but to no less than this much of the larger:
@@ -38,6 +38,8 @@ _MAX_SHRINK = 0.2
 _SHAKE = 16
 # Rounding above this share of b might hide a true velocity, so it is no evidence of rest.
 _STILL = 1e-12
+# The defect changes sign at each node, so its integral is at most about this share of its peak.
+_CANCELLATION = 0.12
 # The floor of the curvature of a loss: so low that a row with none adds no stiffness.
 _DAMPING = 1e-10
 
@@ -58,11 +60,12 @@ class State:
 
 @dataclass
 class Step:
-    """A step: its slopes at the nodes, its largest defect, and where it ends."""
+    """A step: its slopes at the nodes, its largest defect, where it ends, and its error in w."""
 
     slopes: Array
     defect: float
     end: State
+    error: float = 0.0
 
 
 @dataclass
@@ -226,9 +229,13 @@ class Stepper:
         checked = self._residuals(duals)
         noise = 4 * (largest(checked[-2:] - r) / _SHAKE + 4 * EPSILON * size)
         checked[-2] = state.r
-        defect = max(largest(_CHECK_SLOPES @ stages.slopes - checked[:-1]), stages.misses.max())
+        defects = _CHECK_SLOPES @ stages.slopes - checked[:-1]
+        sizes = np.abs(defects).max(axis=1)
+        defect = max(sizes.max(), stages.misses.max())
+        error = _CANCELLATION * (end - state.s) * norm(self._A.adjoint(defects[sizes.argmax()]))
         # One measure of the noise may come out small by chance.
-        return Step(stages.slopes, float(defect), State(end, z, r, max(noise, state.noise / 2)))
+        last = State(end, z, r, max(noise, state.noise / 2))
+        return Step(stages.slopes, float(defect), last, error)
 
 
 def _transition(misses: Array, quiet: float, beyond: float) -> float | None:

@@ -21,7 +21,7 @@ from convexflow.flows.progress import progress_bar
 from convexflow.flows.strides.result import path_of
 from convexflow.flows.strides.start import start, time_of_rest
 from convexflow.flows.strides.sweep import Report, Solver, Strider, Sweep
-from convexflow.inputs import Array, largest
+from convexflow.inputs import Array, largest, norm
 from convexflow.sets.description import describe_set
 
 # The first sweeps choose the order and the steps. Theirs is this tol, and a miss of this much of z.
@@ -83,7 +83,7 @@ def integrate(
     except ConvergenceError as failure:
         return Failure(failure)
     at_rest = rest is not None and rest.has_least_loss(best.sweep.nodes[-1].v)
-    path = path_of(best.strider, best.sweep, method, at_rest)
+    path = path_of(best.strider, best.sweep, method, at_rest, best.excess * best.unit)
     if best.excess <= 1:
         return path
     error = best.excess * problem.tol
@@ -96,11 +96,15 @@ def integrate(
 
 @dataclass(frozen=True)
 class _Measured:
-    """A sweep, what took its steps, and the estimated error of w at each node, in units of tol."""
+    """A sweep, what took its steps, and the estimated error of w at each node, in units of tol.
+
+    That is in the largest entry. In the Euclidean norm an error of tol is about `unit`.
+    """
 
     strider: Strider
     sweep: Sweep
     errors: Array
+    unit: float = 0.0
 
     @property
     def excess(self) -> float:
@@ -167,7 +171,8 @@ class _Search:
         parts = np.ones(len(coarse.nodes), dtype=int)
         parts[first + 1 : last + 1] = 2
         shared = zip(coarse.nodes, (fine.nodes[k] for k in parts.cumsum() - 1), strict=True)
-        differences = [largest(problem.loss.A.adjoint(a.z - b.z)) for a, b in shared]
+        changes = (problem.loss.A.adjoint(a.z - b.z) for a, b in shared)
+        differences, lengths = np.array([(largest(each), norm(each)) for each in changes]).T
         size = max(strider.scales.w, *(largest(problem.dual(node.z)) for node in fine.nodes))
         allowed = size * self._tol
         errors = np.repeat(differences, parts)
@@ -178,7 +183,9 @@ class _Search:
         # The halved steps start from the error at their first node. The others keep theirs.
         is_halved = np.repeat(parts, parts) == 2
         kept = np.maximum(errors, np.repeat(known.errors, parts))
-        return _Measured(strider, fine, np.where(is_halved, errors + known.errors[first], kept))
+        errors = np.where(is_halved, errors + known.errors[first], kept)
+        unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
+        return _Measured(strider, fine, errors, unit)
 
 
 def _window(errors: Array) -> tuple[int, int]:

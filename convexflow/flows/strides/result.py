@@ -75,7 +75,8 @@ class Strides(Trajectory):
         return chord + move * (self.reach / max(norm(move), self.reach))
 
 
-def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool) -> Path:
+def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool, at_nodes: float) -> Path:
+    """Return the path of a sweep whose w has about the error `at_nodes`."""
     problem, nodes, loss = strider.problem, sweep.nodes, strider.problem.loss
     bound, times = Bound(nodes[1]), np.array([node.s for node in nodes])
     for start, end in pairwise(nodes[1:]):
@@ -86,6 +87,7 @@ def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool) -> Path:
     turns.append(largest(loss.A.adjoint(nodes[-1].v - nodes[-2].v)))
     corners = np.diff(times) * np.add(turns[:-1], turns[1:]) / 4
     bent = np.append([False, False], corners[1:] > _CHORD_SHARE * problem.tol * strider.scales.w)
+    between = largest(corners[1:][~bent[2:]])
     jumps = _jumps(strider, sweep)
     events = [Event(0.0, (), (), loss.value(nodes[1].v))]
     events += [Event(time, (), (), loss.value(after.v)) for _, time, after in jumps]
@@ -96,6 +98,7 @@ def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool) -> Path:
         events,
         method=method,
         horizon=nodes[-1].s,
+        error_estimate=at_nodes + between + rounding,
         error_bound=loss.A.norm * bound.largest * (1 + bent.any()) + rounding,
         at_rest=at_rest,
         # A jump may be shared by two steps, and each is held against the threshold.
