@@ -2,7 +2,15 @@
 
 import math
 
+from convexflow.errors import warn_inaccurate
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, norm
+
+# An estimate may be this many times the true error.
+_PESSIMISM = 100.0
+# The rounding of many steps may add up to this share of w, whatever tol asks.
+_NEGLIGIBLE = 1e-9
 
 
 class LocalErrors:
@@ -28,3 +36,16 @@ class LocalErrors:
     def total(self) -> float:
         """The likely largest ‖w − true w‖₂ so far."""
         return self._largest_sum + self._scattered
+
+
+def warn_of_estimate(path: Path, size: float, problem: Problem) -> None:
+    """Warn if the estimate shows an error above tol, in a w whose largest entry is `size`."""
+    allowed = max(_PESSIMISM * problem.tol, _NEGLIGIBLE) * size * math.sqrt(len(problem.w0))
+    # A w that is zero but for rounding has no relative error.
+    is_zero = size <= 10 * path.error_estimate and not problem.w0.any()
+    if path.error_estimate > allowed and not is_zero:
+        warn_inaccurate(
+            f"The steps may have missed tol = {problem.tol:g}: error_estimate is "
+            f"{path.error_estimate:.1e}, and the largest entry of w is {size:.3g}. Scale the "
+            "columns of A alike, or compare with a flow at a smaller tol."
+        )

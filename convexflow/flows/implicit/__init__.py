@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.attempts import Failure
+from convexflow.flows.estimate import warn_of_estimate
 from convexflow.flows.implicit.march import StepControl
 from convexflow.flows.implicit.record import Record
 from convexflow.flows.implicit.rest import RestTest, is_normal
@@ -58,6 +59,7 @@ def integrate(
         )
         return Failure(ConvergenceError(message))
     if not record.accuracy > problem.tol:
+        warn_of_estimate(path, record.scale, problem)
         return path
     message = (
         f"tol = {problem.tol:.1e} is below what the solver of the implicit step can reach on "

@@ -25,8 +25,6 @@ from convexflow.sets.description import describe_set
 _BOUND_SHARE = 1e-2
 # Where x is read off chords, they may miss Ax by this times tol, relative to its size.
 _CHORD_ERROR = 30.0
-# The sum of the steps' errors may be this many times the true error, since they fade.
-_PESSIMISM = 100.0
 
 
 class Record:
@@ -76,9 +74,8 @@ class Record:
 
     @property
     def accuracy(self) -> float:
-        """The error in w, relative to `scale`, that is to be held against tol."""
-        entries = math.sqrt(len(self._problem.w0))
-        error = max(self._A.norm * self._noise, self.errors.total / entries / _PESSIMISM)
+        """The error in w, relative to `scale`, that the inner solver's errors add up to."""
+        error = self._A.norm * self._noise
         # A w that is zero but for rounding has no relative error.
         return (
             0.0 if self.scale <= 10 * error and not self._problem.w0.any() else error / self.scale
@@ -174,7 +171,7 @@ class Record:
         # z meets a tie of normal A·Δx. If it goes on through it, an Euler step sticks there awhile.
         normal = A.apply(after.x - x)
         arriving, leaving = abs(float(v @ normal)), abs(float(after.v @ normal))
-        delay = h / 2 * leaving / (max(arriving, leaving) or 1.0)
+        delay = h * leaving / (max(arriving, leaving) or 1.0)
         self.errors.add_size(delay * norm(A.adjoint(after.v - v)))
         if k < len(self.times) and self.times[k - 1] < time:
             (early, late), (start, end) = self.times[k - 1 : k + 1], self._states[k - 1 : k + 1]

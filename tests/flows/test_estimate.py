@@ -1,0 +1,96 @@
+"""`error_estimate` is at least half the true error, and within a hundred times it."""
+
+import warnings
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import convexflow as cf
+from tests.sweeps.estimates import FLOWS, ratio
+from tests.sweeps.strides import compare
+
+
+def assert_near(path, true, s):
+    error = np.linalg.norm((path.dual(s) - true).reshape(len(s), -1), axis=1).max()
+    assert error / 2 <= path.error_estimate <= 100 * error
+
+
+@pytest.mark.parametrize("name", [name for name in FLOWS if name not in ("lens", "lp")])
+def test_curved_and_smooth_flows(name):
+    assert 0.5 <= ratio(name, 0, 1e-3, reference_tol=1e-6) <= 100
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-3}, {}, {"method": "descent", "step": 0.01}])
+def test_a_smooth_flow_against_scipy(options):
+    A, b, s = np.array([[1.0, 2, 0], [0, 1, 3]]), np.array([2.0, 1]), np.linspace(0, 3, 90)
+    true = solve_ivp(
+        lambda _, w: A.T @ (b - A @ np.exp(w)), (0, 3), np.full(3, -3.0), "DOP853", s,
+        rtol=1e-13, atol=1e-13,
+    )  # fmt: skip
+    path = cf.mirror_flow(cf.Entropy(3), cf.LeastSquares(A, b), true.y[:, 0], horizon=3, **options)
+    assert_near(path, true.y.T, s)
+
+
+@pytest.mark.parametrize("method", ["implicit", "projected"])
+def test_steps_that_stick_at_a_tie_which_the_flow_passes_through(method):
+    loss = cf.LeastSquares(np.eye(3), [5.0, 0.3, -2.0])
+    arguments = cf.Simplex(3), loss, [0.0, 1.0, 2.3]
+    true = cf.limiting_flow(*arguments)
+    path = cf.limiting_flow(*arguments, horizon=2, tol=1e-3, method=method)
+    s = np.append(np.linspace(0, 2, 40), true.times)
+    assert_near(path, true.dual(s), s)
+
+
+def test_steps_over_small_jumps():
+    path, true, _, _ = compare(1, 1e-2)
+    s = np.append(np.linspace(0, path.horizon, 40), true.times)
+    assert_near(path, true.dual(s), s)
+
+
+def test_w_keeps_its_corner_where_a_long_column_enters():
+    generator = np.random.default_rng(1)
+    A = generator.standard_normal((12, 3)) * [1, 1e2, 1e4]
+    arguments = cf.L1Ball(3).polar(), cf.LeastSquares(A, generator.standard_normal(12))
+    true = cf.inverse_scale_space(*arguments)
+    path = cf.inverse_scale_space(*arguments, horizon=true.horizon, method="implicit")
+    assert np.abs(path.dual(true.times) - true.dual(true.times)).max() <= 1e-6
+
+
+def test_steps_whose_estimate_is_far_above_tol_warn():
+    generator = np.random.default_rng(11)
+    A = generator.standard_normal((12, 6)) * np.logspace(0, 7, 6)
+    loss = cf.LeastSquares(A, generator.standard_normal(12))
+    with pytest.warns(cf.AccuracyWarning, match="error_estimate is"):
+        cf.inverse_scale_space(cf.L1Ball(6).polar(), loss, horizon=5, method="implicit")
+
+
+def vandermonde(seed, n, d):
+    """Return a badly conditioned ℓ1 flow, its error in an entry of w, and its warnings."""
+    generator = np.random.default_rng(seed)
+    A, b, K = np.vander(generator.random(n), d), generator.standard_normal(n), cf.L1Ball(d).polar()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        path = cf.inverse_scale_space(K, cf.LeastSquares(A, b))
+    B, c = (np.vectorize(Fraction)(array) for array in (A, b))
+    true = cf.symbolic.rational_flow(cf.Support(K), B.T @ B, B.T @ c, [0] * d)
+    duals = np.array([np.array(true.dual(s), dtype=float).ravel() for s in path.times])
+    return path, np.abs(path.dual(path.times) - duals).max(), caught
+
+
+def test_an_exact_flow_measures_its_error_before_it_warns():
+    path, error, caught = vandermonde(3, 16, 9)
+    assert not caught and error / 2 <= path.error_estimate <= 1e-6
+
+
+def test_an_exact_flow_that_is_off_still_warns():
+    path, error, caught = vandermonde(1, 12, 11)
+    assert 1e-6 < error <= 2 * path.error_estimate
+    assert "badly conditioned" in str(caught[0].message)
+
+
+def test_the_summary_shows_the_estimate():
+    path = cf.limiting_flow(cf.Ball(2), cf.LeastSquares(np.eye(2), [3, 1]), [-1, 1], horizon=2)
+    assert f"error_estimate={path.error_estimate:.1e}" in repr(path)
+    assert path.error_estimate < 1e-6 < path.error_bound
