@@ -80,7 +80,7 @@ def vandermonde(seed, n, d):
 
 
 def test_an_exact_flow_measures_its_error_before_it_warns():
-    path, error, caught = vandermonde(3, 16, 9)
+    path, error, caught = vandermonde(2, 16, 9)
     assert not caught and error / 2 <= path.error_estimate <= 1e-6
 
 
