@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from convexflow.flows.exact.separable import is_built
 
-HEADER = ("Name", "Work", "Time", "Peer", "Peer's time", "Ratio", "Target", "Error", "Peak memory")
+HEADER = ("Name", "Work", "Time", "Peer", "Peer's time", "Ratio", "Error", "Peak memory")
 
 
 def collect():
@@ -25,14 +25,11 @@ def duration(seconds):
 
 
 def cells(name, row):
-    against = ("",) * 4
+    against = ("",) * 3
     if row.peer_seconds is not None:
         ratio = row.peer_seconds / row.seconds
-        target = (
-            "" if row.target is None else f"{row.target:g}×" + " **missed**" * (ratio < row.target)
-        )
         shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-        against = (row.peer, duration(row.peer_seconds), shown, target)
+        against = (row.peer, duration(row.peer_seconds), shown)
     memory = f"{row.peak_bytes / 1e6:,.{int(row.peak_bytes < 1e7)}f} MB"
     return (name, row.work, duration(row.seconds), *against, f"{row.error:.0e}", memory)
 
@@ -57,6 +54,8 @@ def main():
             row = benchmarks[name]()
             print(f"| {' | '.join(cells(name, row))} |", flush=True)
             notes += [f"- {name}: {row.note}"] * bool(row.note)
+            if row.target is not None and row.peer_seconds < row.target * row.seconds:
+                notes.append(f"- {name} is below its target of {row.target:g}×.")
     print("", *notes, sep="\n")
 
 

@@ -90,6 +90,7 @@ def test_total_variation_is_the_exact_flow_in_any_units(unit, gain, tol):
     assert_follows(path, lambda s: unit * true.dual(np.minimum(s * gain / unit, 8)), tol)
 
 
+@pytest.mark.covering
 @pytest.mark.parametrize("potential", [cf.Indicator, cf.Support])
 @pytest.mark.parametrize("kind", [np.asarray, aslinearoperator, sparse.csr_array])
 def test_conjugate_gradients_take_over_from_a_factor(kind, potential, monkeypatch):
