@@ -2,7 +2,7 @@
 
     wₖ₊₁ = Π[wₖ − η∇ℓ(xₖ)], with Π the projection on dom ∂σ_C;    xₖ₊₁ minimises ℓ on ∂σ_C(wₖ₊₁).
 
-It has no error control: no step is checked, shortened or taken again, and no error is estimated.
+It has no error control: no step is checked, shortened or taken again, whatever its error.
 
 Source: "Incremental Learning in Mirror Flows", the appendix "Details on the implementation". It
 tells ties on the simplex by a tolerance of which it gives no value. Here that is `tol`.
@@ -14,6 +14,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError, InputError, warn_inaccurate
 from convexflow.flows.attempts import Failure
+from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
@@ -67,7 +68,7 @@ class _Run:
         require_size((2 * (steps + 1), C.size), "The path", "Take fewer, longer steps.")
         self._w, self._x = np.empty((2, steps + 1, C.size))
         self._misfits, self._has_moved = np.empty(steps + 1), np.zeros(steps + 1, dtype=bool)
-        self._usage = Usage(problem)
+        self._usage, self._errors = Usage(problem), LocalErrors()
         self._size = self._speed = 0.0
         self.count, self.events = 0, list[Event]()
 
@@ -91,8 +92,12 @@ class _Run:
     def take_step(self) -> None:
         velocity = self._problem.loss.A.adjoint(self._residual)
         self._speed = max(self._speed, largest(velocity))
-        w = self._project(self._w[self.count - 1] + self._step * velocity)
+        free = self._w[self.count - 1] + self._step * velocity
+        w = self._project(free)
         self._record(w, self._argmin(w))
+        # A step across a jump errs by up to η·Δw', and the projection takes w out of w0 + Span M.
+        self._errors.add(self._step * (self._problem.loss.A.adjoint(self._residual) - velocity))
+        self._errors.add_size(norm(w - free))
 
     def _project(self, w: Array) -> Array:
         return self._set.project_dual(w.reshape(self._set.shape)).ravel()
@@ -128,7 +133,12 @@ class _Run:
         end = horizon if last * (1 + _ROUNDING) >= horizon else last
         events = [event for event in self.events if event.time <= end * (1 + _ROUNDING)]
         end = max(end, events[-1].time)
-        return Path(self._problem, iterates, events, method="explicit", horizon=end)
+        # A tie is taken as soon as w is within the gap of it.
+        early = self._tie * self._size * math.sqrt(len(events) - 1)
+        return Path(
+            self._problem, iterates, events, method="explicit", horizon=end,
+            error_estimate=self._errors.total + early + EPSILON * self._size * self.count,
+        )  # fmt: skip
 
     def warn_of_rises(self) -> None:
         """Say if the loss rose, which it never does along the flow."""

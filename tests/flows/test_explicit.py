@@ -109,6 +109,21 @@ def test_step_for_step_on_the_simplex_where_tol_holds_the_ties():
     assert np.count_nonzero(path.primal(0.6)) > 2
 
 
+@pytest.mark.filterwarnings("ignore:The loss rose")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("C", "tol"),
+    [(cf.Orthant(8), 1e-6), (cf.Simplex(8), 1e-6), (cf.Simplex(8), 0.1), (cf.Ball(8), 1e-6)],
+    ids=repr,
+)
+def test_the_estimate_has_the_size_of_the_error(C, tol, seed):
+    loss, s = vector_loss(seed), np.linspace(0, 0.8, 161)
+    path = flow(C, loss, VERTEX, 0.02, 0.8, tol=tol)
+    truth = cf.limiting_flow(C, loss, VERTEX, horizon=0.8)
+    error = np.linalg.norm(path.dual(s) - truth.dual(s), axis=1).max()
+    assert error / 2 <= path.error_estimate <= max(100 * error, 1e-9)
+
+
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
 def test_x_stays_put_when_all_of_w_is_rounding(unit):
     A = np.random.default_rng(0).standard_normal((5, 3))
