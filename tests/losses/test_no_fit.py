@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import brentq
 from scipy.special import expit
 
@@ -110,3 +111,11 @@ def test_implicit_steps_stay_in_range_on_a_narrow_margin():
     arguments = cf.Orthant(4), cf.Logistic(X, X[:, 0] + X[:, 1] > 0), -np.ones(4)
     exact, path = (ended(cf.limiting_flow, *arguments, method=m) for m in ("exact", "implicit"))
     assert (path.method, path.horizon) == ("implicit", pytest.approx(exact.horizon, rel=1e-6))
+
+
+def test_the_minimum_of_a_large_sparse_quadratic_is_that_of_lstsq():
+    A = sparse.random_array((500, 210), density=0.05, rng=0) * np.logspace(-4, 4, 210)
+    b = np.random.default_rng(0).standard_normal(500)
+    path = cf.inverse_scale_space(cf.norms.l1(210), cf.LeastSquares(A, b), max_events=1)
+    least = np.linalg.lstsq(A.toarray(), b)[1][0] / 2
+    assert path.loss(0) - path.excess_loss(0) == pytest.approx(least, rel=1e-12)
