@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from convexflow.errors import AssumptionError, ConvergenceError, InputError, OracleError
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import Progress, Watch, interruptible
 from convexflow.flows.run import run
 from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
 from convexflow.losses import Loss, as_loss
@@ -21,6 +22,7 @@ from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.overrides import followed
 
 
+@interruptible
 def mirror_flow(
     h: Potential,
     loss: Loss,
@@ -30,7 +32,8 @@ def mirror_flow(
     tol: float = 1e-6,
     method: str = "auto",
     max_events: int | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
     step: float | None = None,
     solver: str | None = None,
 ) -> Path:
@@ -56,8 +59,11 @@ def mirror_flow(
         Pillaud-Vivien as printed, which needs `step` and `horizon`.
     max_events : int, optional
         Stop at this many breakpoints after time 0.
-    progress : bool
-        Show a progress bar.
+    time_limit : float, optional
+        Seconds of wall time for the whole call. After them the flow ends its step and returns the
+        path so far, with an `AccuracyWarning`.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
     step : float, optional
         The fixed step of ``"projected"``, ``"explicit"`` or ``"descent"``.
     solver : {"clarabel", "scs"}, optional
@@ -67,6 +73,12 @@ def mirror_flow(
     -------
     Path
 
+    Raises
+    ------
+    KeyboardInterrupt
+        After Ctrl-C. Its attribute `path` is the path so far, or None. At a prompt or in a
+        notebook that is ``sys.last_value.path``.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -74,6 +86,7 @@ def mirror_flow(
     >>> path.primal(5).round(3)
     array([0.502])
     """
+    watch = Watch(time_limit, progress)
     _require(h, Potential, "h")
     h = followed(h)
     owner = describe_potential(h).indicator_of or describe_potential(h).support_of or h
@@ -90,13 +103,13 @@ def mirror_flow(
         horizon=None if horizon == math.inf else horizon,
         tol=as_tolerance(as_number(tol, "tol", positive=True), 0.0),
         max_events=None if max_events is None else as_count(max_events, "max_events", minimum=0),
-        progress=bool(progress),
         step=None if step is None else as_number(step, "step", positive=True),
         solver=None if solver is None else as_solver(solver),
     )
-    return run(problem, method)
+    return watch.run(lambda: run(problem, method, watch))
 
 
+@interruptible
 def limiting_flow(
     C: ClosedConvexSet,
     loss: Loss,
@@ -106,13 +119,42 @@ def limiting_flow(
     tol: float = 1e-6,
     method: str = "auto",
     max_events: int | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
     step: float | None = None,
     solver: str | None = None,
 ) -> Path:
     """Solve the limiting flow on C: w' = −∇ℓ(x), where x minimises ℓ over the face ∂σ_C(w).
 
-    It is `mirror_flow` for h = ι_C, and has the same options. `w0` must expose a face of `C`.
+    It is `mirror_flow` for h = ι_C.
+
+    Parameters
+    ----------
+    C : ClosedConvexSet
+    loss : Loss
+        Such as `LeastSquares` or `Logistic`.
+    w0 : array_like
+        The start of the dual variable. It must expose a face of `C`.
+    horizon : float, optional
+        The last time. By default the flow runs until the loss is at its minimum.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    method : str
+        The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
+    max_events : int, optional
+        Stop at this many breakpoints after time 0.
+    time_limit : float, optional
+        Seconds of wall time, after which the path so far is returned with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
+    step : float, optional
+        The fixed step of a method that takes one.
+    solver : {"clarabel", "scs"}, optional
+        The conic solver, for a set that is given by `constraints`.
+
+    Returns
+    -------
+    Path
 
     Examples
     --------
@@ -124,10 +166,11 @@ def limiting_flow(
     _require(C, ClosedConvexSet, "C")
     return mirror_flow(
         Indicator(C), loss, w0, horizon=horizon, tol=tol, method=method, max_events=max_events,
-        progress=progress, step=step, solver=solver,
+        time_limit=time_limit, progress=progress, step=step, solver=solver,
     )  # fmt: skip
 
 
+@interruptible
 def inverse_scale_space(
     K: ClosedConvexSet | Potential,
     loss: Loss,
@@ -137,14 +180,43 @@ def inverse_scale_space(
     tol: float = 1e-6,
     method: str = "auto",
     max_events: int | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
     step: float | None = None,
     solver: str | None = None,
 ) -> Path:
     """Solve the inverse scale space flow of the norm σ_K: w stays in K, and x ∈ N_K(w).
 
-    It is `mirror_flow` for h = σ_K, and has the same options. `w0` is 0 by default. `K` is the
-    dual ball, or the norm itself: one of `convexflow.norms`, or a product of those.
+    It is `mirror_flow` for h = σ_K.
+
+    Parameters
+    ----------
+    K : ClosedConvexSet or Potential
+        The dual ball, or the norm itself: one of `convexflow.norms`, or a product of those.
+    loss : Loss
+        Such as `LeastSquares` or `Logistic`.
+    w0 : array_like, optional
+        The start of the dual variable, in `K`. By default 0.
+    horizon : float, optional
+        The last time. By default the flow runs until the loss is at its minimum.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    method : str
+        The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
+    max_events : int, optional
+        Stop at this many breakpoints after time 0.
+    time_limit : float, optional
+        Seconds of wall time, after which the path so far is returned with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
+    step : float, optional
+        The fixed step of a method that takes one.
+    solver : {"clarabel", "scs"}, optional
+        The conic solver, for a set that is given by `constraints`.
+
+    Returns
+    -------
+    Path
 
     Examples
     --------
@@ -157,10 +229,12 @@ def inverse_scale_space(
     K = _dual_ball(K)
     return mirror_flow(
         Support(K), loss, np.zeros(K.shape) if w0 is None else w0, horizon=horizon, tol=tol,
-        method=method, max_events=max_events, progress=progress, step=step, solver=solver,
+        method=method, max_events=max_events, time_limit=time_limit, progress=progress, step=step,
+        solver=solver,
     )  # fmt: skip
 
 
+@interruptible
 def rescaled_flow(
     h: Potential,
     loss: Loss,
@@ -171,14 +245,42 @@ def rescaled_flow(
     tol: float = 1e-6,
     method: str = "auto",
     max_events: int | None = None,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
     step: float | None = None,
     solver: str | None = None,
 ) -> Path:
     """Solve the mirror flow of h / μ from w0 / μ: that of h from w0, with time and w divided by μ.
 
-    `mu` is ‖w0‖ by default. The options are those of `mirror_flow`; `horizon` is in rescaled
-    time, and `step` in unscaled time.
+    Parameters
+    ----------
+    h : Potential
+    loss : Loss
+        Such as `LeastSquares` or `Logistic`.
+    w0 : array_like
+        The start of the dual variable, before it is divided by μ.
+    mu : float, optional
+        By default ‖w0‖.
+    horizon : float, optional
+        The last rescaled time. By default the flow runs until the loss is at its minimum.
+    tol : float
+        The largest error wanted in w, relative to the largest entry of w along the path.
+    method : str
+        The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
+    max_events : int, optional
+        Stop at this many breakpoints after time 0.
+    time_limit : float, optional
+        Seconds of wall time, after which the path so far is returned with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
+    step : float, optional
+        The fixed step of a method that takes one, in unscaled time.
+    solver : {"clarabel", "scs"}, optional
+        The conic solver, for a set that is given by `constraints`.
+
+    Returns
+    -------
+    Path
 
     Examples
     --------
@@ -197,11 +299,12 @@ def rescaled_flow(
     try:
         path = mirror_flow(
             h / mu, loss, start / mu, horizon=horizon, tol=tol, method=method,
-            max_events=max_events, progress=progress, step=step, solver=solver,
+            max_events=max_events, time_limit=time_limit, progress=progress, step=step,
+            solver=solver,
         )  # fmt: skip
-    except ConvergenceError as error:
-        if error.path is not None:
-            error.path.mu = mu
+    except (ConvergenceError, KeyboardInterrupt) as error:
+        if (part := vars(error).get("path")) is not None:
+            part.mu = mu
         raise
     path.mu = mu
     return path

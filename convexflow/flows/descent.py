@@ -9,6 +9,7 @@ on the implementation". The bound is our own.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from convexflow.flows.attempts import Failure
 from convexflow.flows.mirror import first_event, first_point, last_time
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.rest import rest_from
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import EPSILON, Array, norm
@@ -35,7 +36,7 @@ _ROUNDING = 1e-8
 _BLOW_UP = 1e3
 # So has one with this many rises, which are no passing overshoot.
 _MAX_RISES = 1000
-# Steps between two tests for rest, and two updates of the progress bar.
+# Steps between two tests for rest.
 _BATCH = 64
 # With no minimiser the loss falls like 1 / steps, so the run ends at this share of its fall,
 _NEAR_INFIMUM = 1e-3
@@ -114,14 +115,21 @@ def integrate(problem: Problem) -> Path | Failure:
     iterates, last, square = _Iterates(problem, step), first, norm(first) ** 2
     count, rises, gap, change_of_speed = 0, 0, 0.0, 0.0
 
-    def path(end: float, bound: float) -> Path:
+    def path(end: float, estimate: float = math.inf, bound: float = math.inf) -> Path:
         return Path(
             problem, iterates, [first_event(problem, start)], method="descent", horizon=end,
-            error_estimate=step * change_of_speed if bound < math.inf else math.inf,
-            error_bound=bound, at_rest=rest is not None and bound < math.inf and rest.conclude(end),
+            error_estimate=estimate, error_bound=bound,
         )  # fmt: skip
 
-    with np.errstate(all="ignore"), progress_bar(problem, "descent") as report:
+    def measured(end: float, count: int, gap: float, z: Array, residual: Array) -> Path:
+        if rises:
+            warn_inaccurate(f"The loss did not fall at {rises} steps: step is too long.")
+        change = max(change_of_speed, norm(loss.A.adjoint(residual - first)))
+        drift = step * math.sqrt(max(gap, 0.0) + count * EPSILON * size**2)
+        return path(end, step * change, loss.A.norm * (drift + count * EPSILON * norm(z)))
+
+    advance = tracker(problem)
+    with np.errstate(all="ignore"):
         for z, x, residual in _iterates(problem, step, np.zeros(len(first))):
             previous, square, mixed = square, float(residual @ residual), float(last @ residual)
             gap += previous - mixed
@@ -135,22 +143,21 @@ def integrate(problem: Problem) -> Path | Failure:
                 break
             if count % iterates.stride == 0:
                 iterates.keep(z)
-            if count < _BATCH or count % _BATCH == 0 or count * step >= (horizon or math.inf):
+            if count < _BATCH or count % _BATCH == 0:
                 # The local errors ½η·Δw' add up to half of this times η, and to more in a turn.
                 change_of_speed = max(change_of_speed, norm(loss.A.adjoint(residual - first)))
             if count % _BATCH == 0:
-                report(count * step)
                 if rest is not None and rest.has_least_loss(residual, x=x):
                     horizon = count * step
                 if rest is not None and not rest.has_minimiser and count >= _STEPS_WITH_NO_FIT:
                     horizon = count * step
             if horizon is not None and count * step >= horizon:
-                if rises:
-                    warn_inaccurate(f"The loss did not fall at {rises} steps: step is too long.")
-                drift = step * math.sqrt(max(gap, 0.0) + count * EPSILON * size**2)
-                return path(horizon, problem.loss.A.norm * (drift + count * EPSILON * norm(z)))
+                whole = measured(horizon, count, gap, z, residual)
+                whole.at_rest = rest is not None and rest.conclude(horizon)
+                return whole
+            advance(count * step, partial(measured, count * step, count, gap, z, residual))
             count, last = count + 1, residual
     cause = "did not come to rest" if count > _MAX_STEPS else "diverged"
     remedy = 'Take a shorter step, or method="smooth".'
     message = f"Mirror descent {cause} after {count} steps. {remedy}"
-    return Failure(ConvergenceError(message, path((count - 1) * step, math.inf)))
+    return Failure(ConvergenceError(message, path((count - 1) * step)))

@@ -12,6 +12,7 @@ from convexflow.errors import warn_inaccurate
 from convexflow.flows.attempts import Failure
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import tracker
 from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.numerics.active_set.tolerances import SAME_TIME
 from convexflow.operators import LinearMap, blocks
@@ -72,13 +73,30 @@ def with_estimate(problem: Problem, solve: Solve) -> Path | Failure:
     found = solve(problem)
     if isinstance(found, Failure):
         return found
-    path, segments = found
+    return _estimated(problem, *found, solve)
+
+
+def up_to_last_event(problem: Problem, path: Path, segments: Sequence[Stretch]) -> Path:
+    """Return the exact path of a flow that was stopped, with no time left for a second run.
+
+    x just after the end of its last phase is not known, so it ends where that phase begins.
+    """
+    path.horizon = float(path.times[-1])
+    return _estimated(problem, path, segments, None)
+
+
+def _estimated(
+    problem: Problem, path: Path, segments: Sequence[Stretch], solve: Solve | None
+) -> Path:
     last = solution_of(path).trajectory.dual(path.times[-1:])
     size = max(largest(problem.w0), largest(last))
     error = _drift(problem, segments, float(path.times[-1]), problem.tol * size)
-    if problem.tol * size < error < _MEASURABLE * size:
+    noise = 4 * EPSILON * (norm(problem.w0) + norm(last))
+    if solve is not None and problem.tol * size < error < _MEASURABLE * size:
+        path.error_estimate = error + noise
+        tracker(problem)(path.horizon, lambda: path)
         error = min(error, _SECOND_RUN * _rounded_apart(problem, path, solve))
-    path.error_estimate = error + 4 * EPSILON * (norm(problem.w0) + norm(last))
+    path.error_estimate = error + noise
     if error > problem.tol * size > 0:
         warn_inaccurate(
             f"The data is badly conditioned: by the last event, at s = {path.times[-1]:.3g}, "
@@ -109,7 +127,7 @@ def _rounded_apart(problem: Problem, path: Path, solve: Solve) -> float:
     """Return the distance to the flow of cA and cb, which is the same flow c² times as fast."""
     loss, pace, end = problem.loss, _FACTOR**2, float(path.times[-1])
     other = replace(loss, A=LinearMap(_FACTOR * loss.A.matrix), b=frozen(_FACTOR * loss.b))
-    found = solve(replace(problem, loss=other, horizon=end / pace, max_events=None, progress=False))
+    found = solve(replace(problem, loss=other, horizon=end / pace, max_events=None))
     if isinstance(found, Failure):
         return math.inf
     # Both are straight between their events.

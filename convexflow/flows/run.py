@@ -3,14 +3,15 @@
 import math
 
 from convexflow.errors import InputError, warn_inaccurate
-from convexflow.flows.attempts import FINISHED, Attempt, Failure
+from convexflow.flows.attempts import FINISHED, Failure
 from convexflow.flows.handover import Handover
 from convexflow.flows.path import Path
 from convexflow.flows.plan import Plan, plan
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import Watch
 
 
-def run(problem: Problem, method: str) -> Path:
+def run(problem: Problem, method: str, watch: Watch) -> Path:
     """Integrate with the method named, or with the best one that applies."""
     routes = plan(problem, method)
     if problem.step is not None and not routes[0].takes_step:
@@ -18,8 +19,7 @@ def run(problem: Problem, method: str) -> Path:
             f"step is for 'projected', 'explicit' and 'descent', but this flow uses "
             f"{routes[0].method!r}, which needs none. Pass one as method, or leave step out."
         )
-    attempts: list[Attempt] = []
-    result = _follow(problem, routes, attempts)
+    result, attempts = _follow(problem, routes, watch), watch.attempts
     path: Path = result if isinstance(result, Path) else result.error.path
     if path is not None:
         path.attempts = tuple(attempts)
@@ -35,19 +35,23 @@ def run(problem: Problem, method: str) -> Path:
     return path
 
 
-def _follow(problem: Problem, routes: Plan, attempts: list[Attempt]) -> Path | Failure:
+def _follow(problem: Problem, routes: Plan, watch: Watch) -> Path | Failure:
     """Return the first path that meets tol, else the most accurate, else the last failure."""
+    watch.begin(problem, routes[0].method)
     first = routes[0].integrate(problem)
-    outcome = FINISHED if isinstance(first, Path) else str(first.error)
-    attempts.append(Attempt(routes[0].method, outcome))
-    if isinstance(first, Path) or len(routes) == 1:
+    if isinstance(first, Path):
+        watch.end(FINISHED, first)
+        return first
+    watch.end(str(first.error), first.error.path)
+    if len(routes) == 1:
         return first
     if not first.is_resumable:
-        second = _follow(problem, routes[1:], attempts)
+        second = _follow(problem, routes[1:], watch)
         is_worse = isinstance(second, Failure) and first.accuracy <= second.accuracy
         return first if is_worse and first.accuracy < math.inf else second
     handover = Handover(problem, first.error.path)
-    second = _follow(handover.rest, routes[1:], attempts)
+    watch.resume(first.error.path.horizon, handover.join)
+    second = _follow(handover.rest, routes[1:], watch)
     if isinstance(second, Path):
         return handover.join(second)
     part = second.error.path

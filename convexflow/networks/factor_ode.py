@@ -190,8 +190,9 @@ def extend(
         # A failed step has mostly leapt from a plateau into overflow, and a fresh start gets by.
         while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
             s, state = solver.t, solver.y.copy()
-            trajectory.ends.append(s)
+            # In this order the trajectory is whole wherever an interrupt comes.
             trajectory.steps.append((solver.dense_output(), factors.V))
+            trajectory.ends.append(s)
             advance(s)
         if s == begun:
             raise ConvergenceError(

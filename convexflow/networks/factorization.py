@@ -1,7 +1,9 @@
 """Matrix factorisation: gradient flow on U for X = UUᵀ."""
 
+import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,7 +13,7 @@ from convexflow.errors import AssumptionError, ConvergenceError, InputError, war
 from convexflow.flows.attempts import Attempt
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import Progress, Watch, interruptible, tracker
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import (
     EPSILON,
@@ -71,6 +73,7 @@ class FactorizationPath(Path):
         return Singleton(self.primal(as_number(s, "s")))
 
 
+@interruptible
 def matrix_factorization(
     loss: Quadratic,
     U0: ArrayLike,
@@ -78,7 +81,8 @@ def matrix_factorization(
     horizon: float,
     mu: float | None = None,
     tol: float = 1e-6,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
 ) -> FactorizationPath:
     """Solve the gradient flow U' = −∇_U ℓ(UUᵀ), in the time s = t / μ.
 
@@ -99,8 +103,11 @@ def matrix_factorization(
     tol : float
         The largest error wanted in the dual, relative to its largest entry. The flow is run with
         ever finer steps until two runs agree that well.
-    progress : bool
-        Show a progress bar for each run.
+    time_limit : float, optional
+        Seconds of wall time for all runs. After them the last whole run is returned, or else the
+        first as far as it got, with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
 
     Returns
     -------
@@ -116,6 +123,7 @@ def matrix_factorization(
     array([[0., 3.],
            [1., 3.]])
     """
+    watch = Watch(time_limit, progress)
     weights = as_weights(U0, "U0")
     if weights.ndim != 2:
         raise InputError(f"U0 has shape {weights.shape}, but a matrix of shape (d, r) is needed.")
@@ -138,10 +146,14 @@ def matrix_factorization(
         )
     mu = norm(start.rho) / 2 if mu is None else as_number(mu, "mu", positive=True)
     w0 = frozen(FactorTrajectory(start, mu).dual(np.zeros(1))[0])
-    problem = Problem(
-        VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol, progress=bool(progress)
-    )
+    problem = Problem(VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol)
+    return cast(FactorizationPath, watch.run(partial(_refine, problem, start, mu, watch)))
 
+
+def _refine(problem: Problem, start: Factors, mu: float, watch: Watch) -> FactorizationPath:
+    """Return the first run that agrees with the one before it to tol, or else the finest."""
+    tol, fit = problem.tol, problem.loss
+    watch.begin(problem, "factorization")
     accuracy = max(_FIRST_ACCURACY * tol, _REFINEMENT * _BEST_ACCURACY)
     path, error = _run(problem, start, mu, accuracy), math.inf
     saddle: float | None = None
@@ -152,9 +164,10 @@ def matrix_factorization(
         error = _distance(rough, path)
         if error <= tol and (saddle := unresolved_instability(_factors(path), fit)) is not None:
             error = math.inf
-    # The finer run has about a sixteenth of the other's error. A quarter leaves room.
-    size = max(norm(w0), norm(path.dual(path.horizon)))
-    path.error_estimate = size * (error / math.sqrt(_REFINEMENT) if error <= tol else error)
+        # The finer run has about a sixteenth of the other's error. A quarter leaves room.
+        size = max(norm(problem.w0), norm(path.dual(path.horizon)))
+        path.error_estimate = size * (error / math.sqrt(_REFINEMENT) if error <= tol else error)
+        watch.advance(path.horizon, partial(copy.copy, path))
     if error > tol:
         path.attempts = (Attempt(path.method, f"tol = {tol:g} was not reached."),)
     if error == math.inf:
@@ -222,9 +235,9 @@ def _run(problem: Problem, start: Factors, mu: float, accuracy: float) -> Factor
             problem, trajectory, events, method="factorization", horizon=end, mu=mu
         )
 
+    advance = tracker(problem)
     try:
-        with progress_bar(problem, "factorization") as advance:
-            extend(trajectory, loss, problem.horizon or 0.0, accuracy, advance)
+        extend(trajectory, loss, problem.horizon or 0.0, accuracy, lambda s: advance(s, path))
     except ConvergenceError as error:
         part = path()
         part.attempts = (Attempt(part.method, str(error)),)

@@ -1,7 +1,7 @@
 """From a walk of the active-set solver to a path."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -15,8 +15,8 @@ from convexflow.flows.exact.piecewise import PiecewiseLinear, WalkPoints
 from convexflow.flows.exact.separable import compiled_path, run_compiled
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
-from convexflow.flows.rounding import Stretch, error_bound, with_estimate
+from convexflow.flows.progress import Advance, tracker
+from convexflow.flows.rounding import Stretch, error_bound, up_to_last_event, with_estimate
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.solver import ActiveSet, Flow
 from convexflow.numerics.active_set.tolerances import SAME_TIME
@@ -39,24 +39,20 @@ def integrate(problem: Problem, most_cuts: int = MAX_CUTS) -> Path | Failure:
 
 
 def _solve(problem: Problem, most_cuts: int) -> tuple[Path, Sequence[Stretch]] | Failure:
-    segments: Sequence[Stretch]
-    with progress_bar(problem, "exact") as advance:
-        head, is_whole = run_compiled(problem, advance)
-        try:
-            if head is not None and is_whole:
-                path, segments = compiled_path(problem, head, _horizon)
-            else:
-                path, segments = _careful_path(problem, most_cuts, head, advance)
-        except (Infeasible, Unbounded):
-            raise problem.start_error() from None
-        except ConvergenceError as error:
-            return Failure(error)
-        advance(path.horizon)
-    return path, segments
+    advance = tracker(problem)
+    head, is_whole = run_compiled(problem, advance, _horizon)
+    try:
+        if head is not None and is_whole:
+            return compiled_path(problem, head, _horizon)
+        return _careful_path(problem, most_cuts, head, advance)
+    except (Infeasible, Unbounded):
+        raise problem.start_error() from None
+    except ConvergenceError as error:
+        return Failure(error)
 
 
 def _careful_path(
-    problem: Problem, most_cuts: int, head: CompiledWalk | None, advance: Callable[[float], None]
+    problem: Problem, most_cuts: int, head: CompiledWalk | None, advance: Advance
 ) -> tuple[Path, list[Segment]]:
     """Return the best path of the careful loop, and its segments."""
     assert problem.lifting is not None
@@ -74,19 +70,17 @@ def _careful_path(
             _run(problem, solver, reading, flow, advance)
         except ConvergenceError as failure:
             if flow.walk.checked and not any(b.kind == "polar" for b in flow.form.blocks):
-                path, error = _checked_path(problem, reading, flow)
+                path, error = _checked_path(problem, reading, flow, flow.walk.checked)
                 failure.path = path if POLYHEDRAL.accepts(error) else None
             raise
-        path, error = _checked_path(problem, reading, flow)
+        path, error = _checked_path(problem, reading, flow, flow.walk.checked)
         return (path, flow.walk.segments), error
 
     query, tol = Query(problem.w0, 0.0, problem.loss), min(problem.tol, EXACT_PATH.warn_above)
     return solver.best(query, routes, attempt, POLYHEDRAL.warn_above, tol)
 
 
-def _run(
-    problem: Problem, solver: Solver, reading: Reading, flow: Flow, advance: Callable[[float], None]
-) -> None:
+def _run(problem: Problem, solver: Solver, reading: Reading, flow: Flow, advance: Advance) -> None:
     """Walk until rest, the last segment wanted, or the first that leaves a polar block."""
     walk, has_polar = flow.walk, any(block.kind == "polar" for block in flow.form.blocks)
 
@@ -94,7 +88,9 @@ def _run(
         return flow.form.variables(walk.point(segment))
 
     def enough(segment: Segment) -> bool:
-        advance(segment.time)
+        if count := walk.checked:
+            so_far = partial(_path_so_far, problem, reading, flow, count)
+            advance(walk.segments[count - 1].time, so_far)
         # One event too many tells whether the last one asked for was the last of all.
         if _is_beyond(problem, segment) and not _repeats(walk, segment):
             return True
@@ -122,10 +118,21 @@ def _horizon(problem: Problem, events: int, time: float, end: float) -> float:
     return max(min(problem.horizon, end), time)
 
 
-def _checked_path(problem: Problem, reading: Reading, flow: Flow) -> tuple[Path, float]:
-    """Return the path of a walk, and its backward error."""
+def _path_so_far(problem: Problem, reading: Reading, flow: Flow, count: int) -> Path | None:
+    """Return the path of so many segments or, if that fails its check, of half as many."""
+    while count:
+        with np.errstate(all="ignore"):
+            path, error = _checked_path(problem, reading, flow, count)
+        if POLYHEDRAL.accepts(error, min(problem.tol, EXACT_PATH.warn_above)):
+            return up_to_last_event(problem, path, flow.walk.segments[:count])
+        count //= 2
+    return None
+
+
+def _checked_path(problem: Problem, reading: Reading, flow: Flow, count: int) -> tuple[Path, float]:
+    """Return the path of the first segments of a walk, and its backward error."""
     form, walk = flow.form, flow.walk
-    segments = walk.segments[: walk.checked]
+    segments = walk.segments[:count]
     firsts = np.flatnonzero(np.diff([-1, *(segment.events for segment in segments)]))
     phases = [segments[i] for i in firsts if not _is_beyond(problem, segments[i])]
     last = phases[-1]

@@ -10,7 +10,8 @@ import numpy as np
 from convexflow.flows.exact.piecewise import PiecewiseLinear
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem, Request
-from convexflow.flows.rounding import Stretch, error_bound
+from convexflow.flows.progress import Advance
+from convexflow.flows.rounding import Stretch, error_bound, up_to_last_event
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME
@@ -19,6 +20,9 @@ from convexflow.numerics.separable.check import Batch
 from convexflow.numerics.separable.staircase import Places
 from convexflow.numerics.separable.walk import CompiledWalk
 from convexflow.sets.description import describe_set
+
+# Where a path ends, given the number, time and end of its last phase.
+_Horizon = Callable[[Problem, int, float, float], float]
 
 
 def suits_compiled_loop(request: Request) -> bool:
@@ -35,7 +39,7 @@ def is_built() -> bool:
 
 
 def run_compiled(
-    problem: Problem, advance: Callable[[float], None]
+    problem: Problem, advance: Advance, horizon_of: _Horizon
 ) -> tuple[CompiledWalk | None, bool]:
     """Return the compiled loop's walk, if it can start, and whether that is the whole flow."""
     if not (is_built() and suits_compiled_loop(problem)):
@@ -47,9 +51,21 @@ def run_compiled(
         return None, False
     count = math.inf if problem.max_events is None else problem.max_events + 1
     horizon = math.inf if problem.horizon is None else problem.horizon * (1 + SAME_TIME)
+
+    def so_far() -> Path:
+        return up_to_last_event(problem, *compiled_path(problem, found, horizon_of))
+
+    def report(_: float) -> None:
+        # The loop's own time is not checked yet, and may be taken back.
+        if found.gaps:
+            advance(float(found.batches[-1].table[-1, 0]), so_far)
+
     with np.errstate(all="ignore"):
         found = CompiledWalk(problem.loss.A, problem.loss.b, problem.w0, stairs)
-        return found, found.run(count, horizon, advance)
+        is_whole = found.run(count, horizon, report)
+    if not is_whole:
+        report(0.0)
+    return found, is_whole
 
 
 @dataclass(slots=True)
@@ -64,10 +80,11 @@ class _Stretch:
 
 
 def compiled_path(
-    problem: Problem, found: CompiledWalk, horizon_of: Callable[[Problem, int, float, float], float]
+    problem: Problem, found: CompiledWalk, horizon_of: _Horizon
 ) -> tuple[Path, list[Stretch]]:
-    """Return the path of a whole walk, and its segments. `horizon_of` says where a path ends."""
-    batches, stairs = found.batches, found.data.stairs
+    """Return the path of a walk's checked batches, and its segments."""
+    # An interrupt may have come between a batch and its gaps.
+    batches, stairs = found.batches[: len(found.gaps)], found.data.stairs
     times, ends, travel, scales, approaches = np.concatenate([each.table for each in batches]).T
     v = np.concatenate([batch.velocities for batch in batches])
     jumps, turns = np.zeros(len(v)), v[1:] - v[:-1]

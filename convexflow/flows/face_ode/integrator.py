@@ -1,8 +1,8 @@
 """The run: a jump to the best point of the face, a phase at that rank, and so on."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from convexflow.flows.face_ode.tolerances import ROUNDING, Tolerances
 from convexflow.flows.face_ode.trajectory import FaceTrajectory, Piece
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.rest import diverges
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import EPSILON, largest, norm
@@ -41,8 +41,7 @@ def integrate(problem: Problem) -> Path | Failure:
     """Follow the flow, or fail with the part so far if a face is too degenerate."""
     run = Run(problem)
     try:
-        with progress_bar(problem, METHOD) as report:
-            run.follow(report)
+        run.follow()
     except (Breakdown, np.linalg.LinAlgError) as cause:
         path = run.path() if run.time else None
         if path is not None and problem.horizon is None and diverges(path):
@@ -61,9 +60,9 @@ class Run:
         self._bound = Bound(problem.loss.A)
         self._pieces: list[Piece] = []
         self._events: list[Event] = []
-        self.time, self._at_rest = 0.0, False
+        self.time, self._at_rest, self._advance = 0.0, False, tracker(problem)
 
-    def follow(self, report: Callable[[float], None]) -> None:
+    def follow(self) -> None:
         problem, tols = self._problem, self._tols
         horizon = math.inf if problem.horizon is None else problem.horizon
         least_tol = ROUNDING * self._data.order
@@ -80,12 +79,13 @@ class Run:
             is_last = problem.has_all_events(len(self._events) - 1)
             if is_last or length <= 0 or (length == math.inf and tols.is_at_rest(node)):
                 break
+            self._report(self.time)
             try:
                 if tols.is_at_rest(node, exactly=True):
                     phase.rest(length)
                     end = End.HORIZON
                 else:
-                    end = phase.run(length, report)
+                    end = phase.run(length, self._report)
             finally:
                 self._node = phase.node
                 self.time = horizon if phase.time == length else self.time + phase.time
@@ -95,21 +95,30 @@ class Run:
             if short_phases > _MAX_SHORT_PHASES + self._data.order:
                 raise Breakdown("the rank keeps changing")
             node = self._cross(phase.node, end)
-        report(self.time)
         self._at_rest = tols.is_at_rest(self._node)
 
     def path(self) -> Path:
+        return self._path(self.time, self._pieces, self._events)
+
+    def _report(self, s: float) -> None:
+        pieces, nodes = self._pieces[:], len(self._pieces[-1].times)
+        self._advance(s, partial(self._path_so_far, s, pieces, nodes, self._events[:]))
+
+    def _path_so_far(self, s: float, pieces: list[Piece], nodes: int, events: list[Event]) -> Path:
+        return self._path(s, [*pieces[:-1], pieces[-1].first(nodes)], events)
+
+    def _path(self, s: float, pieces: list[Piece], events: list[Event]) -> Path:
         problem, data = self._problem, self._data
-        steps = sum(len(piece.times) for piece in self._pieces)
+        steps = sum(len(piece.times) for piece in pieces)
         rounded = self._bound.duration * self._tols.target + steps * norm(self._node.z)
         bound = self._bound.total(EPSILON * data.order * rounded) + EPSILON * norm(problem.w0)
         noise = EPSILON * data.order * (norm(problem.w0) + self._tols.size)
         return Path(
             problem,
-            FaceTrajectory(problem, data, self._pieces),
-            self._events,
+            FaceTrajectory(problem, data, pieces),
+            events,
             method=METHOD,
-            horizon=self.time,
+            horizon=s,
             error_estimate=min(self._bound.errors.total + noise, bound),
             error_bound=bound,
             at_rest=self._at_rest,

@@ -33,6 +33,11 @@ class Piece:
         weights = pair.weights if pair.least_weight > 0 else np.maximum(pair.weights, 0.0)
         self.factors.append(pair.range * np.sqrt(weights))
 
+    def first(self, count: int) -> "Piece":
+        """Return a copy with only so many nodes."""
+        lists = self.times[:count], self.degrees[:count], self.states[:count], self.factors[:count]
+        return Piece(self.start, *lists)
+
     def stencil(self, time: float) -> tuple[slice, Array]:
         """Return the nodes that a time is read from, and Lagrange's weights for them."""
         time -= self.start

@@ -1,5 +1,6 @@
 """The run: a jump to the best point of the face, a phase with its groups, and so on."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable
 
@@ -13,7 +14,7 @@ from convexflow.flows.group_ode.span import Span
 from convexflow.flows.group_ode.trajectory import GroupTrajectory, Piece
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.rest import Rest, is_rounding
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import EPSILON, Array, Indices, largest, norm
@@ -35,9 +36,7 @@ _MOST_ENTRIES = 2**26
 def integrate(problem: Problem) -> Path | Failure:
     """Follow the flow, or fail if a face is too degenerate or too large."""
     try:
-        run = Run(problem)
-        with progress_bar(problem, METHOD) as report:
-            return run.follow(report)
+        return Run(problem).follow()
     except (ConvergenceError, np.linalg.LinAlgError) as cause:
         return Failure(ConvergenceError(f"The ODE on the groups in use stopped: {cause}."))
 
@@ -66,15 +65,16 @@ class Run:
         self._rest: Rest | None = None
         self._first = np.zeros(0)
 
-    def follow(self, report: Callable[[float], None]) -> Path:
+    def follow(self) -> Path:
         problem, span, none = self._problem, self._span, self._free[:0]
         horizon = math.inf if problem.horizon is None else problem.horizon
         s, phase = 0.0, self._cross(0.0, np.zeros(0), none, Change(none, none))
-        self._first = self._residual(phase)
+        self._first, advance = self._residual(phase), tracker(problem)
         while s < horizon and not problem.has_all_events(len(self._events) - 1):
             if phase.is_still or (problem.horizon is None and self._is_at_rest(s, phase)):
                 s = problem.horizon or s
                 break
+            advance(s, self._checkpoint(s, phase))
             piece = self._pieces[-1]
             end = (horizon - piece.start) / span.clock
             change = phase.advance(end)
@@ -88,25 +88,34 @@ class Run:
             is_due = s == horizon and not np.isin(self._on_spheres(xi), piece.active).all()
             if change is not None or is_due:
                 phase = self._cross(s, xi, piece.active, change or Change(none, none))
-            report(s)
         if problem.tol < _FINEST:
             warn_inaccurate(
                 f"tol = {problem.tol:g} is below the rounding error of the steps. "
                 f"The path is computed to about {_FINEST:.0e}."
             )
-        rounding = ROUNDING * sum(norm(piece.origin) for piece in self._pieces)
-        rounding += ROUNDING * norm(phase.move)
-        distance = span.length * (self._bound.total + rounding)
-        return Path(
-            problem,
-            GroupTrajectory(problem, span, self._pieces),
-            self._events,
-            method=METHOD,
-            horizon=s,
-            error_estimate=self._bound.errors.total + ROUNDING * norm(self._groups.radii),
-            error_bound=problem.loss.A.norm * distance + EPSILON * norm(problem.w0),
-            at_rest=phase.is_still or self._is_at_rest(s, phase),
-        )
+        path = self._checkpoint(s, phase)()
+        path.at_rest = phase.is_still or self._is_at_rest(s, phase)
+        return path
+
+    def _checkpoint(self, s: float, phase: Phase) -> Callable[[], Path]:
+        """Return what builds the path up to now, whatever steps follow."""
+        problem, span, move = self._problem, copy.copy(self._span), phase.move
+        pieces, steps, events = self._pieces[:], len(self._pieces[-1].curves), self._events[:]
+
+        def path() -> Path:
+            rounding = ROUNDING * (sum(norm(piece.origin) for piece in pieces) + norm(move))
+            distance = span.length * (self._bound.total + rounding)
+            return Path(
+                problem,
+                GroupTrajectory(problem, span, [*pieces[:-1], pieces[-1].first(steps)]),
+                events,
+                method=METHOD,
+                horizon=s,
+                error_estimate=self._bound.errors.total + ROUNDING * norm(self._groups.radii),
+                error_bound=problem.loss.A.norm * distance + EPSILON * norm(problem.w0),
+            )
+
+        return path
 
     def _cross(self, s: float, xi: Array, before: Indices, change: Change) -> Phase:
         """Begin the phase after a change, and record an event if other groups are in use."""

@@ -1,7 +1,7 @@
 """The stored path: a curve of ξ for each step. x follows from ξ, by the fit on the face."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Piece:
     origin: Array
     times: list[float] = field(default_factory=lambda: [0.0])
     curves: list[Array] = field(default_factory=list)
+
+    def first(self, count: int) -> "Piece":
+        """Return a copy with only so many steps."""
+        return replace(self, times=self.times[: count + 1], curves=self.curves[:count])
 
     def move(self, t: float) -> Array:
         if not self.curves:

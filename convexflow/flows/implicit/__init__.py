@@ -16,7 +16,7 @@ from convexflow.flows.implicit.start import valid_start
 from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.steppers.newton import NewtonStepper
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.steps import Stepper
@@ -32,12 +32,11 @@ def integrate(
         stepper = make_stepper(valid) if valid.is_quadratic else NewtonStepper(valid, make_stepper)
         record = Record(problem, valid, stepper, method)
         march, rest = StepControl(valid, stepper, record), RestTest(valid, stepper)
-        with progress_bar(problem, method) as advance:
-            march.start()
-            while not (at_rest := rest.is_reached(march)) and not march.is_done():
-                march.advance()
-                advance(march.last.s)
-            advance(problem.horizon or march.last.s)
+        advance = tracker(problem)
+        march.start()
+        while not (at_rest := rest.is_reached(march)) and not march.is_done():
+            advance(march.last.s, record.checkpoint())
+            march.advance()
         is_stopped, at_rest = at_rest, at_rest and rest.conclude(march.last)
     except NoMinimiser:
         assert record is not None

@@ -12,6 +12,7 @@ from convexflow.flows.implicit.record import Record
 from convexflow.flows.implicit.start import SHORTEST_STEP, first_step
 from convexflow.flows.jumps import Jumps, jump_time
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import check_time
 from convexflow.flows.steppers.newton import NewtonStepper
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
@@ -213,6 +214,7 @@ class StepControl:
     def _solve_to(
         self, base: Array, tau: float, z: Array, state: Array | None, accuracy: float
     ) -> Step:
+        check_time()
         if self._guess is not None and state is not None:
             self._guess(z, state)
         return self._stepper.solve(base, tau, accuracy)

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from convexflow.flows.implicit.dense import Interpolant, Packed
 from convexflow.flows.implicit.events import EventLog
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import Checkpoint
 from convexflow.flows.steppers.newton import NewtonStepper
 from convexflow.flows.steppers.one_prox import OneProxStepper
 from convexflow.flows.steppers.proximal import FlatProx, ProximalStepper
+from convexflow.flows.trajectory import Event
 from convexflow.flows.usage import Usage
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Stepper
@@ -129,22 +132,34 @@ class Record:
 
     def path(self, *, at_rest: bool = False, finished: bool = True) -> Path:
         """Return the path up to the horizon or the last event wanted, or as far as it got."""
-        problem, end = self._problem, self.times[-1]
-        if len(self.times) == 2 and not finished:
+        return self._path(len(self.times), self._log.events, at_rest, finished)
+
+    def checkpoint(self) -> Checkpoint | None:
+        """Return what builds the path up to the last node, unless an event is still open there."""
+        if self.times[-1] <= self._log.open_until:
+            return None
+        return partial(self._path, len(self.times), self._log.events[:], False, False)
+
+    def _path(self, count: int, logged: list[Event], at_rest: bool, finished: bool) -> Path:
+        """Return the path of the first `count` nodes."""
+        problem, end = self._problem, self.times[count - 1]
+        if count == 2 and not finished:
             end = 0.0
         if problem.horizon is not None:
             end = problem.horizon if finished else min(end, problem.horizon)
         # An event within its own error of the horizon is at the horizon.
         latest = end * (1 + 0.01 * min(problem.tol, 1e-6))
-        events = [replace(e, time=min(e.time, end)) for e in self._log.events if e.time <= latest]
+        events = [replace(e, time=min(e.time, end)) for e in logged if e.time <= latest]
         switches = {k: min(s, end) if s <= latest else s for k, s in self._switches.items()}
         events, end = problem.cut(events, end)
         if end > self.times[-1]:
             self._store(replace(self._last, s=end), [len(self.times) - 1])
+            count += 1
         # A tenth of the size of x: enough to restore its zeros, and too little to magnify errors.
         ratio = 0.1 * (self._fitted or norm(problem.loss.force) or 1.0) / (self._A.norm or 1.0)
         ratio /= problem.loss.stiffness
-        nodes = np.array(self.times), np.array(self._states), self._points, self._stencils
+        times, states = np.array(self.times[:count]), np.array(self._states[:count])
+        nodes = times, states, self._points[:count], self._stencils[:count]
         drift = self._bound.largest + self._corner_reach
         rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
         return Path(

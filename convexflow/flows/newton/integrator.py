@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from convexflow.flows.newton.phases import Phase, Phases
 from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import EPSILON, norm
 from convexflow.numerics.active_set.tolerances import SAME_TIME, SOLVED
@@ -28,21 +29,15 @@ def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path 
     """Follow the flow to its horizon, its last event allowed, rest, or a face with no minimiser."""
     log, faces, failure = _Log(problem), make_faces(problem), None
     try:
-        with divert_inaccuracy(), progress_bar(problem, "exact") as advance:
-            _walk(problem, faces, log, advance)
+        with divert_inaccuracy():
+            _walk(problem, faces, log)
     except (ConvergenceError, AccuracyWarning) as error:
         failure = ConvergenceError(f"The exact flow stopped at s = {log.time:.6g}. {error}")
         if not log.phases:
             return Failure(failure)
-    trajectory, horizon = Phases(problem, log.phases), log.horizon(failure is not None)
-    at_rest = log.phases[-1].end == math.inf
-    path = Path(
-        problem, trajectory, log.events, method="exact", horizon=horizon, exact=True,
-        at_rest=at_rest,
-    )  # fmt: skip
-    miss = trajectory.error(horizon, faces.is_certified)
-    path.error_estimate = max(miss, EPSILON) * max(norm(problem.w0), norm(path.dual(horizon)))
-    is_accurate = POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))
+    horizon = log.horizon(failure is not None)
+    path, miss = _checked_path(problem, faces, log.phases, log.events, horizon)
+    is_accurate = _is_accurate(problem, miss)
     if failure is not None:
         failure.path = path if is_accurate else None
         return Failure(failure)
@@ -60,20 +55,53 @@ def integrate(problem: Problem, make_faces: Callable[[Problem], Faces]) -> Path 
     return path
 
 
-def _walk(problem: Problem, faces: Faces, log: "_Log", advance: Callable[[float], None]) -> None:
+def _checked_path(
+    problem: Problem, faces: Faces, phases: list[Phase], events: list[Event], horizon: float
+) -> tuple[Path, float]:
+    """Return the path, and the largest relative miss in its equations."""
+    trajectory, at_rest = Phases(problem, phases), phases[-1].end == math.inf
+    path = Path(
+        problem, trajectory, events, method="exact", horizon=horizon, exact=True, at_rest=at_rest
+    )
+    miss = trajectory.error(horizon, faces.is_certified)
+    path.error_estimate = max(miss, EPSILON) * max(norm(problem.w0), norm(path.dual(horizon)))
+    return path, miss
+
+
+def _is_accurate(problem: Problem, miss: float) -> bool:
+    return POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))
+
+
+def _path_so_far(problem: Problem, faces: Faces, log: "_Log", count: int) -> Path | None:
+    """Return the path of so many events or, if that fails its check, of half as many."""
+    while count:
+        end = log.events[count - 1].time
+        phases = [phase for phase in log.phases if phase.time <= end * (1 + SAME_TIME)]
+        horizon = max(end, phases[-1].time)
+        path, miss = _checked_path(problem, faces, phases, log.events[:count], horizon)
+        if _is_accurate(problem, miss):
+            return path
+        count //= 2
+    return None
+
+
+def _walk(problem: Problem, faces: Faces, log: "_Log") -> None:
     last = math.inf if problem.horizon is None else problem.horizon * (1 + SAME_TIME)
+    advance = tracker(problem)
     while True:
         try:
             stage = faces.settle()
         except NoMinimiser as error:
             return log.end_without_fit(error)
         log.add(stage)
-        advance(log.phases[-1].time)
         is_tied = stage.duration <= SAME_TIME * log.time < math.inf
         if log.time == math.inf or log.time > last:
             return None
         if problem.has_all_events(len(log.events) - 1) and not is_tied:
             return None
+        # After a tie the last event is still to be revised.
+        so_far = None if is_tied else partial(_path_so_far, problem, faces, log, len(log.events))
+        advance(log.phases[-1].time, so_far)
         faces.advance()
 
 

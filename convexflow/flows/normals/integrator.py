@@ -1,7 +1,7 @@
 """From a walk over normals to a path."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import partial
 from typing import Literal
 
@@ -14,8 +14,8 @@ from convexflow.flows.normals.oracles import Oracle, Projections, Vertices
 from convexflow.flows.normals.walk import Phase, Walk
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
-from convexflow.flows.rounding import error_bound, with_estimate
+from convexflow.flows.progress import tracker
+from convexflow.flows.rounding import error_bound, up_to_last_event, with_estimate
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
@@ -44,13 +44,10 @@ def _solve(problem: Problem, source: str) -> tuple[Path, list[Phase]] | Failure:
         return np.asarray(ask(point.reshape(C.shape)).ravel())
 
     try:
-        with divert_inaccuracy(), progress_bar(problem, "exact") as advance:
+        with divert_inaccuracy():
             oracle: Oracle = (Projections if source == "project" else Vertices)(flat, start)
-            walk, phases = _walk(
-                problem, oracle, factor * oracle.units, start / oracle.units, advance
-            )
+            walk, phases = _walk(problem, oracle, factor * oracle.units, start / oracle.units)
             path = _path(problem, walk, phases)
-            advance(path.horizon)
     except (ConvergenceError, AccuracyWarning) as error:
         return Failure(
             ConvergenceError(
@@ -61,9 +58,7 @@ def _solve(problem: Problem, source: str) -> tuple[Path, list[Phase]] | Failure:
     return path, phases
 
 
-def _walk(
-    problem: Problem, oracle: Oracle, units: Array, start: Array, advance: Callable[[float], None]
-) -> tuple[Walk, list[Phase]]:
+def _walk(problem: Problem, oracle: Oracle, units: Array, start: Array) -> tuple[Walk, list[Phase]]:
     """Return the walk and its phases, at the first of the oracle's sizes that suits the path."""
     failures: list[ConvergenceError] = []
     for guess in oracle.sizes:
@@ -71,7 +66,7 @@ def _walk(
         try:
             inside = _inside(problem, oracle, units, start, size)
             walk = Walk(oracle, problem.loss, units, inside, size)
-            phases = _wanted(problem, walk, advance)
+            phases = _wanted(problem, walk)
             walk.check_coordinates()
             if not failures or walk.reach >= _LEAST_REACH * size:
                 return walk, phases
@@ -93,17 +88,25 @@ def _inside(problem: Problem, oracle: Oracle, units: Array, start: Array, size: 
     raise ConvergenceError(f"w0 is outside it by {distance / size:.1e} of its size.")
 
 
-def _wanted(problem: Problem, walk: Walk, advance: Callable[[float], None]) -> list[Phase]:
+def _wanted(problem: Problem, walk: Walk) -> list[Phase]:
     """Return the phases up to the horizon, the last event allowed, or rest."""
-    phases, events = [], -1
+    phases, events, advance = [], -1, tracker(problem)
     last = math.inf if problem.horizon is None else problem.horizon * (1 + SAME_TIME)
     for phase in walk.phases():
-        advance(phase.time)
         phases.append(phase)
         events += _is_event(phase)
-        if phase.end > last or problem.has_all_events(events):
+        if phase.end > last or phase.end == math.inf or problem.has_all_events(events):
             break
+        advance(phase.time, partial(_path_so_far, problem, walk, phases, len(phases)))
     return phases
+
+
+def _path_so_far(problem: Problem, walk: Walk, phases: list[Phase], count: int) -> Path | None:
+    try:
+        walk.check_coordinates()
+    except ConvergenceError:
+        return None
+    return up_to_last_event(problem, _path(problem, walk, phases[:count]), phases[:count])
 
 
 def _is_event(phase: Phase) -> bool:

@@ -9,7 +9,7 @@ from convexflow.flows.attempts import Failure
 from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.projected.run import Run
 from convexflow.flows.projected.scheme import Node, Scheme
 from convexflow.flows.rest import Rest, rest_from
@@ -48,31 +48,31 @@ def integrate(problem: Problem) -> Path | Failure:
 def _refine(problem: Problem, start: Node, rest: Rest | None) -> tuple[Run, Path]:
     """Return the last pass, and its path."""
     local, coarse = min(max(problem.tol, 1e-4), 1e-3), None
-    with progress_bar(problem, "projected") as advance:
-        while True:
-            run = Run(problem, start, rest, local)
-            try:
-                run.march(advance)
-            except ConvergenceError as failure:
-                failure.path = run.path()
-                raise
-            path = run.path()
-            if problem.step or not (run.scale and start.has_fit):
-                return run, path
-            # Half, not a third: the orders hold only in the limit.
-            error = math.inf if coarse is None else _distance(path, coarse) / (2 * run.scale)
-            if error <= problem.tol and local <= problem.tol:
-                return run, path
-            steps = run.steps - _PER_JUMP * len(path.times)
-            is_hopeless = steps > _ENOUGH and steps * error > _OUT_OF_REACH * problem.tol
-            if coarse and (is_hopeless or local < _FINEST):
-                warn_inaccurate(
-                    f"The projected scheme reached an error of about {max(error, local):.1e}, not "
-                    f"tol = {problem.tol:g}, in {run.steps} steps: it is of first order. Pass "
-                    "step= to set the work, or give the set a project method for second order."
-                )
-                return run, path
-            local, coarse = local / _REFINEMENT, path
+    advance = tracker(problem)
+    while True:
+        run = Run(problem, start, rest, local)
+        try:
+            run.march(advance)
+        except ConvergenceError as failure:
+            failure.path = run.path()
+            raise
+        path = run.path()
+        if problem.step or not (run.scale and start.has_fit):
+            return run, path
+        # Half, not a third: the orders hold only in the limit.
+        error = math.inf if coarse is None else _distance(path, coarse) / (2 * run.scale)
+        if error <= problem.tol and local <= problem.tol:
+            return run, path
+        steps = run.steps - _PER_JUMP * len(path.times)
+        is_hopeless = steps > _ENOUGH and steps * error > _OUT_OF_REACH * problem.tol
+        if coarse and (is_hopeless or local < _FINEST):
+            warn_inaccurate(
+                f"The projected scheme reached an error of about {max(error, local):.1e}, not "
+                f"tol = {problem.tol:g}, in {run.steps} steps: it is of first order. Pass "
+                "step= to set the work, or give the set a project method for second order."
+            )
+            return run, path
+        local, coarse = local / _REFINEMENT, path
 
 
 def _distance(path: Path, other: Path) -> float:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import Advance
 from convexflow.flows.projected.jumps import has_jump
 from convexflow.flows.projected.scheme import NOISE, Node, Scheme
 from convexflow.flows.rest import Rest
@@ -67,7 +68,7 @@ class Run:
         span = problem.horizon or (self.scale or 1.0) / (largest(start.velocity) or 1.0)
         self._step = math.sqrt(local) * span
 
-    def march(self, advance: Callable[[float], None]) -> None:
+    def march(self, advance: Advance) -> None:
         problem, waited = self._problem, 0
         end = math.inf if problem.horizon is None else problem.horizon
         while (node := self._nodes[-1]).s < end and self.has_fit and not self._at_rest:
@@ -85,7 +86,9 @@ class Run:
             self._errors.add_size(after.clipped)
             self._at_rest = self._rests(after, creeping=bool(change) and not self._jumped)
             self.scale, self.steps = max(self.scale, largest(after.w)), self.steps + 1
-            advance(after.s)
+            # The next step may replace the last node, and merge its jump with one in this step.
+            so_far = partial(self._path, len(self._nodes) - 1, after, self._jumps[:])
+            advance(after.s, None if self._jumped and not problem.step else so_far)
             waited = 0 if self._jumped else waited + 1
             if waited > _PATIENCE and not (problem.step and problem.horizon):
                 raise ConvergenceError(
@@ -162,15 +165,19 @@ class Run:
         )
 
     def path(self) -> Path:
+        return self._path(len(self._nodes) - 1, self._nodes[-1], self._jumps)
+
+    def _path(self, count: int, last: Node, jumps: list[tuple[Node, Node]]) -> Path:
+        """Return the path of the first `count` nodes and one more."""
         return Path(
-            self._problem, Polyline(self._nodes), self._events(), method="projected",
-            horizon=self._nodes[-1].s, at_rest=self._at_rest,
+            self._problem, Polyline([*self._nodes[:count], last]), self._events(jumps),
+            method="projected", horizon=last.s, at_rest=self._at_rest,
             error_estimate=self._errors.total + EPSILON * self.scale * self.steps,
         )  # fmt: skip
 
-    def _events(self) -> list[Event]:
+    def _events(self, jumps: list[tuple[Node, Node]]) -> list[Event]:
         usage, events = Usage(self._problem), list[Event]()
-        for before, after in self._jumps:
+        for before, after in jumps:
             new = usage.in_use(after.x)
             old = usage.in_use(before.x) & bool(events)
             entered, left = usage.gained(old, new), usage.gained(new, old)

@@ -6,6 +6,7 @@ another loss than a quadratic, z' = −∇f(A∇h*(w0 + Aᵀz)), and there is no
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from convexflow.flows.attempts import Failure
 from convexflow.flows.mirror import first_event, first_point, last_time
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.rest import Rest, diverges, rest_from
 from convexflow.flows.smooth.scheme import STAGES
 from convexflow.flows.smooth.stepper import Step, Stepper
@@ -49,7 +50,7 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
     with np.errstate(all="ignore"):
         stepper = Stepper(problem, first)
     rest = rest_from(problem, start) if last_time(problem) is None else None
-    steps, fault = _march(problem, stepper, rest, size, has_fallback)
+    steps, fault = _march(problem, start, stepper, rest, size, has_fallback)
     if fault is None:
         _report_rounding(problem, stepper, max((s.end.noise for s in steps), default=0.0) / size)
         at_rest = rest is not None and rest.conclude(stepper.state.s)
@@ -75,15 +76,21 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
 
 
 def _march(
-    problem: Problem, stepper: Stepper, rest: Rest | None, size: float, has_fallback: bool
+    problem: Problem,
+    start: Array,
+    stepper: Stepper,
+    rest: Rest | None,
+    size: float,
+    has_fallback: bool,
 ) -> tuple[list[Step], str | None]:
     """Return the steps, and why they ended early, if they did."""
     horizon = math.inf if (end := last_time(problem)) is None else end
     limit = min(_MAX_STEPS, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
     max_noise = max(problem.tol, MIRROR_MAP.warn_above) if has_fallback else MIRROR_MAP.refuse_above
     steps: list[Step] = []
+    advance, so_far = tracker(problem), partial(_path, problem, start, steps)
     mark, failures = 0.0, 0
-    with np.errstate(all="ignore"), progress_bar(problem, "smooth") as report:
+    with np.errstate(all="ignore"):
         while (state := stepper.state).s < horizon:
             if rest is not None and rest.is_reached(state.s, state.r, state.noise, stepper.point):
                 break
@@ -94,7 +101,7 @@ def _march(
             if step.end.noise > max_noise * size:
                 return steps, "the rounding of w swamps x"
             steps.append(step)
-            report(step.end.s)
+            advance(step.end.s, so_far)
             if has_fallback and len(steps) % _WINDOW == 0:
                 is_slow = state.s - mark < _CRAWL * (problem.horizon or state.s)
                 is_failing = stepper.failures - failures > _WINDOW / 2

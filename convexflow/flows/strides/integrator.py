@@ -8,6 +8,7 @@ is our own.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -17,10 +18,10 @@ from convexflow.flows.attempts import Failure
 from convexflow.flows.bdf import Node
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.strides.result import path_of
 from convexflow.flows.strides.start import start, time_of_rest
-from convexflow.flows.strides.sweep import Report, Solver, Strider, Sweep
+from convexflow.flows.strides.sweep import Solver, Strider, Sweep
 from convexflow.inputs import Array, largest, norm
 from convexflow.sets.description import describe_set
 
@@ -77,9 +78,8 @@ def integrate(
         if horizon is None:
             horizon, rest = time_of_rest(problem, solver)
         first, scales, reach = start(problem, solver, horizon)
-        with progress_bar(replace(problem, horizon=horizon), method) as report:
-            search = _Search(Strider(problem, solver, scales, 0.0), first, report)
-            best = search.run(_PILOT_AIM * reach)
+        search = _Search(Strider(problem, solver, scales, 0.0), first, method)
+        best = search.run(_PILOT_AIM * reach)
     except ConvergenceError as failure:
         return Failure(failure)
     at_rest = rest is not None and rest.has_least_loss(best.sweep.nodes[-1].v)
@@ -114,8 +114,11 @@ class _Measured:
 class _Search:
     """The search for a mesh. `obstacle` says what ended it early."""
 
-    def __init__(self, strider: Strider, first: list[Node], report: Report) -> None:
-        self._strider, self._first, self._report = strider, first, report
+    def __init__(self, strider: Strider, first: list[Node], method: str) -> None:
+        self._strider, self._first, self._method = strider, first, method
+        self._advance = tracker(strider.problem, strider.scales.horizon)
+        # The least error of a sweep so far, in units of tol.
+        self._least = math.inf
         self._tol, self.obstacle = strider.problem.tol, ""
         # x mostly glides over a curved set, and seldom jumps.
         C, is_inverse = strider.problem.set, strider.problem.is_inverse
@@ -156,7 +159,8 @@ class _Search:
 
     def _measured(self, strider: Strider, mesh: _Mesh) -> _Measured:
         """Return the second of two sweeps, the first of which chooses the steps."""
-        coarse = strider.adapt(self._first, mesh.aim, mesh.fewest, mesh.order, self._report)
+        report = partial(self._report, strider)
+        coarse = strider.adapt(self._first, mesh.aim, mesh.fewest, mesh.order, report)
         count = len(coarse.nodes)
         return self._halved(_Measured(strider, coarse, np.zeros(count)), mesh.order, 1, count - 1)
 
@@ -164,9 +168,9 @@ class _Search:
         """Return the sweep with half the steps between two nodes, and the same steps elsewhere."""
         coarse, problem = known.sweep, known.strider.problem
         strider = replace(known.strider, inner=_SHARPER * known.strider.inner)
-        fine = coarse.until(first)
-        strider.follow(fine, coarse, last, 2, self._report)
-        known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1, self._report)
+        fine, report = coarse.until(first), partial(self._report, strider)
+        strider.follow(fine, coarse, last, 2, report)
+        known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1, report)
         # Each node of the fine sweep takes the figures of the next one that both sweeps have.
         parts = np.ones(len(coarse.nodes), dtype=int)
         parts[first + 1 : last + 1] = 2
@@ -185,7 +189,21 @@ class _Search:
         kept = np.maximum(errors, np.repeat(known.errors, parts))
         errors = np.where(is_halved, errors + known.errors[first], kept)
         unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
-        return _Measured(strider, fine, errors, unit)
+        found = _Measured(strider, fine, errors, unit)
+        if found.excess <= self._least:
+            self._least = found.excess
+            so_far = partial(path_of, strider, fine, self._method, False, found.excess * unit)
+            self._advance(strider.scales.horizon, so_far)
+        return found
+
+    def _report(self, strider: Strider, sweep: Sweep) -> None:
+        """Offer a sweep under way as the path so far, until one has been measured."""
+        last = sweep.nodes[-1]
+
+        def so_far() -> Path:
+            return path_of(strider, sweep.until(last.index), self._method, False, math.inf)
+
+        self._advance(last.s, so_far if self._least == math.inf else None)
 
 
 def _window(errors: Array) -> tuple[int, int]:

@@ -8,6 +8,7 @@ import numpy as np
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.bdf import Node
 from convexflow.flows.problem import Problem
+from convexflow.flows.progress import is_out_of_time
 from convexflow.flows.rest import Rest
 from convexflow.flows.strides.sweep import Scales, Solver, node_of
 from convexflow.inputs import EPSILON, Array, largest, norm
@@ -64,8 +65,11 @@ def _far_step(problem: Problem, solver: Solver, tau: float) -> tuple[Step, float
         size = max(found, _ROUGH * size)
 
 
-def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Rest]:
-    """Return a time by which the flow is at rest, from Euler steps that double, and the test."""
+def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Rest | None]:
+    """Return a time by which the flow is at rest, from Euler steps that double, and the test.
+
+    If the time limit passes first, return the time that those steps have reached, and no test.
+    """
     A, b = problem.loss.A, problem.loss.b
     speed = largest(A.adjoint(b)) or largest(A.column_norms) ** 2 or 1.0
     size = _far_step(problem, solver, (largest(problem.w0) or 1.0) / speed)[1]
@@ -82,6 +86,8 @@ def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Rest]:
         z, state, s = step.z, step.state, s + tau
         seen.append((s, problem.loss.residual(step.x)))
         tau = s
+        if is_out_of_time():
+            return s, None
     rest = Rest(problem, seen[0][1], seen[-1][1])
     reached = next(s for s, residual in seen if rest.is_reached(s, residual))
     if reached > s / 4:

@@ -29,7 +29,8 @@ _STENCIL = 8
 # The numbers that one sweep may keep (1 GiB), and its steps.
 MOST_ENTRIES, _MOST_STEPS = 2**27, 10**5
 
-Report = Callable[[float], None]
+# It is called with a sweep after each of its steps.
+Report = Callable[["Sweep"], None]
 
 
 class Solver(Protocol):
@@ -172,4 +173,4 @@ def _extend(sweep: Sweep, node: Node, order: int, report: Report) -> None:
         )
     sweep.nodes.append(node)
     sweep.orders.append(order)
-    report(node.s)
+    report(sweep)
