@@ -7,7 +7,7 @@ import threading
 
 
 def has_viewer() -> bool:
-    """Return whether this is the main thread of the main process, at a terminal or in a notebook."""
+    """Return whether this is no worker, and writes to a terminal or a notebook."""
     if threading.current_thread() is not threading.main_thread():
         return False
     if multiprocessing.parent_process() is not None:

@@ -88,7 +88,7 @@ def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
 class Watch:
     """One call of a flow function, through all its routes. The clock starts when it is made.
 
-    `problem` and `horizon` are those of the route under way, and `attempts` has the routes before it.
+    `problem` and `horizon` are those of the route under way. `attempts` has those before it.
     """
 
     def __init__(self, time_limit: float | None, progress: Progress) -> None:
