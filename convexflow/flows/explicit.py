@@ -9,6 +9,7 @@ tells ties on the simplex by a tolerance of which it gives no value. Here that i
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.no_fit import warn_of_face
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import progress_bar
+from convexflow.flows.progress import tracker
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.flows.usage import Usage
 from convexflow.inputs import EPSILON, Array, Indices, largest, norm, require_size
@@ -174,20 +175,25 @@ def integrate(problem: Problem) -> Path | Failure:
     steps = math.ceil(horizon / step * (1 - _ROUNDING))
     run = _Run(problem, C, step, steps)
     has_fit = run.start()
-    with progress_bar(problem, "explicit") as advance:
-        while has_fit and run.count <= steps and not problem.has_all_events(len(run.events) - 1):
-            s = run.count * step
-            try:
-                run.take_step()
-            except NoMinimiser:
-                has_fit = False
-            except (AssumptionError, ConvergenceError) as error:
-                message = (
-                    f"The explicit scheme found no x at s = {s:.6g}: {error} "
-                    'Try a shorter step, or method="auto".'
-                )
-                return Failure(ConvergenceError(message, run.path(horizon)))
-            advance(s)
+    advance = tracker(problem)
+
+    def so_far(s: float) -> Path:
+        run.warn_of_rises()
+        return run.path(s)
+
+    while has_fit and run.count <= steps and not problem.has_all_events(len(run.events) - 1):
+        s = run.count * step
+        try:
+            run.take_step()
+        except NoMinimiser:
+            has_fit = False
+        except (AssumptionError, ConvergenceError) as error:
+            message = (
+                f"The explicit scheme found no x at s = {s:.6g}: {error} "
+                'Try a shorter step, or method="auto".'
+            )
+            return Failure(ConvergenceError(message, run.path(horizon)))
+        advance(s, partial(so_far, min(s, horizon)))
     path = run.path(horizon)
     run.warn_of_rises()
     if not has_fit:

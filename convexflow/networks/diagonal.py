@@ -9,6 +9,7 @@ from convexflow.errors import AssumptionError, ConvergenceError, InputError
 from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow
 from convexflow.flows.families import FAMILIES, Family
 from convexflow.flows.path import Path
+from convexflow.flows.progress import Progress, interruptible
 from convexflow.inputs import Array, as_array, as_number
 from convexflow.losses import Datafit, LeastSquares, Loss, as_datafit
 from convexflow.networks.layers import Hyperbolic, Network, Tied, TwoLayer, as_weights
@@ -74,6 +75,7 @@ class NetworkPath(Path):
         return self._network.weights(self.dual(s))
 
 
+@interruptible
 def diagonal_network(
     loss: Loss,
     u0: ArrayLike,
@@ -82,7 +84,8 @@ def diagonal_network(
     horizon: float | None,
     mu: float | None = None,
     tol: float = 1e-6,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
 ) -> NetworkPath:
     """Solve the gradient flow of ℓ(u∘u), or of ℓ(u∘v) if `v0` is given, in the time s = t / μ.
 
@@ -102,8 +105,10 @@ def diagonal_network(
         By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
     tol : float
         The largest error wanted in w, relative to the largest entry of w along the path.
-    progress : bool
-        Show a progress bar.
+    time_limit : float, optional
+        Seconds of wall time, after which the path so far is returned with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
 
     Returns
     -------
@@ -119,9 +124,11 @@ def diagonal_network(
     """
     fit = as_datafit(loss)
     network = _network(fit, u0, v0, mu)
-    return _solve(network, fit, is_limit=False, horizon=horizon, tol=tol, progress=progress)
+    options = {"horizon": horizon, "tol": tol, "progress": progress}
+    return _solve(network, fit, is_limit=False, time_limit=time_limit, **options)
 
 
+@interruptible
 def diagonal_network_limit(
     loss: Loss,
     u0: ArrayLike,
@@ -131,7 +138,8 @@ def diagonal_network_limit(
     mu: float | None = None,
     max_events: int | None = None,
     tol: float = 1e-6,
-    progress: bool = False,
+    time_limit: float | None = None,
+    progress: Progress = "auto",
 ) -> NetworkPath:
     """Solve, exactly, the flow to which `diagonal_network` tends as its weights shrink.
 
@@ -152,8 +160,10 @@ def diagonal_network_limit(
         Stop at this many breakpoints after time 0.
     tol : float
         The largest error wanted in w, relative to the largest entry of w along the path.
-    progress : bool
-        Show a progress bar.
+    time_limit : float, optional
+        Seconds of wall time, after which the path so far is returned with a warning.
+    progress : bool or "auto"
+        Show a progress bar. ``"auto"`` shows one after 3 s, in a terminal or a notebook.
 
     Returns
     -------
@@ -178,7 +188,7 @@ def diagonal_network_limit(
     _require_small(network)
     _require_escape(network.logs, network.sizes, fit)
     options = {"horizon": horizon, "max_events": max_events, "tol": tol, "progress": progress}
-    return _solve(network, fit, is_limit=True, **options)
+    return _solve(network, fit, is_limit=True, time_limit=time_limit, **options)
 
 
 def _network(loss: Datafit, u0: ArrayLike, v0: ArrayLike | None, mu: float | None) -> Network:
@@ -200,9 +210,9 @@ def _solve(network: Network, loss: Datafit, *, is_limit: bool, **options: Any) -
     h, w0 = network.limit() if is_limit else (network.potential(), network.w0)
     try:
         return NetworkPath(mirror_flow(h, loss.public, w0, **options), network, is_limit)
-    except ConvergenceError as error:
-        if error.path is not None:
-            error.path = NetworkPath(error.path, network, is_limit)
+    except (ConvergenceError, KeyboardInterrupt) as error:
+        if (part := vars(error).get("path")) is not None:
+            vars(error)["path"] = NetworkPath(part, network, is_limit)
         raise
 
 

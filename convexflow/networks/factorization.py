@@ -61,7 +61,18 @@ class FactorizationPath(Path):
     """
 
     def U(self, s: ArrayLike) -> Array:
-        """Return the factor U at a time, or at each of an array of times along the first axis."""
+        """Return the factor U.
+
+        Parameters
+        ----------
+        s : float or array_like
+            A time, or an array of times.
+
+        Returns
+        -------
+        ndarray
+            U, with the times along the first axis.
+        """
         times, trajectory = self._times(s), _factors(self)
         start = trajectory.start
         shape = (*times.shape, len(start.Q), start.V.shape[1])
@@ -69,7 +80,19 @@ class FactorizationPath(Path):
         return trajectory.weights(times.ravel()).reshape(shape)
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
-        """Return the set whose one point is X(s), as for any smooth flow."""
+        """Return the set whose one point is X(s), as for any smooth flow.
+
+        Parameters
+        ----------
+        s : float
+            A time.
+        tol : float, optional
+            It has no effect, since a smooth flow has no ties.
+
+        Returns
+        -------
+        Singleton
+        """
         return Singleton(self.primal(as_number(s, "s")))
 
 

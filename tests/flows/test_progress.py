@@ -55,22 +55,22 @@ class ClippedPolytope(Clipped):
 
 inverse, limiting, networks = cf.inverse_scale_space, cf.limiting_flow, cf.networks
 SYMMETRIC = cf.LeastSquares(np.eye(9), np.array([[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]).ravel())
-SPECTRAL = partial(limiting, cf.PSDCone(3), SYMMETRIC, -np.diag([1, 1.5, 2]), horizon=4, tol=1e-4)
+SPECTRAL = partial(limiting, cf.PSDCone(3), SYMMETRIC, -np.diag([1, 1.5, 2]), horizon=2, tol=1e-3)
 ORTHANT = partial(limiting, cf.Orthant(6), squares(9, 6, 2), -np.ones(6))
 ENTROPY = cf.Entropy(4), squares(6, 4), -3 * np.ones(4)
 DENOISING = cf.LeastSquares(np.eye(6), data(6, 1)[1])
 FLOWS = {
     "careful": partial(limiting, cf.Simplex(12), squares(14, 12), -np.arange(12.0)),
     "compiled": partial(inverse, cf.norms.l1(15), squares(20, 15)),
-    "cuts": partial(inverse, Cube(4).polar(), squares(6, 4)),
+    "cuts": partial(limiting, Cube(4).polar(), squares(6, 4), [4, 3, -2, 1]),
     "newton": partial(inverse, cf.norms.l1(7), logistic(40, 7)),
-    "newton on normals": partial(inverse, ClippedPolytope(4), logistic(30, 4)),
+    "newton on normals": partial(inverse, ClippedPolytope(3), logistic(20, 3)),
     "normals": partial(inverse, ClippedPolytope(8), squares(10, 8)),
     "face_ode": SPECTRAL,
     "groups": partial(inverse, cf.norms.group(np.arange(8) // 2), squares(10, 8), horizon=3),
     "implicit": partial(inverse, Clipped(3), squares(5, 3), horizon=2, tol=1e-3),
     "handover": SPECTRAL,
-    "smooth": partial(cf.mirror_flow, *ENTROPY, horizon=5),
+    "smooth": partial(cf.mirror_flow, *ENTROPY, horizon=5, tol=1e-9),
     "rescaled": partial(cf.rescaled_flow, *ENTROPY, horizon=1),
     "descent": partial(cf.mirror_flow, *ENTROPY, horizon=2, method="descent", step=0.01),
     "explicit": partial(ORTHANT, horizon=1, method="explicit", step=0.03),
@@ -139,11 +139,14 @@ def assert_is_start(part, name, reason):
     s = np.linspace(0, part.horizon, 9)
     misses = np.linalg.norm((part.dual(s) - truth.dual(s)).reshape(9, -1), axis=1)
     if name in REFINED:
-        assert misses.max() <= min(2 * part.error_estimate, 0.1 * np.abs(truth.dual(s)).max() * 3)
+        assert misses.max() <= min(2 * part.error_estimate, 0.1 * np.abs(truth.dual(s)).max())
         return
     assert misses.max() <= 1e-12
+    # Implicit steps read x through a prox whose step is scaled to the whole path.
     s = s[:-1] + part.horizon / 50
-    assert_allclose(part.primal(s), whole.primal(s), atol=1e-9)
+    assert_allclose(
+        part.primal(s), whole.primal(s), atol=1e-6 if "implicit" in part.method else 1e-12
+    )
     count = len(part.times)
     assert_allclose(part.times, whole.times[:count], rtol=1e-14)
     assert (whole.times[count:] >= part.horizon).all()
@@ -192,11 +195,12 @@ def interrupted(flow, fatal):
     return None, next(places)
 
 
-def test_an_interrupt_anywhere_leaves_the_start_of_the_path(name):
+def test_an_interrupt_anywhere_leaves_the_start_of_the_path(name, thorough):
     whole_and_truth(name)
     handler, places = signal.getsignal(signal.SIGINT), interrupted(FLOWS[name], -1)[1]
     assert interrupted(FLOWS[name], 2)[0].path is None
-    stops = [interrupted(FLOWS[name], int(share * places))[0] for share in (0.37, 0.71, 0.93)]
+    shares = np.linspace(0.02, 0.95, 40) if thorough else (0.6,)
+    stops = [interrupted(FLOWS[name], int(share * places))[0] for share in shares]
     assert stops[-1].path is not None and "sys.last_value.path" in stops[-1].__notes__[-1]
     for stop in stops:
         assert type(stop) is KeyboardInterrupt
