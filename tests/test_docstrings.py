@@ -13,11 +13,10 @@ KNOWN_GAPS = """
 ClosedConvexSet ClosedConvexSet.support ClosedConvexSet.support_point
 ClosedConvexSet.subdifferential ClosedConvexSet.project ClosedConvexSet.project_dual
 ClosedConvexSet.argmin_on_face ClosedConvexSet.minimize ClosedConvexSet.contains
-ClosedConvexSet.normal_cone ClosedConvexSet.constraints ConvergenceStudy.plot inverse_scale_space
-LeastSquares.__call__ limiting_flow Path.dual Path.primal Path.loss Path.excess_loss Path.face
-Path.plot Quadratic.__call__ Quadratic.gradient rescaled_flow networks.diagonal_network_limit
-networks.FactorizationPath.U networks.FactorizationPath.face networks.NetworkPath.u
-networks.NetworkPath.v testing.check_law testing.check_potential testing.parametrize_with_checks
+ClosedConvexSet.normal_cone ClosedConvexSet.constraints ConvergenceStudy.plot
+LeastSquares.__call__ Path.dual Path.primal Path.loss Path.excess_loss Path.face
+Path.plot Quadratic.__call__ Quadratic.gradient
+testing.check_law testing.check_potential testing.parametrize_with_checks
 testing.strategies.directions testing.strategies.losses testing.strategies.points
 """
 CALLABLES = {name.removeprefix("convexflow."): value for name, value in public_callables()}
