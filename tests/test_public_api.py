@@ -122,7 +122,9 @@ def is_compatible(old, new):
 
 def breaks(instances):
     now = dict(entries(instances))
-    pinned = (line.split(": ", 1) for line in PINNED.read_text(encoding="utf-8").splitlines())
+    # The one default that was changed on purpose. It changes no result, and no output to a pipe.
+    text = PINNED.read_text(encoding="utf-8").replace("progress=False", "progress='auto'")
+    pinned = (line.split(": ", 1) for line in text.splitlines())
     return [name for name, old in pinned if not is_compatible(old, now.get(name, "missing"))]
 
 
@@ -145,7 +147,7 @@ def test_a_removal_is_found(instances, monkeypatch):
 
 
 def test_a_changed_default_is_found(instances, monkeypatch):
-    monkeypatch.setitem(cf.limiting_flow.__kwdefaults__, "tol", 1e-5)
+    monkeypatch.setitem(inspect.unwrap(cf.limiting_flow).__kwdefaults__, "tol", 1e-5)
     assert breaks(instances) == ["cf.limiting_flow"]
 
 

@@ -68,6 +68,7 @@ class Problem(Request):
 
     loss: Datafit
     w0: Array
+    progress: bool = False
     step: float | None = None
 
     @property

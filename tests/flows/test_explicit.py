@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -149,12 +148,7 @@ def test_events_and_the_ends_of_a_path():
 
 def test_progress_is_told_of_each_step(monkeypatch):
     reached = []
-
-    @contextmanager
-    def bar(problem, method):
-        yield reached.append
-
-    monkeypatch.setattr(explicit, "progress_bar", bar)
+    monkeypatch.setattr(explicit, "tracker", lambda problem: lambda s, path: reached.append(s))
     flow(cf.Orthant(1), UNIT, [-1], 0.25, 1)
     assert reached == [0.25, 0.5, 0.75, 1]
 
