@@ -20,6 +20,7 @@ from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow
 from convexflow.flows.convergence import ConvergenceStudy, convergence_study
 from convexflow.flows.explain import explain
 from convexflow.flows.path import Path
+from convexflow.flows.stored.path import load
 from convexflow.flows.trajectory import Event
 from convexflow.losses import Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson, Quadratic
 from convexflow.potentials import (
@@ -116,6 +117,7 @@ __all__ = [
     "hull",
     "inverse_scale_space",
     "limiting_flow",
+    "load",
     "mirror_flow",
     "norms",
     "rescaled_flow",

@@ -15,7 +15,7 @@ PACKAGE = Path(cf.__file__).parent
 LAYERS = [
     *("caching", "threads", "errors", "accuracy", "inputs", "operators", "gram", "losses"),
     *("numerics", "sets", "potentials", "norms", "flows"),
-    *("networks", "symbolic", "plotting", "estimators", "testing", "experiments"),
+    *("networks", "symbolic", "plotting", "saving", "estimators", "testing", "experiments"),
     *("__main__", "__init__"),
 ]
 # The functions in which the public API points to a layer that is built on it.
@@ -25,8 +25,10 @@ UPWARD = {
     ("convexflow.sets.operators", "plot"),
     ("convexflow.flows.path", "plot"),
     ("convexflow.flows.path", "animate"),
+    ("convexflow.flows.path", "save"),
     ("convexflow.flows.convergence", "plot"),
 }
+UPWARD_LAYERS = {("plot", "plotting"), ("animate", "plotting"), ("save", "saving")}
 PUBLIC = [
     "convexflow",
     *(f"convexflow.{name}" for name in cf._LAZY),
@@ -50,7 +52,7 @@ def upward_imports(layer, source):
     for name, function in imports(ast.parse(source)):
         package, _, rest = name.partition(".")
         target = rest.partition(".")[0]
-        if package != "convexflow" or (target == "plotting" and function in ("plot", "animate")):
+        if package != "convexflow" or (function, target) in UPWARD_LAYERS:
             continue
         if target not in LAYERS or LAYERS.index(target) > LAYERS.index(layer):
             yield name

@@ -14,8 +14,8 @@ ClosedConvexSet ClosedConvexSet.support ClosedConvexSet.support_point
 ClosedConvexSet.subdifferential ClosedConvexSet.project ClosedConvexSet.project_dual
 ClosedConvexSet.argmin_on_face ClosedConvexSet.minimize ClosedConvexSet.contains
 ClosedConvexSet.normal_cone ClosedConvexSet.constraints ConvergenceStudy.plot
-LeastSquares.__call__ Path.dual Path.primal Path.loss Path.excess_loss Path.face
-Path.plot Quadratic.__call__ Quadratic.gradient
+LeastSquares.__call__
+Quadratic.__call__ Quadratic.gradient
 testing.check_law testing.check_potential testing.parametrize_with_checks
 testing.strategies.directions testing.strategies.losses testing.strategies.points
 """

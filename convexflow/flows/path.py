@@ -14,10 +14,12 @@ from convexflow.flows.attempts import FINISHED, Attempt
 from convexflow.flows.display import events_html
 from convexflow.flows.no_fit import infimum
 from convexflow.flows.problem import Problem
+from convexflow.flows.stored.archive import File, write
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import (
     EPSILON,
     Array,
+    Shape,
     as_array,
     as_number,
     frozen,
@@ -48,6 +50,30 @@ class Solution:
 def solution_of(path: "Path") -> Solution:
     """Return the problem and the trajectory of a path."""
     return path._solution
+
+
+def checked_times(path: "Path", s: ArrayLike) -> Array:
+    """Convert a user's times, and refuse those at which the path has no value."""
+    is_list = isinstance(s, list | tuple) and not s
+    is_none = is_list or (isinstance(s, np.ndarray) and s.shape == (0,))
+    times = np.zeros(0) if is_none else as_array(s, "s")
+    if times.min(initial=0.0) < 0:
+        raise InputError(f"s = {times.min():g} is negative, but a path starts at 0.")
+    if path.exact and path.at_rest:
+        return times
+    if times.max(initial=0.0) > path.horizon * (1 + 8 * EPSILON):
+        raise InputError(
+            f"s = {times.max():.12g} is past the horizon {path.horizon:.12g} of this path. "
+            "Run the flow with a larger horizon or max_events."
+        )
+    return np.asarray(np.minimum(times, path.horizon))
+
+
+def read_rows(rows: Callable[[Array], Array], times: Array, shape: Shape) -> Array:
+    """Return a point of this shape for each time, from a function that gives flat rows."""
+    shape = (*times.shape, *shape)
+    require_size(shape, "Reading the path at all of s", "Read fewer times at once.")
+    return rows(times.ravel()).reshape(shape) if times.size else np.empty(shape)
 
 
 class Path:
@@ -138,35 +164,83 @@ class Path:
         return float(self._error_bound() if callable(self._error_bound) else self._error_bound)
 
     def dual(self, s: ArrayLike) -> Array:
-        """Return w at a time, or at each of an array of times along the first axis."""
-        return self._read(self._solution.trajectory.dual, s)
+        """Return w at a time, or at each of an array of times along the first axis.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Times from 0 to the horizon, or any later ones if the path is exact and at rest.
+
+        Returns
+        -------
+        ndarray
+            With the axes of `s`, then those of a point.
+        """
+        return read_rows(self._solution.trajectory.dual, self._times(s), self._problem.shape)
 
     def primal(self, s: ArrayLike) -> Array:
-        """Return x, like `dual`. At a jump it is the value just after."""
-        return self._read(self._solution.trajectory.primal, s)
+        """Return x, like `dual`. At a jump it is the value just after.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Times from 0 to the horizon, or any later ones if the path is exact and at rest.
+
+        Returns
+        -------
+        ndarray
+            With the axes of `s`, then those of a point.
+        """
+        return read_rows(self._solution.trajectory.primal, self._times(s), self._problem.shape)
 
     def loss(self, s: ArrayLike) -> Any:
-        """Return ℓ(x) at a time, as a float, or at each of an array of times."""
+        """Return ℓ(x) at a time, or at each of an array of times.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Times from 0 to the horizon, or any later ones if the path is exact and at rest.
+
+        Returns
+        -------
+        float or ndarray
+        """
         return self._misfit(s) + self._problem.loss.offset
 
     def excess_loss(self, s: ArrayLike) -> Any:
-        """Return ℓ(x) less the minimum, or infimum, of ℓ over the domain of the potential."""
-        misfit, least = self._misfit(s), self._least_misfit
-        # Rounding moves Ax by this much, so an excess below what it causes is zero.
-        loss, blur = self._problem.loss, 16 * EPSILON * abs(least)
-        if loss.is_quadratic:
-            noise = 16 * EPSILON * norm(loss.b)
-            blur = noise * (noise + math.sqrt(2 * least))
-        excess = (misfit - least) * (misfit - least > blur)
-        if self.exact and self.at_rest:
-            excess = excess * (self._times(s) < self.times[-1])
-        return np.abs(excess) if np.ndim(excess) else abs(float(excess))
+        """Return ℓ(x) less the minimum, or infimum, of ℓ over the domain of the potential.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Times from 0 to the horizon, or any later ones if the path is exact and at rest.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        excess = np.maximum(self._excess(s), 0.0)
+        return excess if np.ndim(excess) else float(excess)
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
         """Return the hypothesis set ∂h*(w(s)) over which x(s) minimises the loss.
 
-        Entries of w within `tol` of a tie, relative to the size of w along the path, count as
-        tied. The default is the accuracy of the path.
+        Parameters
+        ----------
+        s : float
+            One time.
+        tol : float, optional
+            Entries of w within this of a tie, relative to the size of w along the path, count as
+            tied. The default is the accuracy of the path.
+
+        Returns
+        -------
+        ClosedConvexSet
+
+        Raises
+        ------
+        InputError
+            If the path was loaded from a file, which does not keep the set.
         """
         w = self.dual(as_number(s, "s"))
         if tol is None and self.exact:
@@ -180,7 +254,16 @@ class Path:
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the primal, the dual and the excess loss, and return the Matplotlib axes.
 
-        See `convexflow.plotting.plot_path` for the options.
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel. By default a new figure is made.
+        **options
+            Those of `convexflow.plotting.plot_path`.
+
+        Returns
+        -------
+        ndarray of Axes, or Axes
         """
         from convexflow.plotting import plot_path
 
@@ -232,6 +315,39 @@ class Path:
 
         return animate_path(self, view, horizon, frames, fps, coordinates, matrices)
 
+    def save(self, file: File) -> None:
+        """Write the path as an ``.npz``, which `convexflow.load` reads in every later release.
+
+        The file keeps values, events, labels and plots, and not the set. An exact path is kept to
+        rounding, and any other to within a tenth of `tol`.
+
+        Parameters
+        ----------
+        file : str, path-like or binary file
+            A name, to which no suffix is added, or a file that is open for writing. A file of that
+            name is replaced only once the new one is whole.
+
+        Raises
+        ------
+        InputError
+            If the file would be larger than 2 GiB.
+        OSError
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> import os, tempfile, convexflow as cf
+        >>> path = cf.limiting_flow(cf.Orthant(1), cf.LeastSquares([[1]], [1]), [-1])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path.save(os.path.join(folder, "path.npz"))
+        ...     cf.load(os.path.join(folder, "path.npz")).primal(2)
+        array([1.])
+        """
+        from convexflow.saving import arrays_of
+
+        offset = self._problem.loss.offset
+        write(file, lambda: arrays_of(self, self._least_misfit + offset, self._excess))
+
     def to_frame(self) -> Any:
         """Return the events as a pandas table, one row for each."""
         try:
@@ -255,30 +371,25 @@ class Path:
 
     def _times(self, s: ArrayLike) -> Array:
         self._problem.loss.A.require_unchanged()
-        is_list = isinstance(s, list | tuple) and not s
-        is_none = is_list or (isinstance(s, np.ndarray) and s.shape == (0,))
-        times = np.zeros(0) if is_none else as_array(s, "s")
-        if times.min(initial=0.0) < 0:
-            raise InputError(f"s = {times.min():g} is negative, but a path starts at 0.")
-        if self.exact and self.at_rest:
-            return times
-        if times.max(initial=0.0) > self.horizon * (1 + 8 * EPSILON):
-            raise InputError(
-                f"s = {times.max():.12g} is past the horizon {self.horizon:.12g} of this path. "
-                "Run the flow with a larger horizon or max_events."
-            )
-        return np.asarray(np.minimum(times, self.horizon))
-
-    def _read(self, rows: Callable[[Array], Array], s: ArrayLike) -> Array:
-        times = self._times(s)
-        shape = (*times.shape, *self._problem.shape)
-        require_size(shape, "Reading the path at all of s", "Read fewer times at once.")
-        return rows(times.ravel()).reshape(shape) if times.size else np.empty(shape)
+        return checked_times(self, s)
 
     def _misfit(self, s: ArrayLike) -> Any:
         times = self._times(s)
         values = self._solution.misfit(times.ravel())
         return values.reshape(times.shape) if times.ndim else float(values[0])
+
+    def _excess(self, s: ArrayLike) -> Any:
+        """Return ℓ(x) less its minimum, which is negative only by the error of x."""
+        misfit, least = self._misfit(s), self._least_misfit
+        # Rounding moves Ax by this much, so an excess below what it causes is zero.
+        loss, blur = self._problem.loss, 16 * EPSILON * abs(least)
+        if loss.is_quadratic:
+            noise = 16 * EPSILON * norm(loss.b)
+            blur = noise * (noise + math.sqrt(2 * least))
+        is_zero = np.abs(misfit - least) <= blur
+        if self.exact and self.at_rest:
+            is_zero |= self._times(s) >= self.times[-1]
+        return np.where(is_zero, 0.0, misfit - least)
 
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self)

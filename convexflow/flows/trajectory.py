@@ -48,6 +48,10 @@ class Trajectory(ABC):
         """Return the times between which the trajectory is smooth and simple: its steps."""
         return np.zeros(1)
 
+    def z_at(self, s: Array) -> Array | None:
+        """Return z, with w = w0 + Aᵀz, if the flow is exact. It may be far shorter than w."""
+        return None
+
 
 class Joined(Trajectory):
     """One trajectory up to a time, then another, whose own clock starts there."""

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, Shape, as_count, as_number, as_shape, describe
 from convexflow.plotting.bars import choose_rows, is_picture, move_row
 from convexflow.plotting.canvas import GREY, INK, new_figure, require_choice
@@ -24,7 +25,7 @@ from convexflow.plotting.gif import HOLD, Draw, as_gif
 from convexflow.plotting.pace import frame_times, from_zero, story_window
 from convexflow.plotting.plane import move_in_plane, require_plane
 from convexflow.plotting.series import MATRIX_VIEWS
-from convexflow.plotting.subject import Subject, subject_of
+from convexflow.plotting.subject import subject_of
 from convexflow.plotting.timeline import Window
 
 # By default a stage has this many frames, within the two limits below.

@@ -10,10 +10,10 @@ from matplotlib.ticker import MaxNLocator
 
 from convexflow.errors import InputError
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, Indices, Shape, largest
 from convexflow.plotting.canvas import GREY, PALETTE
 from convexflow.plotting.series import Series, rank
-from convexflow.plotting.subject import Subject
 from convexflow.plotting.timeline import probe_times, read_dual, read_primal
 
 # This many bars have room for their names.

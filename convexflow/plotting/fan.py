@@ -7,12 +7,12 @@ from matplotlib import colormaps
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba_array
 
+from convexflow.flows.stored.record import Plane
 from convexflow.inputs import Array
 from convexflow.plotting.canvas import PALETTE
 from convexflow.plotting.marks import CREASE, FLAT_ANGLE
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.polytope import on_wall
-from convexflow.plotting.subject import Plane
 
 _BODY = "#eceff3"
 _EDGE = "#6b7380"

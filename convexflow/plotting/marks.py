@@ -9,11 +9,11 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, Indices
 from convexflow.plotting.canvas import INK, PALETTE, escaped
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.polytope import Polytope, on_wall
-from convexflow.plotting.subject import Subject
 from convexflow.plotting.timeline import (
     choose_window,
     primal_times,

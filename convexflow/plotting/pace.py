@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array
 from convexflow.operators import blocks
-from convexflow.plotting.subject import Subject
 from convexflow.plotting.timeline import (
     Window,
     choose_window,

@@ -9,6 +9,7 @@ from matplotlib.patches import FancyArrowPatch
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Plane, Subject
 from convexflow.inputs import Array, largest
 from convexflow.plotting.canvas import INK, new_figure, plain_legend, require_axes
 from convexflow.plotting.fan import draw_fan
@@ -16,7 +17,7 @@ from convexflow.plotting.marks import PATH_COLOURS, add_key, keys_on
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.pace import from_zero, story_window, velocities
 from convexflow.plotting.polytope import THIN
-from convexflow.plotting.subject import Plane, Subject, default_caption, subject_of
+from convexflow.plotting.subject import default_caption, subject_of
 from convexflow.plotting.timeline import primal_times, read_dual, read_primal
 
 _TITLES = {

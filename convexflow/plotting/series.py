@@ -8,9 +8,9 @@ import numpy as np
 
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
+from convexflow.flows.stored.record import Part, Subject
 from convexflow.inputs import Array, Indices, describe, entry_name, largest
 from convexflow.operators import blocks
-from convexflow.plotting.subject import Part, Subject
 from convexflow.sets.groups import Groups
 
 MATRIX_VIEWS = ("auto", "entries", "eigenvalues", "singular values")

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, as_array, as_number, as_tolerance, describe, norm
 from convexflow.plotting.canvas import PALETTE, new_figure, plain_legend, require_axes
 from convexflow.plotting.marks import add_key, draw_body, draw_track, keys_on, track_of
@@ -24,7 +25,7 @@ from convexflow.plotting.outline import (
     outline,
 )
 from convexflow.plotting.polytope import Polytope
-from convexflow.plotting.subject import Subject, subject_of
+from convexflow.plotting.subject import subject_of
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.overrides import followed
 

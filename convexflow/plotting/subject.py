@@ -1,13 +1,13 @@
 """All that pictures need of a path beyond its public methods, as plain data that can be stored."""
 
-import math
-from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from convexflow.flows.path import Path, solution_of
-from convexflow.inputs import Array, Indices, Shape
+from convexflow.flows.stored.path import StoredPath
+from convexflow.flows.stored.record import Part, Plane, Subject
+from convexflow.inputs import Array
 from convexflow.plotting.outline import (
     MAX_ASPECT,
     PLANE_TOL,
@@ -27,59 +27,10 @@ _PROBES = 100
 _POLYGON_TOL = 1e-4
 
 
-@dataclass(frozen=True)
-class Part:
-    """A factor of a product, or the whole point, and the numbers by which it is shown.
-
-    `view` is "entries", "eigenvalues" or "singular values"; or "spectrum", for whichever of the
-    last two suits the values of x.
-    """
-
-    start: int
-    shape: Shape
-    view: str
-
-
-@dataclass(frozen=True, eq=False)
-class Plane:
-    """The part of a plane set in the window from `lower` to `upper`.
-
-    Its `vertices` run anticlockwise, in the units in which the window is [−1, 1]².
-    """
-
-    lower: Array
-    upper: Array
-    vertices: Array
-    polyhedral: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Subject:
-    """What a path is a path of. It holds no set, potential or loss."""
-
-    # "limit" if x is in the set, "inverse" if w is, and "smooth" for any other potential.
-    kind: str
-    shape: Shape
-    parts: tuple[Part, ...]
-    # The names of the coordinates.
-    labels: tuple[Hashable, ...] | None
-    # The group of each coordinate and the names of the groups, if those are shown instead.
-    groups: Indices | None
-    group_labels: tuple[Hashable, ...] | None
-    # The times of the integrator's steps.
-    nodes: Array
-    # w' = −∇ℓ(x) past the horizon, flat, for a path at rest.
-    drift: Array | None
-    # The set, or the domain of the potential, if it is in the plane and was asked for.
-    plane: Plane | None
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-
 def subject_of(path: Path, *, outlined: bool = False) -> Subject:
     """Return the subject of a path; with `outlined`, also its plane set, from the oracles."""
+    if isinstance(path, StoredPath):
+        return path.record.subject if outlined else replace(path.record.subject, plane=None)
     problem, nodes = solution_of(path).problem, solution_of(path).trajectory.nodes()
     C = domain_of(problem.h) if problem.set is None else problem.set
     factors = C.parts if isinstance(C, Product) else [C]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from convexflow.flows.path import Path
+from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array
-from convexflow.plotting.subject import Subject
 
 # About the width of a picture in pixels: of two times closer than this allows, one is enough.
 _RESOLUTION = 1200

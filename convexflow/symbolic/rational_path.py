@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, NoReturn
 
 import sympy
 
@@ -114,6 +114,20 @@ class RationalPath:
         """
         least = self._loss(self._phases[-1])
         return self._read(s, lambda at, _: _rational(self._loss(at) - least))
+
+    def save(self, file: Any) -> NoReturn:
+        """Raise an `InputError`: a saved path holds floats, which would round the fractions.
+
+        Parameters
+        ----------
+        file : str, path-like or binary file
+            It is left as it is.
+        """
+        raise InputError(
+            "A RationalPath cannot be saved, since the file holds floats and not fractions. Keep "
+            "sympy.latex(path) or str(path.primal(path.times)), or save the same flow from "
+            "limiting_flow or inverse_scale_space."
+        )
 
     def __repr__(self) -> str:
         return f"<RationalPath: times {self.times}>"

@@ -21,6 +21,7 @@ NAVIGATION = {
         "networks",
         "symbolic",
         "plots",
+        "saving",
         "parallel",
     ],
     "Explanation": ["mathematics", "methods", "error-bound", "spectral-flows", "architecture"],

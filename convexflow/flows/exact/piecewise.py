@@ -94,6 +94,10 @@ class PiecewiseLinear(Trajectory):
             rows[run] = w
         return rows
 
+    def z_at(self, s: Array) -> Array:
+        early = np.minimum(s, self._times[-1])
+        return np.asarray(self._state(early) + np.outer(s - early, self._last_velocity))
+
     def _state(self, s: Array) -> Array:
         """Return z at times up to the last event."""
         if len(self._times) == 1:

@@ -173,8 +173,11 @@ class Polygon(Trajectory):
         phases = np.searchsorted(self._times * (1 - SOLVED), s, side="right") - 1
         return np.asarray(self._points[phases].toarray())
 
+    def z_at(self, s: Array) -> Array:
+        at = np.searchsorted(self._times, s, side="right") - 1
+        return np.asarray(self._states[at] + (s - self._times[at])[:, None] * self._velocities[at])
+
     def dual(self, s: Array) -> Array:
         early = np.minimum(s, self._times[-1])
-        phases = np.searchsorted(self._times, early, side="right") - 1
-        z = self._states[phases] + (early - self._times[phases])[:, None] * self._velocities[phases]
+        z = self.z_at(early)
         return np.asarray(self._w0 + self._A.adjoint(z.T).T + (s - early)[:, None] * self._drift)

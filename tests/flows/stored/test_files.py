@@ -1,0 +1,216 @@
+"""A save that fails leaves the old file whole, and a file that is wrong is refused."""
+
+import errno
+import gzip
+import io
+import json
+import os
+import stat
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.lib import format as npy
+
+import convexflow as cf
+from convexflow.flows.stored import archive, layout
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
+
+
+@pytest.fixture(scope="module")
+def path():
+    loss = cf.LeastSquares([[1, 0], [0, 1]], [2, -1])
+    return cf.limiting_flow(cf.Orthant(2), loss, [-1, -1])
+
+
+@pytest.fixture(scope="module")
+def content(path):
+    path.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.fixture
+def loaded(content):
+    return cf.load(io.BytesIO(content))
+
+
+@pytest.fixture
+def arrays(content):
+    with np.load(io.BytesIO(content)) as file:
+        return dict(file)
+
+
+def packed(arrays, save=np.savez):
+    save(file := io.BytesIO(), **arrays)
+    return file.getvalue()
+
+
+def assert_refused(content, message):
+    with pytest.raises(cf.InputError, match=message):
+        cf.load(io.BytesIO(content))
+
+
+def test_names_and_open_files(path, loaded, tmp_path):
+    path.save(str(tmp_path / "plain"))
+    cf.load(tmp_path / "plain").save(tmp_path / ("é" * 120))
+    assert (tmp_path / "plain").read_bytes() == (tmp_path / ("é" * 120)).read_bytes()
+    assert len(list(tmp_path.iterdir())) == 2
+    for opener, mode in ((open, "wb"), (open, "ab"), (gzip.open, "wb")):
+        with opener(name := tmp_path / f"{opener.__module__}-{mode}", mode) as file:
+            loaded.save(file)
+            assert not file.closed
+        with opener(name, "rb") as file:
+            assert cf.load(file).events == path.events and not file.closed
+
+
+def test_what_is_no_binary_file_is_refused(loaded, tmp_path):
+    (closed := io.BytesIO()).close()
+    for file in (None, 3, io.StringIO(), closed, "a\0b"):
+        for call in (loaded.save, cf.load):
+            with pytest.raises(cf.InputError, match=r"^file "):
+                call(file)
+    with pytest.raises(cf.InputError, match="names no file"):
+        loaded.save(f"{tmp_path}/new/")
+    for call in (loaded.save, cf.load):
+        with pytest.raises(FileNotFoundError, match=r"nowhere.{1,2}path"):
+            call(tmp_path / "nowhere" / "path")
+        with pytest.raises((IsADirectoryError, PermissionError)):
+            call(tmp_path)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+@pytest.mark.parametrize("place", [(npy, "write_array"), (os, "fsync"), (os, "replace")])
+def test_a_save_that_fails_leaves_the_old_file(loaded, tmp_path, monkeypatch, error, place):
+    def fail(*arguments, **options):
+        raise error
+
+    (tmp_path / "old").write_bytes(b"old")
+    monkeypatch.setattr(*place, fail)
+    for name in ("old", "new"):
+        with pytest.raises(type(error)):
+            loaded.save(tmp_path / name)
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == {"old": b"old"}
+
+
+@posix
+def test_modes_and_links_are_kept(loaded, tmp_path, monkeypatch):
+    target, link, plain = tmp_path / "target", tmp_path / "link", tmp_path / "plain"
+    link.symlink_to("target")
+    plain.touch()
+    loaded.save(link)
+    assert target.stat().st_mode == plain.stat().st_mode
+    target.write_bytes(b"old")
+    target.chmod(0o640)
+    loaded.save(link)
+    assert link.is_symlink() and stat.S_IMODE(target.stat().st_mode) == 0o640
+    assert cf.load(target).events == loaded.events
+    # The superuser may write to any file, so a mode would not do.
+    monkeypatch.setattr(os, "access", lambda *arguments: False)
+    with pytest.raises(PermissionError):
+        loaded.save(plain)
+    assert plain.read_bytes() == b""
+
+
+@posix
+def test_a_pipe_stays_a_pipe(loaded, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(loaded.save, pipe)
+        assert cf.load(pipe).events == loaded.events
+        writing.result()
+    assert pipe.is_fifo()
+
+
+def test_a_file_that_is_cut_short_is_refused(content):
+    assert_refused(b"", "is empty")
+    for length in [*range(1, len(content), 13), len(content) - 1]:
+        assert_refused(content[:length], "cut short")
+
+
+def test_a_changed_byte_is_refused_or_harmless(content, tmp_path, thorough):
+    refused, places = 0, range(0, len(content), 1 if thorough else 61)
+    for place in places:
+        changed = bytearray(content)
+        changed[place] ^= 0x81
+        (tmp_path / "changed").write_bytes(changed)
+        try:
+            cf.load(tmp_path / "changed").save(again := io.BytesIO())
+        except cf.InputError:
+            refused += 1
+        else:
+            assert again.getvalue() == content
+    assert refused > len(places) / 2
+
+
+def test_foreign_and_newer_files_are_refused(arrays):
+    np.save(single := io.BytesIO(), np.zeros(3))
+    for foreign in (b"time,x\n0,1\n", single.getvalue(), packed({"x": np.zeros(3)})):
+        assert_refused(foreign, "is no saved path")
+    assert_refused(packed(arrays | {"convexflow_format": 2, "x": ["a"]}), "has format 2.*Upgrade")
+    assert_refused(packed(arrays | {"nodes": np.array([{}])}), r"has the type \|O")
+    with zipfile.ZipFile(many := io.BytesIO(), "w") as file:
+        for number in range(700):
+            file.writestr(f"{number:0200}", b"")
+    assert_refused(many.getvalue(), "directory is too long")
+
+
+def test_a_file_that_numpy_packed_again_opens(arrays, loaded):
+    arrays["dual_rows"] = np.asfortranarray(arrays["dual_rows"])
+    again = cf.load(io.BytesIO(packed(arrays, np.savez_compressed)))
+    assert again.dual(0.3).tolist() == loaded.dual(0.3).tolist()
+
+
+def test_the_size_limits(path, arrays, content, tmp_path, monkeypatch):
+    for length, message in ((2**40, r"claims.*size limit of 2 GiB"), (2**20, "not have the size")):
+        claim, header = io.BytesIO(content), {"descr": "<f8", "fortran_order": False}
+        with zipfile.ZipFile(claim, "a") as file, file.open("x.npy", "w") as member:
+            npy.write_array_header_1_0(member, header | {"shape": (length,)})
+        assert_refused(claim.getvalue(), message)
+    large = arrays | {"nodes": np.zeros(2**14)}
+    assert cf.load(io.BytesIO(packed(large))).at_rest
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "MAX_BYTES", 2**16)
+        assert_refused(packed(large), "file is .* above the size limit")
+        assert_refused(packed(large, np.savez_compressed), "unpacks to .* above the size limit")
+        with pytest.raises(cf.InputError, match="too large to save"):
+            path.save(tmp_path / "path")
+    monkeypatch.setattr(layout, "MAX_HEADER_BYTES", 100)
+    assert_refused(content, "events and labels, above the size limit")
+    with pytest.raises(cf.InputError, match="events and labels, above the size limit"):
+        path.save(tmp_path / "path")
+    assert not list(tmp_path.iterdir())
+
+
+def test_each_array_is_checked(arrays):
+    assert "primal_indices" in arrays
+    for name, array in arrays.items():
+        wrong = [array[None], array.astype(np.float32), array + np.nan]
+        wrong += [] if name in ("nodes", "outline") or not array.ndim else [array[:-1]]
+        wrong += [array + 9, array - 9] if array.dtype.kind == "i" or "times" in name else []
+        for value in wrong:
+            assert_refused(packed(arrays | {name: value}), "inconsistent|has format 10")
+        assert_refused(
+            packed({k: v for k, v in arrays.items() if k != name}), "inconsistent|no saved path"
+        )
+    assert_refused(packed(arrays | {"more": np.zeros(1)}), "have no place")
+
+
+def test_each_key_of_the_header_is_checked(arrays):
+    def with_header(text):
+        return packed(arrays | {"header": np.frombuffer(text.encode(), dtype=np.uint8)})
+
+    header = json.loads(arrays["header"].tobytes())
+    changes = [{key: value} for key in header for value in ({}, [[{}]])]
+    changes += [{"horizon": value} for value in (-1.0, 9.0, np.inf, np.nan)]
+    changes += [{"shape": [3]}, {"shape": [10**30]}, {"labels": ["a"]}, {"kind": "other"}]
+    changes += [{"events": []}, {"events": header["events"][::-1]}, {"error_bound": -1.0}]
+    changes += [{"parts": [[[2], "eigenvalues"]]}, {"at_rest": False}, {"more": 1}]
+    for change in changes:
+        assert_refused(with_header(json.dumps(header | change)), "inconsistent")
+    for key in header:
+        rest = {name: value for name, value in header.items() if name != key}
+        assert_refused(with_header(json.dumps(rest)), f"has no '{key}'")
+    for text in ("", "[]", "[" * 10**5):
+        assert_refused(with_header(text), "inconsistent")
