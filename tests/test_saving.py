@@ -109,6 +109,13 @@ def test_an_error_estimate_grows_by_what_the_file_loses():
     assert path.error_estimate < error / 2 <= loaded.error_estimate <= 100 * error
 
 
+def test_figures_that_are_not_known_stay_infinite():
+    path = KINDS["orthant"][1]()
+    path.least_jump = path.error_estimate = path.error_bound = np.inf
+    loaded = cf.load(saved(path))
+    assert loaded.least_jump == loaded.error_estimate == loaded.error_bound == np.inf
+
+
 def test_a_network_keeps_its_lambdas():
     path, loaded = both("two layers")
     assert_array_equal(loaded.lambdas, path.lambdas)

@@ -1,5 +1,6 @@
 """One small path of each kind, and what it means for a loaded path to equal it."""
 
+import itertools
 import warnings
 from unittest import mock
 
@@ -9,7 +10,7 @@ from scipy import sparse
 
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
-from convexflow.flows import descent
+from convexflow.flows import descent, progress
 from convexflow.flows.face_ode import phase
 from convexflow.flows.path import solution_of
 from tests.support.described import OnlyConstraints, OnlyVertices
@@ -51,6 +52,14 @@ def psd():
     return cf.limiting_flow(cf.PSDCone(3), SYMMETRIC, -np.eye(3), horizon=2, tol=1e-4)
 
 
+def stopped():
+    """Return a flow that ran out of time, on a clock that ticks once when it is read."""
+    with mock.patch.object(progress, "monotonic", itertools.count().__next__):
+        path = cf.limiting_flow(cf.Simplex(9), TALL, A[0], time_limit=4)
+    assert path.horizon > 0 and "time_limit" in path.attempts[-1].outcome
+    return path
+
+
 def stairs(step=0.02):
     return cf.mirror_flow(cf.Entropy(9) / 5, WIDE, -ONES, horizon=2, method="descent", step=step)
 
@@ -80,6 +89,7 @@ KINDS = {
     "gram": ("exact", lambda: cf.limiting_flow(cf.Orthant(9), cf.Quadratic(A.T @ A, A[0]), -ONES)),
     "max_events": ("exact", lambda: cf.inverse_scale_space(cf.norms.l1(9), TALL, max_events=3)),
     "horizon": ("exact", lambda: cf.inverse_scale_space(cf.norms.l1(9), TALL, horizon=0.7)),
+    "time_limit": ("exact", lambda: warned(stopped)),
     "at rest at once": ("exact", lambda: cf.limiting_flow(cf.Singleton([1, 2]), PLANE, [0, 0])),
     "no time": ("smooth", lambda: cf.mirror_flow(cf.Entropy(2), PLANE, [0, 0], horizon=0)),
     "logistic": ("exact", lambda: cf.inverse_scale_space(cf.norms.l1(3), LOGISTIC)),

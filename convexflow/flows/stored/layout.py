@@ -193,7 +193,7 @@ def from_arrays(arrays: Arrays) -> Record:
         mu=file.value("mu", float, None),
         error_bound=file.size("error_bound", infinite=True),
         error_estimate=file.size("error_estimate", infinite=True),
-        least_jump=file.size("least_jump"),
+        least_jump=file.size("least_jump", infinite=True),
         least_loss=file.value("least_loss", float),
         lambdas=file.array("lambdas", "f", subject.size) if has_lambdas else None,
         subject=subject,
