@@ -13,9 +13,8 @@ KNOWN_GAPS = """
 ClosedConvexSet ClosedConvexSet.support ClosedConvexSet.support_point
 ClosedConvexSet.subdifferential ClosedConvexSet.project ClosedConvexSet.project_dual
 ClosedConvexSet.argmin_on_face ClosedConvexSet.minimize ClosedConvexSet.contains
-ClosedConvexSet.normal_cone ClosedConvexSet.constraints ConvergenceStudy.plot
-LeastSquares.__call__
-Quadratic.__call__ Quadratic.gradient
+ClosedConvexSet.normal_cone ClosedConvexSet.constraints
+LeastSquares.__call__ Quadratic.__call__ Quadratic.gradient
 testing.check_law testing.check_potential testing.parametrize_with_checks
 testing.strategies.directions testing.strategies.losses testing.strategies.points
 """
