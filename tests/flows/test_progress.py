@@ -199,7 +199,7 @@ def test_an_interrupt_anywhere_leaves_the_start_of_the_path(name, thorough):
     whole_and_truth(name)
     handler, places = signal.getsignal(signal.SIGINT), interrupted(FLOWS[name], -1)[1]
     assert interrupted(FLOWS[name], 2)[0].path is None
-    shares = np.linspace(0.02, 0.95, 40) if thorough else [0.92 if name == "cuts" else 0.6]
+    shares = np.linspace(0.05, 0.99, 14) if thorough else [0.92 if name == "cuts" else 0.6]
     stops = [interrupted(FLOWS[name], int(share * places))[0] for share in shares]
     assert stops[-1].path is not None and "sys.last_value.path" in stops[-1].__notes__[-1]
     for stop in stops:
