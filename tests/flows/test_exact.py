@@ -371,3 +371,13 @@ def test_total_variation_is_the_l1_flow_of_the_jumps():
 def test_a_bad_start_names_its_cause(flow, C, w0, message):
     with pytest.raises(cf.AssumptionError, match=message):
         flow(C, cf.LeastSquares(np.eye(2), [1, 1]), w0)
+
+
+@pytest.mark.parametrize("rows", [3, 4, 6])
+def test_the_norm_whose_unit_ball_has_only_vertices_comes_to_rest(rows):
+    generator = np.random.default_rng(rows)
+    loss = cf.LeastSquares(generator.standard_normal((rows, 4)), generator.standard_normal(rows))
+    path, truth = (cf.inverse_scale_space(K, loss) for K in (Cube(4).polar(), cf.L1Ball(4)))
+    assert path.at_rest and len(path.attempts) == 1
+    assert path.times == pytest.approx(truth.times, rel=1e-10)
+    assert path.primal(path.times) == pytest.approx(truth.primal(truth.times), abs=1e-10)

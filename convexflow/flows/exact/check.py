@@ -24,7 +24,7 @@ from convexflow.numerics.active_set.tolerances import STACKED
 from convexflow.numerics.active_set.walk import Segment
 from convexflow.numerics.claims import Query
 from convexflow.numerics.lifting import Lifting
-from convexflow.numerics.polyhedral.certificates import Certifier, worst_ratio
+from convexflow.numerics.polyhedral.certificates import EXACT, Certifier, worst_ratio
 from convexflow.numerics.polyhedral.readings import Reading
 from convexflow.numerics.polyhedral.scales import Scales
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
@@ -90,9 +90,17 @@ def _error(
         error = max(error, certifier.sign_error(u, *costs, slack))
         if rests and lengths.any():
             drift = A.adjoint(view.b - A.apply(x[:, -1]))
-            y = view.multipliers(system.weights * velocities[-1, :m], drift, priced=False)
-            rates = certifier.costs(drift, lengths * v_terms[-1], y, priced=False)
-            error = max(error, certifier.sign_error(u[:, -1], *rates))
+            # Any multipliers may certify rest. Those of rows that do not hold x have no scale to
+            # excuse their rounding, so they are also tried without it.
+            found = velocities[-1, :m]
+            errors = []
+            for each in (found, found * (np.abs(found) > system.rounding * batch[-1].scale)):
+                y = view.multipliers(system.weights * each, drift, priced=False)
+                rates = certifier.costs(drift, lengths * v_terms[-1], y, priced=False)
+                errors.append(certifier.sign_error(u[:, -1], *rates))
+                if errors[-1] <= EXACT:
+                    break
+            error = max(error, min(errors))
     return error, z_terms
 
 
