@@ -38,6 +38,7 @@ class Bar:
         self._bar.miniters, self._bar.dynamic_miniters = 0, False
         if not self._bar.disable:
             self._bar.start_t -= seconds
+            self._bar.last_print_t -= seconds
 
     def show(self, s: float, horizon: float | None) -> None:
         bar = self._bar

@@ -136,7 +136,8 @@ def assert_is_start(part, name, reason):
     whole, _, truth = whole_and_truth(name)
     assert type(part) is type(whole) and part.mu == whole.mu and not part.at_rest
     assert reason in part.attempts[-1].outcome
-    s = np.linspace(0, part.horizon, 9)
+    # A handover moves w onto its face, so the whole path differs at that very time.
+    s = np.linspace(0, part.horizon * (0.999 if name == "handover" else 1), 9)
     misses = np.linalg.norm((part.dual(s) - truth.dual(s)).reshape(9, -1), axis=1)
     if name in REFINED:
         assert misses.max() <= min(2 * part.error_estimate, 0.1 * np.abs(truth.dual(s)).max())
