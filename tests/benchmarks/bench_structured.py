@@ -1,12 +1,14 @@
 """Pictures and matrix problems against a Bregman loop in CVXPY, and their growth with size.
 
 Times are process times, of one run each. The peer takes implicit Euler steps of one length,
-compiled once and warm started. Their number doubles until its error is within our `tol`, and only
-that last run counts.
+compiled once and warm started, by the faster of SCS and Clarabel. Their number is raised until
+its error is within our `tol`, and only that last run counts.
 """
 
+import math
 import time
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -54,11 +56,11 @@ def _bregman(model, A, b, w0, horizon, steps, solver):
 
 def _against_loop(row, expected, tol, steps, solver, *problem):
     while True:
-        duals, seconds = _timed(lambda steps=steps: _bregman(*problem, steps, solver))
-        error = _distance(duals, expected)
-        if error <= tol or seconds > 10 * row.seconds:
+        duals, seconds = _timed(partial(_bregman, *problem, steps, solver))
+        if (error := _distance(duals, expected)) <= tol:
             break
-        steps *= 2
+        # The loop is of first order. A twentieth more saves a run that just misses.
+        steps = 5 * math.ceil(1.05 * steps * error / tol / 5)
     row.peer, row.peer_seconds, row.target = f"CVXPY and {solver}, {steps} steps", seconds, 3
     row.note = f"the peer's error is {error:.0e}"
     return row
@@ -81,7 +83,7 @@ def variation(m=64):
         return x, cp.sum(cp.norm(pairs, axis=1)), []
 
     problem = model, *picture(m), np.zeros(m * m), 8
-    return _against_loop(*_variation(m), 1e-2, 10, "CLARABEL", *problem)
+    return _against_loop(*_variation(m), 1e-2, 5, "CLARABEL", *problem)
 
 
 def _spiked(d):
@@ -101,17 +103,17 @@ def _robust_pca(d, tol):
     return _row(f"robust PCA, {d}×{d}, to {tol:.0e}", flow, tol)
 
 
-def robust_pca(d=30, tol=1e-4):
+def robust_pca(d=30, tol=1e-3):
     def model():
         x = cp.Variable(2 * d * d)
         low = cp.reshape(x[: d * d], (d, d), order="C")
         return x, cp.normNuc(low) + d**-0.5 * cp.norm1(x[d * d :]), []
 
     problem = model, *_spiked(d), np.zeros(2 * d * d), 0.5
-    return _against_loop(*_robust_pca(d, tol), tol, 320, "SCS", *problem)
+    return _against_loop(*_robust_pca(d, tol), tol, 40, "SCS", *problem)
 
 
-def correlations(d=30, tol=1e-4):
+def correlations(d=30, tol=1e-3):
     G = np.random.default_rng(0).standard_normal((d, d))
     A, b = sparse.eye_array(d * d, format="csr"), (G + G.T).ravel() / 4
     C = cf.PSDCone(d) & cf.Affine(A[:: d + 1].toarray().reshape(d, d, d), np.ones(d))
@@ -124,7 +126,7 @@ def correlations(d=30, tol=1e-4):
         return X.flatten(order="C"), 0, [cp.diag(X) == 1]
 
     row, expected = _row(f"correlation matrices, order {d}, to {tol:.0e}", flow, tol)
-    return _against_loop(row, expected, tol, 1280, "SCS", model, A, b, np.ones(d * d), 3)
+    return _against_loop(row, expected, tol, 40, "SCS", model, A, b, np.ones(d * d), 3)
 
 
 BENCHMARKS = {
