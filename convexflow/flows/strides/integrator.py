@@ -38,7 +38,9 @@ _POWERS = {1: (1.0, 1.75), 2: (1.75, 2.25)}
 _SAFETY = 0.75
 # Up to this times tol, it is cheaper to halve the steps again where the error arises.
 _NEARLY = 3.5
-# That starts where the error is this share of tol, which all later steps inherit.
+# ... and at any error, if that is in less than this share of the steps.
+_LOCAL = 1 / 3
+# Halving starts where the error is this share of tol, which all later steps inherit.
 _INHERITED = 0.2
 # ... and takes in this many more steps at each end, over which a wider step may have reached.
 _LEAD = 3
@@ -135,9 +137,10 @@ class _Search:
                 break
             # The solves may be at fault as well as the steps, so they stay as sharp.
             mesh = mesh.refined(best.excess)
+            first, last = _window(best.errors)
             try:
-                if best.excess <= _NEARLY:
-                    best = self._halved(best, mesh.order, *_window(best.errors))
+                if best.excess <= _NEARLY or last - first < _LOCAL * len(best.errors):
+                    best = self._halved(best, mesh.order, first, last)
                 else:
                     best = self._measured(best.strider, mesh)
             except ConvergenceError as failure:
