@@ -111,7 +111,8 @@ class Run:
                 events,
                 method=METHOD,
                 horizon=s,
-                error_estimate=self._bound.errors.total + ROUNDING * norm(self._groups.radii),
+                error_estimate=self._bound.errors.total
+                + max(self._bound.stray, ROUNDING) * largest(self._groups.radii),
                 error_bound=problem.loss.A.norm * distance + EPSILON * norm(problem.w0),
             )
 

@@ -39,10 +39,14 @@ _CANCELLATION = 0.3
 
 @dataclass
 class Bound:
-    """The terms of ‖ξ − true ξ‖ ≤ (2∫ gap)^½ + ∫‖defect‖, which monotonicity gives."""
+    """The terms of ‖ξ − true ξ‖ ≤ (2∫ gap)^½ + ∫‖defect‖, which monotonicity gives.
+
+    `stray` is the most that a group was off its sphere, and `errors` are those of the steps in w.
+    """
 
     gap: float = 0.0
     defect: float = 0.0
+    stray: float = 0.0
     errors: LocalErrors = field(default_factory=LocalErrors)
 
     @property
@@ -181,6 +185,7 @@ class Phase:
         in_w = misses[defects.argmax()] @ self._span.B * self._span.radii
         self._bound.errors.add_size(_CANCELLATION * norm(in_w))
         self._bound.defect += _BETWEEN_NODES * float(defects.max())
+        self._bound.stray = max(self._bound.stray, stray)
         # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
         self._bound.gap += 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)
         self._piece.times.append(stop)

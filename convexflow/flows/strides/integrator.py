@@ -192,7 +192,9 @@ class _Search:
         kept = np.maximum(errors, np.repeat(known.errors, parts))
         errors = np.where(is_halved, errors + known.errors[first], kept)
         unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
-        found = _Measured(strider, fine, errors, unit)
+        # Sharper solves in a few steps do not become the rule for all.
+        is_local = last - first < _LOCAL * len(coarse.nodes)
+        found = _Measured(known.strider if is_local else strider, fine, errors, unit)
         if found.excess <= self._least:
             self._least = found.excess
             so_far = partial(path_of, strider, fine, self._method, False, found.excess * unit)
