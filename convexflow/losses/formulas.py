@@ -1,6 +1,7 @@
 """The built-in functions f, each row times a weight. Small slopes keep their relative accuracy."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ class HuberTerms(Terms):
 
 @dataclass(frozen=True)
 class _Centred(Metric):
-    """A metric whose `mix` takes from each row its mean under the probabilities `p`."""
+    """A metric whose `mixing` takes from each row its mean under the probabilities `p`."""
 
     p: Any = None
 
@@ -108,6 +109,21 @@ class _Centred(Metric):
         centred *= self.scales.reshape(self.p.shape)
         return np.asarray(centred.reshape(u.T.shape).T)
 
+    def adjoint(self, y: Array) -> Array:
+        rows = (y.T * self.scales).reshape(-1, *self.p.shape)
+        sums = rows @ np.ones((self.p.shape[1], 1))
+        return np.asarray((rows - sums * self.p).reshape(y.T.shape).T)
+
+    @property
+    def mixing(self) -> Any:
+        blocks, starts = np.eye(self.p.shape[1]) - self.p[:, None, :], np.arange(len(self.p) + 1)
+        return sparse.bsr_array((blocks, starts[:-1], starts))
+
+
+def _row_maxima(rows: Array) -> Array:
+    """NumPy reduces short rows ten times slower than it compares columns."""
+    return np.asarray(reduce(np.maximum, rows.T))
+
 
 class MultinomialTerms(Terms):
     """logsumexp(u) − u[y], for a row u with an entry for each class."""
@@ -117,17 +133,17 @@ class MultinomialTerms(Terms):
     def __init__(self, codes: Indices, classes: int, weights: Array) -> None:
         super().__init__(len(codes) * classes)
         self._own, self._classes = (np.arange(len(codes)), codes), classes
-        self._weights = weights[:, None]
+        self._weights, self._ones = weights[:, None], np.ones(classes)
 
     def _odds(self, u: Array) -> tuple[Array, Array]:
         """Return each row less its largest entry, and the exponential of that."""
         rows = u.reshape(-1, self._classes)
-        rows = rows - rows.max(axis=1, keepdims=True)
+        rows = rows - _row_maxima(rows)[:, None]
         return rows, np.exp(rows)
 
     def _probabilities(self, u: Array) -> Array:
         odds = self._odds(u)[1]
-        return np.asarray(odds / odds.sum(axis=1, keepdims=True))
+        return np.asarray(odds / (odds @ self._ones)[:, None])
 
     def value(self, u: Array) -> float:
         rows, odds = self._odds(u)
@@ -137,7 +153,7 @@ class MultinomialTerms(Terms):
     def residual(self, u: Array) -> Array:
         v = -self._probabilities(u)
         v[self._own] = 0.0
-        v[self._own] = -v.sum(axis=1)
+        v[self._own] = -(v @ self._ones)
         return np.ravel(self._weights * v)
 
     def curvature(self, u: Array) -> Array:
@@ -145,18 +161,16 @@ class MultinomialTerms(Terms):
         return np.ravel(self._weights * p * (1 - p))
 
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
-        widest = spread.reshape(-1, self._classes).max(axis=1)
+        widest = _row_maxima(spread.reshape(-1, self._classes))
         return super().sizes(u, v, np.repeat(widest, self._classes))
 
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
         # diag(p) − ppᵀ has the root diag(√p)(I − 1pᵀ). Raising p keeps its null vector, 1.
-        count, mass = self._classes, self._weights * self._probabilities(u)
+        mass = self._weights * self._probabilities(u)
         least = damping * np.abs(v).reshape(mass.shape)
         mass = np.maximum(mass, least + floored(np.zeros(1), np.abs(v).max(), damping**2))
-        p = mass / mass.sum(axis=1, keepdims=True)
-        starts = np.arange(len(p) + 1)
-        mix = sparse.bsr_array((np.eye(count) - p[:, None, :], starts[:-1], starts))
-        return _Centred(np.sqrt(mass).ravel(), mix, p=p)
+        p = mass / (mass @ self._ones)[:, None]
+        return _Centred(np.sqrt(mass).ravel(), p=p)
 
     @cached_property
     def recession(self) -> Recession:

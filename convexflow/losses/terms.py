@@ -42,10 +42,15 @@ class Metric:
         return np.asarray(((v if self.unmix is None else self.unmix @ v).T / self.scales).T)
 
     @property
+    def mixing(self) -> Any:
+        """`mix`, which a subclass may form only when it is asked for."""
+        return self.mix
+
+    @property
     def matrix(self) -> Any:
         """W as a sparse matrix."""
         diagonal = sparse.diags_array(self.scales, format="csr")
-        return diagonal if self.mix is None else diagonal @ self.mix
+        return diagonal if (mix := self.mixing) is None else diagonal @ mix
 
 
 @dataclass(frozen=True)
@@ -171,7 +176,7 @@ class Summed(Terms):
 
         return Metric(
             np.concatenate([math.sqrt(a) * metric.scales for a, metric in metrics]),
-            joined([metric.mix for _, metric in metrics]),
+            joined([metric.mixing for _, metric in metrics]),
             joined([metric.unmix for _, metric in metrics]),
         )
 

@@ -15,6 +15,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask, largest, norm
 from convexflow.losses import Datafit
+from convexflow.losses.terms import Metric
 from convexflow.numerics.newton.escape import (
     STRIDE,
     SUSPECT,
@@ -32,6 +33,8 @@ _DAMPING = 1e-10
 _ZERO = 2 * EPSILON
 # ... and it frees a variable, or moves w, only above this many.
 NOISE = 64 * EPSILON
+# The last correction of the residual is at most this share of its terms, or it is no rounding.
+_CORRECTION = 4 * NOISE
 # Cholesky's factor serves down to this pivot, for columns of length 1: it keeps six digits.
 _LEAST_PIVOT = 1e-5
 # In a QR factor, a column with a smaller pivot depends on the others.
@@ -68,9 +71,9 @@ class BoundedNewton:
 
     def __init__(self, loss: Datafit, face: Columns) -> None:
         self._terms, self._force, self._face = loss.terms, loss.force, face
-        self._lengths = np.linalg.norm(face.rows, axis=1)
+        self._lengths = np.sqrt(np.einsum("ij,ij->i", face.rows, face.rows))
         self._magnitudes = np.abs(face.rows)
-        self._factor: tuple[Array, Array] | None = None
+        self._factor: tuple[Array, Array, Metric] | None = None
         self._strides, self._is_bounded = 0, False
         self._evaluate()
 
@@ -84,7 +87,7 @@ class BoundedNewton:
                 if largest(move) >= STRIDE * self._terms.unit and self._strides > 1:
                     self._look_for_ray()
                 if not self._free_more():
-                    return
+                    return self._correct_residual()
                 error = math.inf
             if not error < _CONTRACTION * last:
                 self._factor = None
@@ -105,6 +108,18 @@ class BoundedNewton:
         # −∇ℓ, for columns of length 1.
         self._pull = face.rows @ self.v / np.where(self._lengths > 0, self._lengths, 1.0)
 
+    def _correct_residual(self) -> None:
+        """Take one more step in v alone, since it is below what p resolves.
+
+        v has the rounding of the terms of u. Over a long phase that would carry w off its face.
+        """
+        if not self._face.used.any():
+            return
+        step, metric = self._direction()
+        change = metric.adjoint(metric.apply(step @ self._face.rows))
+        if norm(change) <= _CORRECTION * self.size:
+            self.v = self.v - change
+
     def _free_more(self) -> bool:
         """Free the variable that gains most, and all that have no bounds. Return if one gains."""
         face, pull = self._face, self._pull
@@ -116,29 +131,34 @@ class BoundedNewton:
         face.used[unbounded if unbounded.any() else gains.argmax()] = True
         return True
 
-    def _factorise(self) -> tuple[Array, Array]:
-        """Return R and D with BᵀHB = DRᵀRD on the columns in use, less any that are dependent."""
-        face = self._face
-        root = self._terms.metric(self.u, self.v, _DAMPING).apply(face.rows[face.used].T)
-        scales = np.linalg.norm(root, axis=0)
-        root /= np.where(scales > 0, scales, 1.0)
-        triangle, failed = dpotrf(dsyrk(1.0, root, trans=1))
+    def _factorise(self) -> tuple[Array, Array, Metric]:
+        """Return R, D and W with WB = QRD on the columns in use, less any that are dependent."""
+        face, metric = self._face, self._terms.metric(self.u, self.v, _DAMPING)
+        root = metric.apply((face.rows if face.used.all() else face.rows[face.used]).T)
+        gram = dsyrk(1.0, root, trans=1)
+        scales = np.sqrt(gram.diagonal())
+        scales[scales == 0] = 1.0
+        triangle, failed = dpotrf(gram / scales / scales[:, None])
         if not failed and triangle.diagonal().min() >= _LEAST_PIVOT:
-            return triangle, scales
-        pivoted, order = linalg.qr(root, mode="r", pivoting=True)
+            return triangle, scales, metric
+        pivoted, order = linalg.qr(root / scales, mode="r", pivoting=True)
         kept = np.sort(order[: np.count_nonzero(np.abs(pivoted.diagonal()) > _DEPENDENT)])
         face.used[np.delete(np.flatnonzero(face.used), kept)] = False
         reordered = pivoted[: len(kept), np.argsort(order)[kept]]
-        return np.asarray(np.linalg.qr(reordered, mode="r")), scales[kept]
+        return np.asarray(np.linalg.qr(reordered, mode="r")), scales[kept], metric
+
+    def _direction(self) -> tuple[Array, Metric]:
+        """Return Newton's step on the columns in use, and the metric of the factor that gave it."""
+        triangle, scales, metric = self._factor = self._factor or self._factorise()
+        used: Indices = np.flatnonzero(self._face.used)
+        step = np.zeros(len(self._face.values))
+        if len(used):
+            step[used] = dpotrs(triangle, (self._pull * self._lengths)[used] / scales)[0] / scales
+        return step, metric
 
     def _step(self) -> Array:
         """Take a damped step, up to the first bound. Return the move of the fitted values."""
-        face, terms = self._face, self._terms
-        triangle, scales = self._factor = self._factor or self._factorise()
-        used: Indices = np.flatnonzero(face.used)
-        step = np.zeros(len(face.values))
-        if len(used):
-            step[used] = dpotrs(triangle, (self._pull * self._lengths)[used] / scales)[0] / scales
+        face, terms, step = self._face, self._terms, self._direction()[0]
         ends = np.where(step > 0, face.upper, face.lower)
         times = np.divide(ends - face.values, step, out=np.full(len(step), np.inf), where=step != 0)
         move, reach = step @ face.rows, float(times.min())
