@@ -3,12 +3,16 @@
 import numpy as np
 
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array
+from convexflow.inputs import Array, largest
 from convexflow.numerics.proximal import Model, lifted_model, prox_model
 from convexflow.numerics.proximal.cones import iteration_of
 from convexflow.numerics.proximal.envelope import solver_for
 from convexflow.numerics.proximal.model import nearby_prox
 from convexflow.numerics.steps import Step
+from convexflow.sets.description import describe_set
+
+# A quotient below this does not overflow.
+_LARGEST = 1e300
 
 
 class ProximalStepper:
@@ -49,8 +53,13 @@ class FlatProx:
         self._h, self._C = problem.h, problem.description.indicator_of
         self.rough = None if problem.set is None else iteration_of(problem.set, problem.tol)
         self._nearby = None if self.rough is None else nearby_prox(self.rough, problem.is_inverse)
+        K = problem.description.support_of
+        self._groups = None if K is None else describe_set(K).groups
 
     def __call__(self, y: Array, step: float) -> Array:
+        if self._groups is not None and largest(y) < step * _LARGEST:
+            # Moreau's identity. The set's own projection passes through each of its parts in turn.
+            return step * ((w := y / step) - self._groups.project(w))
         if self._nearby is not None:
             return self._nearby(y, step)
         point = y.reshape(self._h.shape)
