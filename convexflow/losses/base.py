@@ -202,8 +202,7 @@ class Loss:
         if terms is None or self._is_replaced("value", Loss) or self._is_replaced("slope", Loss):
             has_curvature = self._is_replaced("curvature", Loss)
             terms = own = self._users_terms(self.curvature if has_curvature else None)
-            for u, direction in own.samples(0, _PROBES):
-                own.require_consistent(u, direction)
+            own.require_sound(_PROBES)
         fit = GeneralFit(self._map, terms, self._shape, self._labels, self)
         if self._is_replaced("__call__", Loss) or self._is_replaced("gradient", Loss):
             self._require_same(fit)

@@ -61,9 +61,14 @@ class Logistic(Loss):
 
     def __init__(self, A: Any, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
         super().__init__(A)
-        labels = _per_row(y, "y", rows := self._map.shape[0])
-        low = -1.0 if (labels == -1).any() else 0.0
         rule = "the labels must all be in {0, 1}, or all in {-1, 1}. Multinomial takes any labels."
+        try:
+            labels = _per_row(y, "y", rows := self._map.shape[0])
+        except InputError:
+            if any(isinstance(label, str) for label in np.asarray(y, dtype=object).flat):
+                raise InputError(f"y holds text, but {rule}") from None
+            raise
+        low = -1.0 if (labels == -1).any() else 0.0
         _refuse((labels != 1) & (labels != low), labels, "y", rule)
         self._formula = LogisticTerms(np.where(labels == 1, 1.0, -1.0), _weights(weights, rows))
 
@@ -158,6 +163,9 @@ class Multinomial(Loss):
             raise InputError(f"y has shape {labels.shape}, but one label for each row is needed.")
         _require_rows(len(labels), "y", rows)
         try:
+            if labels.dtype.kind == "U" and not isinstance(y, np.ndarray):
+                # NumPy has turned any number or NaN among strings into a string.
+                np.unique(np.asarray(y, dtype=object))
             self.classes, codes = np.unique(labels.ravel(), return_inverse=True)
             is_missing = any(label is None or label != label for label in self.classes)
         except TypeError:

@@ -102,6 +102,11 @@ class Terms(ABC):
         """Return the diagonal of ∇²f(u)."""
 
     @property
+    def advice(self) -> str:
+        """What to add to the message where Newton's method has failed."""
+        return ""
+
+    @property
     def recession(self) -> Recession | None:
         """The directions in which f never rises, or None if they are not known."""
         return None
@@ -179,6 +184,10 @@ class Summed(Terms):
             joined([metric.mixing for _, metric in metrics]),
             joined([metric.unmix for _, metric in metrics]),
         )
+
+    @property
+    def advice(self) -> str:
+        return "".join(dict.fromkeys(f.advice for _, f, _ in self._parts))
 
     @cached_property
     def recession(self) -> Recession | None:

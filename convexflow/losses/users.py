@@ -24,6 +24,16 @@ _RESOLVED = 1e-9
 _CHORDS = (1e-1, 1e-3, 1e-5)
 # A user's sums may be off by this many roundings.
 _ROUNDINGS = 1e3
+# A curvature is wrong if most rows miss the slope's difference by this share. Less only slows.
+_WRONG_CURVATURE = 0.2
+# A jump of the slope is looked for within this many units of 0, in two runs of these halvings.
+_KINK_RANGE, _HALVINGS = 8.0, (32, 8)
+# A jump keeps this share of its height through the second run, and is above the second of all.
+_KEPT, _LEAST_JUMP = 0.99, 1e-5
+
+
+def _is_short(result: Any) -> bool:
+    return np.asarray(result).dtype in (np.float16, np.float32)
 
 
 class UsersTerms(Terms):
@@ -35,6 +45,7 @@ class UsersTerms(Terms):
         super().__init__(int(np.prod(shape)))
         self._name, self._shape = name, shape
         self._value, self._slope, self._curvature = value, slope, curvature
+        self._lost_at: float | None = None
         origin = np.zeros(self.rows)
         self._force = self.residual(origin)
         if not (np.isfinite(self._force).all() and np.isfinite(self.value(origin))):
@@ -51,6 +62,11 @@ class UsersTerms(Terms):
             array = as_real(result, "the result")
         except InputError as error:
             raise OracleError(f"{self._name}.{what} returned {describe(result)}: {error}") from None
+        if what != "curvature" and _is_short(result):
+            raise OracleError(
+                f"{self._name}.{what} returned {np.asarray(result).dtype}, but Newton's method "
+                "needs the digits of float64. Compute in double precision."
+            )
         if array.shape != shape and not (what == "curvature" and array.ndim == 0):
             need = f"the shape {shape} of u" if shape else "one number, the sum over the rows,"
             raise OracleError(
@@ -62,7 +78,21 @@ class UsersTerms(Terms):
         return float(self._call("value", self._value, u, ())[0])
 
     def residual(self, u: Array) -> Array:
-        return -self._call("slope", self._slope, u, self._shape)
+        v = -self._call("slope", self._slope, u, self._shape)
+        if np.isnan(v).any() and np.isfinite(u).all():
+            # That is harmless at a trial point, but may explain a later failure.
+            self._lost_at = float(u[np.isnan(v).argmax()])
+        return v
+
+    @property
+    def advice(self) -> str:
+        if self._lost_at is None:
+            return f" convexflow.testing.check_loss tests the methods of {self._name}."
+        return (
+            f" {self._name}.slope was NaN at a fitted value of {self._lost_at:.3g}, which data "
+            "with no fit, such as separable classes, can reach. Write value and slope so that they "
+            "do not overflow, as numpy.logaddexp and scipy.special.expit do."
+        )
 
     def curvature(self, u: Array) -> Array:
         if self._curvature is None:
@@ -81,9 +111,9 @@ class UsersTerms(Terms):
     def _widths(self, u: Array) -> Array:
         return np.asarray(_DIFFERENCE * self.unit + _RESOLVED * np.abs(u))
 
-    def differenced(self, u: Array) -> Array:
+    def differenced(self, u: Array, share: float = 1.0) -> Array:
         """Return the curvature of a sum over rows, by one central difference of the slope."""
-        width = self._widths(u)
+        width = share * self._widths(u)
         change = self.residual(u - width) - self.residual(u + width)
         return np.asarray(np.nan_to_num(change / (2 * width), posinf=0.0).clip(0.0))
 
@@ -136,6 +166,50 @@ class UsersTerms(Terms):
             # Along the signs of the slope, the errors of the rows do not cancel.
             yield u, direction if index % 2 else np.abs(direction) * np.sign(self.residual(u))
 
+    def require_sound(self, probes: int) -> None:
+        """Refuse methods that do not describe one convex and differentiable function."""
+        for u, direction in self.samples(0, probes):
+            self.require_consistent(u, direction)
+            if self.is_separable and self._curvature is not None:
+                self._require_curvature(u)
+        if self.is_separable:
+            self._require_continuous()
+
+    def _require_curvature(self, u: Array) -> None:
+        given, found = self.curvature(u), self.differenced(u)
+        noise = _ROUNDINGS * EPSILON * (np.abs(self.residual(u)) + np.abs(self._force))
+        noise /= self._widths(u)
+        wrong = np.abs(given - found) > _WRONG_CURVATURE * found + noise
+        # A difference counts only if a shorter one confirms it. One row may still be on a corner.
+        wrong &= np.abs(self.differenced(u, 0.25) - found) <= _WRONG_CURVATURE / 4 * found + noise
+        if wrong.sum() > max(np.count_nonzero(given + found > noise) / 2, 1):
+            i = int(wrong.argmax())
+            raise OracleError(
+                f"{self._name}.curvature is {given[i]:.6g} in row {i}, where u = {u[i]:.6g}, but "
+                f"slope rises at the rate {found[i]:.6g}. Mend it, or leave it out."
+            )
+
+    def _require_continuous(self) -> None:
+        """Close in on the steeper half of each row's slope. Only at a jump does its rise last."""
+        low, high = np.outer([-1.0, 1.0 + _CHANGE], np.full(self.rows, _KINK_RANGE * self.unit))
+        above, below = self.residual(low), self.residual(high)
+        with np.errstate(all="ignore"):
+            rises = [above - below]
+            for count in _HALVINGS:
+                for _ in range(count):
+                    v = self.residual(middle := (low + high) / 2)
+                    left = above - v > v - below
+                    low, above = np.where(left, low, middle), np.where(left, above, v)
+                    high, below = np.where(left, middle, high), np.where(left, v, below)
+                rises.append(above - below)
+        least = np.maximum(_KEPT * rises[1], _LEAST_JUMP * (rises[0] + np.abs(self._force)))
+        if (jumps := rises[2] > least).any():
+            i = int(jumps.argmax())
+            raise OracleError(
+                f"{self._name}.slope jumps by {rises[2][i]:.3g} in row {i}, at u = {low[i]:.6g}, "
+                "but a loss must be differentiable. Round the kink off, as Huber does for |u − b|."
+            )
+
     def require_consistent(self, u: Array, direction: Array) -> None:
         """Check ⟨∇f(u), d⟩ ≤ f(u + d) − f(u) ≤ ⟨∇f(u + d), d⟩, which holds just for a convex f."""
         value, slope = self.value(u), -self.residual(u)
@@ -145,7 +219,11 @@ class UsersTerms(Terms):
             low, high = float(slope @ move), float(later @ move)
             terms = abs(value) + (np.abs(slope) + np.abs(self._force)) @ (np.abs(u) + self.unit)
             slack = _ROUNDINGS * EPSILON * terms
-            if low > high + slack:
+            if np.isnan(rise):
+                raise OracleError(f"{self._name}.value is not finite near u = {describe(u)}.")
+            # In a sum over rows, the convex ones must not hide one that is not.
+            fall = largest(np.minimum((later - slope) * move, 0.0)) if self.is_separable else 0.0
+            if max(low - high, fall) > slack:
                 raise OracleError(
                     f"{self._name}.slope falls along a line from u = {describe(u)}, so the loss is "
                     "not convex, or slope has the wrong sign. It must be the gradient of value."

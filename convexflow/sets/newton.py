@@ -100,7 +100,7 @@ class Newton:
             NEWTON.report(
                 error,
                 f"Newton's method on {self._loss.origin!r} met the conditions of a minimum to only "
-                f"{error:.1e}. If the loss is your own, convexflow.testing.check_loss tests it.",
+                f"{error:.1e}.{self._loss.terms.advice}",
             )
         return x
 
@@ -136,6 +136,9 @@ class Newton:
                 if self._escapes:
                     best, least = x, math.inf
             if is_done or (self._escapes and (not to_infimum or self._tilt is not None)):
+                break
+            if damping == 1 and largest(length * move) <= EPSILON * largest(u):
+                # Even the shortest step is blocked, as by an overflow, and would only be repeated.
                 break
             if is_stride and length == 1 and last is not None and self._escapes is False:
                 x = self._extended(x, x - last)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
+from convexflow.accuracy import POLYHEDRAL
 from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.flows.attempts import Failure
 from convexflow.flows.newton.faces import Faces, Stage
@@ -69,7 +69,7 @@ def _checked_path(
 
 
 def _is_accurate(problem: Problem, miss: float) -> bool:
-    return POLYHEDRAL.accepts(miss, min(problem.tol, EXACT_PATH.warn_above))
+    return POLYHEDRAL.accepts(miss, min(problem.tol, POLYHEDRAL.refuse_above))
 
 
 def _path_so_far(problem: Problem, faces: Faces, log: "_Log", count: int) -> Path | None:

@@ -147,7 +147,7 @@ class NormalFaces(ModelledFaces):
         self._walk = walk
 
     def _path(self, quadratic: Datafit, events: int) -> Path:
-        local = replace(self._problem, loss=quadratic, w0=self._w, horizon=None, progress=False)
+        local = replace(self._problem, loss=quadratic, w0=self._w, horizon=None)
         found = self._walk(replace(local, max_events=events))
         if isinstance(found, Failure):
             raise found.error

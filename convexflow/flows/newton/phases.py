@@ -10,7 +10,7 @@ from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccura
 from convexflow.flows.problem import Problem
 from convexflow.flows.rest import is_rounding
 from convexflow.flows.trajectory import Trajectory
-from convexflow.inputs import Array, largest, norm
+from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
 from convexflow.operators import blocks
 
@@ -83,7 +83,10 @@ class Phases(Trajectory):
         if self._end == math.inf and self._drift.any():
             reach = reach or 1.0
             ends[-1] = self._times[-1] + reach / largest(self._drift)
-        error, extent = 0.0, 0.0
+        # The terms of a velocity may be far larger than any velocity, as in Huber's loss with a
+        # tiny delta. Their rounding is then an error of the flow, though no equation shows it.
+        speed = max(norm(loss.force), *map(norm, self._velocities))
+        error, extent = EPSILON * largest(self._sizes) / speed if loss.force.any() else 0.0, 0.0
         for run in blocks(count, max(loss.A.shape)):
             points = self._points[run].toarray()
             misses = loss.residuals(loss.A.apply(points.T).T) - self._velocities[run]

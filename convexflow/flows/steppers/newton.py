@@ -140,7 +140,9 @@ class NewtonStepper:
             is_stale, last = not miss <= _STALE * norm(change), miss
             u, guess = u + length * move, None if step.state is None else (step.z, step.state)
         else:
-            raise ConvergenceError("Newton's method did not converge on an implicit step.")
+            raise ConvergenceError(
+                f"Newton's method did not converge on an implicit step.{terms.advice}"
+            )
         if strides >= _STRIDES and is_stride and self._may_escape(move):
             self._runaways.append(step.x)
         self._u, state = fitted, np.append([] if step.state is None else step.state, step.x)

@@ -43,7 +43,7 @@ _DEPENDENT = 1e-13
 _CONTRACTION = 0.03
 # The steps allowed: margins rise by 1 in each until they underflow, and each variable needs some.
 _STEPS, _STEPS_EACH = 1000, 50
-# A gradient below this is near underflow, and has lost its relative accuracy.
+# A gradient below this share of that at 0 is near underflow, and has lost its relative accuracy.
 _UNDERFLOW = 1e-140
 
 
@@ -75,6 +75,7 @@ class BoundedNewton:
         self._magnitudes = np.abs(face.rows)
         self._factor: tuple[Array, Array, Metric] | None = None
         self._strides, self._is_bounded = 0, False
+        self._floor = _UNDERFLOW * norm(loss.force)
         self._evaluate()
 
     def solve(self) -> None:
@@ -83,7 +84,7 @@ class BoundedNewton:
         for _ in range(_STEPS + _STEPS_EACH * len(face.values)):
             error = largest(self._pull[face.used])
             is_stalled = last / 2 < error <= NOISE * self.size
-            if error <= _ZERO * self.size or is_stalled or self.size < _UNDERFLOW:
+            if error <= _ZERO * self.size or is_stalled or self.size < self._floor:
                 if largest(move) >= STRIDE * self._terms.unit and self._strides > 1:
                     self._look_for_ray()
                 if not self._free_more():
@@ -92,10 +93,7 @@ class BoundedNewton:
             if not error < _CONTRACTION * last:
                 self._factor = None
             move, last = self._step(), error
-        raise ConvergenceError(
-            "Newton's method did not converge on a face. If the loss is your own, "
-            "convexflow.testing.check_loss tests it."
-        )
+        raise ConvergenceError(f"Newton's method did not converge on a face.{self._terms.advice}")
 
     def _evaluate(self) -> None:
         face = self._face
@@ -104,7 +102,7 @@ class BoundedNewton:
         self._spread = face.spread + np.abs(face.values) @ self._magnitudes
         self.size = norm(self._terms.sizes(self.u, self.v, self._spread))
         if not math.isfinite(self.size):
-            raise ConvergenceError("The loss overflows at a corner of a face.")
+            raise ConvergenceError(f"The loss overflows on a face.{self._terms.advice}")
         # −∇ℓ, for columns of length 1.
         self._pull = face.rows @ self.v / np.where(self._lengths > 0, self._lengths, 1.0)
 
@@ -125,7 +123,7 @@ class BoundedNewton:
         face, pull = self._face, self._pull
         has_room = np.where(pull > 0, face.values < face.upper, face.values > face.lower)
         gains = np.where(has_room & ~face.used, np.abs(pull), 0.0)
-        if largest(gains) <= NOISE * self.size or self.size < _UNDERFLOW:
+        if largest(gains) <= NOISE * self.size or self.size < self._floor:
             return False
         unbounded = (gains > NOISE * self.size) & np.isinf(face.lower) & np.isinf(face.upper)
         face.used[unbounded if unbounded.any() else gains.argmax()] = True
