@@ -110,3 +110,16 @@ def test_an_unbounded_direction_is_told_by_few_calls():
     assert user.support([3, 4, -1]) == pytest.approx(5, abs=1e-6)
     asked.clear()
     assert user.support([3, 4, 1]) == np.inf and len(asked) < 200
+
+
+def test_an_inverse_flow_stays_at_the_apex_of_a_cone_whose_polar_fits_the_data():
+    normal = np.array([1.0, -2.0, 0.5])
+    dykstra = Dykstra(
+        lambda x: np.maximum(x, 0), lambda x: x - max(x @ normal, 0) * normal / (normal @ normal)
+    )
+    A = np.array([[1, 0.5, 0], [0, 1, 1]])
+    b = A @ (2 * normal - [0, 0, 1.5])
+    cone = cf.define_set(3, project=dykstra)
+    path = cf.inverse_scale_space(cone, cf.LeastSquares(A, b), horizon=1, tol=1e-4)
+    assert abs(path.dual([0.5, 1])).max() < 1e-5
+    assert path.primal([0, 0.5, 1]) @ A.T == pytest.approx(np.tile(b, (3, 1)), abs=1e-3)

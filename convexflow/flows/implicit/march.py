@@ -170,8 +170,10 @@ class StepControl:
             if trial.node.error <= usual or failures >= 2 or h <= 4 * self._resolution:
                 break
             h /= 4
+        # If w stays at 0, its scale is from the time so far, however short this one step is.
+        span = max(h, min(self.last.s, self._clock))
         if self._A.norm * trial.node.error > 0.1 * max(
-            self._record.scale, 1e-3 * h * self._A.norm * norm(self._force)
+            self._record.scale, 1e-3 * span * self._A.norm * norm(self._force)
         ):
             raise ConvergenceError("The implicit step could not be solved, even to one digit.")
         return trial

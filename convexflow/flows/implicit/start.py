@@ -22,6 +22,12 @@ _EXACT = 1e-13
 _FIRST_STEP_PER_TOL = 0.1
 # On a shorter step, relative to the time, x = Δz / τ would keep fewer than five digits.
 SHORTEST_STEP = 1e-11
+# The first step is lengthened if the solver's error is above this share of w,
+_BLURRED = 1e-2
+# ... which counts as moving at no less than this share of its speed for x = 0,
+_SLOWEST = 1e-3
+# ... up to this share of the time scale.
+_LONGEST_FIRST = 0.1
 # Each try shortens the first step a thousandfold, so this many cover any choice of units.
 _TRIES = 30
 
@@ -74,7 +80,7 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
     clock, is_free = time_scale(problem), problem.is_inverse or not size
     if not size and problem.horizon:
         clock = min(clock, 1e3 * problem.horizon)
-    failure, refinements = None, 0
+    failure, refinements, may_lengthen = None, 0, True
     for _ in range(_TRIES):
         tau = fraction * clock
         accuracy = 1e-3 * problem.tol * tau * norm(b)
@@ -88,6 +94,13 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
                 raise
             # So short a step may be below what a conic solver resolves.
             failure, fraction = error, 100 * fraction
+            continue
+        seen = max(size, largest(A.adjoint(long.z)), _SLOWEST * tau * A.norm * norm(b))
+        if is_free and may_lengthen and A.norm * long.error > _BLURRED * seen > 0:
+            # w hardly moves, as at the apex of a cone, so the solver's error would be all of it.
+            longest = _LONGEST_FIRST * min(clock, problem.horizon or clock) / tau
+            fraction *= max(min(A.norm * long.error / (_BLURRED * seen), longest), 1.0)
+            may_lengthen = False
             continue
         noise = 4 * (long.error + 4 * short.error)
         noise += 100 * EPSILON * (tau * norm(b) + size / (A.norm or 1.0))
