@@ -126,13 +126,25 @@ class Quadratic(Loss):
         return self._datafit.labels
 
     def __call__(self, x: ArrayLike) -> float:
-        """Return ℓ(x)."""
+        """Return ℓ(x).
+
+        Parameters
+        ----------
+        x : array_like
+            Of the shape of the loss.
+        """
         fit = self._stated()
         fitted = fit.A.apply(as_point(fit, x).ravel())
         return float(fitted @ (0.5 * fitted - fit.b)) + self._c
 
     def gradient(self, x: ArrayLike) -> Array:
-        """Return ∇ℓ(x) = Mx − q, in the shape of `x`."""
+        """Return ∇ℓ(x) = Mx − q, in the shape of `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            Of the shape of the loss.
+        """
         fit = self._stated()
         point = as_point(fit, x)
         return fit.A.adjoint(fit.A.apply(point.ravel()) - fit.b).reshape(point.shape)
@@ -278,7 +290,13 @@ class LeastSquares(Quadratic):
         self._agreement = max(_AGREEMENT, _ROUNDINGS * max(map(stored_precision, (A, b))))
 
     def __call__(self, x: ArrayLike) -> float:
-        """Return ℓ(x)."""
+        """Return ℓ(x).
+
+        Parameters
+        ----------
+        x : array_like
+            Of the shape of the loss.
+        """
         fit = self._stated()
         return fit.value(fit.residual(as_point(fit, x).ravel()))
 

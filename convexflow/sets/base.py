@@ -56,6 +56,11 @@ class ClosedConvexSet(SetOperators):
     oracle takes a relative tolerance `tol`, which an override need not accept. An override of
     `minimize` or `argmin_on_face` gets only quadratics: for another loss, Newton's models of it.
 
+    Parameters
+    ----------
+    shape : int or tuple of int
+        That of the set's points.
+
     Attributes
     ----------
     polyhedral : bool
@@ -100,27 +105,77 @@ class ClosedConvexSet(SetOperators):
         return math.prod(self.shape)
 
     def support(self, w: ArrayLike, *, tol: float | None = None) -> float:
-        """Return σ_C(w) = sup ⟨w, x⟩ over C: ``inf`` outside its domain, ``-inf`` if C is empty."""
+        """Return σ_C(w) = sup ⟨w, x⟩ over C: ``inf`` outside its domain, ``-inf`` if C is empty.
+
+        Parameters
+        ----------
+        w : array_like
+            A direction, in the shape of the set.
+        tol : float, optional
+            Values of ⟨w, x⟩ this close, relative to the size of w, tie. By default 1e-11.
+        """
         return float(_answer(self, "support", self._point(w, "w"), as_tolerance(tol, FACE_TOL)))
 
     def support_point(self, w: ArrayLike, *, tol: float | None = None) -> Array:
-        """Return one maximiser of ⟨w, x⟩ over C; raise `AssumptionError` if there is none."""
+        """Return one maximiser of ⟨w, x⟩ over C; raise `AssumptionError` if there is none.
+
+        Parameters
+        ----------
+        w : array_like
+            A direction, in the shape of the set.
+        tol : float, optional
+            Values of ⟨w, x⟩ this close, relative to the size of w, tie. By default 1e-11.
+        """
         return _array_from(self, "support_point", self._point(w, "w"), as_tolerance(tol, FACE_TOL))
 
     def subdifferential(self, w: ArrayLike, *, tol: float | None = None) -> "ClosedConvexSet":
-        """Return the face ∂σ_C(w) of all maximisers of ⟨w, x⟩ over C. It may be empty."""
+        """Return the face ∂σ_C(w) of all maximisers of ⟨w, x⟩ over C. It may be empty.
+
+        Parameters
+        ----------
+        w : array_like
+            A direction, in the shape of the set.
+        tol : float, optional
+            Values of ⟨w, x⟩ this close, relative to the size of w, tie. By default 1e-11.
+        """
         return _set_from(self, "subdifferential", self._point(w, "w"), as_tolerance(tol, FACE_TOL))
 
     def project(self, x: ArrayLike, *, tol: float | None = None) -> Array:
-        """Return the point of C nearest to `x`."""
+        """Return the point of C nearest to `x`.
+
+        Parameters
+        ----------
+        x : array_like
+            A point, in the shape of the set.
+        tol : float, optional
+            The relative tolerance, where the answer is derived. By default 1e-11.
+        """
         return _array_from(self, "project", self._point(x), as_tolerance(tol, FACE_TOL))
 
     def project_dual(self, w: ArrayLike, *, tol: float | None = None) -> Array:
-        """Return the point nearest to `w` in the closure of dom ∂σ_C."""
+        """Return the point nearest to `w` in the closure of dom ∂σ_C.
+
+        Parameters
+        ----------
+        w : array_like
+            A direction, in the shape of the set.
+        tol : float, optional
+            The relative tolerance, where the answer is derived. By default 1e-11.
+        """
         return _array_from(self, "project_dual", self._point(w, "w"), as_tolerance(tol, FACE_TOL))
 
     def argmin_on_face(self, loss: Loss, w: ArrayLike, *, tol: float | None = None) -> Array:
-        """Return a minimiser of the loss over the face ∂σ_C(w)."""
+        """Return a minimiser of the loss over the face ∂σ_C(w).
+
+        Parameters
+        ----------
+        loss : Loss
+            On arrays of the shape of the set.
+        w : array_like
+            A direction, in the shape of the set.
+        tol : float, optional
+            Values of ⟨w, x⟩ this close, relative to the size of w, tie. By default 1e-11.
+        """
         fit, point = as_loss(loss, self.shape, self), self._point(w, "w")
         if fit.is_quadratic:
             return _array_from(self, "argmin_on_face", fit, point, as_tolerance(tol, FACE_TOL))
@@ -135,7 +190,17 @@ class ClosedConvexSet(SetOperators):
     def minimize(
         self, loss: Loss, tilt: ArrayLike | None = None, *, tol: float | None = None
     ) -> Array:
-        """Return a minimiser of loss(x) − ⟨tilt, x⟩ over C; raise `AssumptionError` if none."""
+        """Return a minimiser of loss(x) − ⟨tilt, x⟩ over C; raise `AssumptionError` if none.
+
+        Parameters
+        ----------
+        loss : Loss
+            On arrays of the shape of the set.
+        tilt : array_like, optional
+            In the shape of the set. By default 0.
+        tol : float, optional
+            The relative tolerance, where the answer is derived. By default 1e-11.
+        """
         fit = as_loss(loss, self.shape, self)
         slope = None if tilt is None else self._point(tilt, "tilt")
         if fit.is_quadratic:
@@ -150,7 +215,15 @@ class ClosedConvexSet(SetOperators):
         return newton.minimize().reshape(self.shape)
 
     def contains(self, x: ArrayLike, *, tol: float | None = None) -> bool:
-        """Return whether `x` is in C, up to `tol`."""
+        """Return whether `x` is in C, up to `tol`.
+
+        Parameters
+        ----------
+        x : array_like
+            A point, in the shape of the set.
+        tol : float, optional
+            A point this near to C, relative to its size, is a member. By default 1e-9.
+        """
         return bool(_answer(self, "contains", self._point(x), as_tolerance(tol, POINT_TOL)))
 
     def __contains__(self, x: ArrayLike) -> bool:
@@ -162,7 +235,15 @@ class ClosedConvexSet(SetOperators):
         return bool(_answer(self, "is_empty"))
 
     def normal_cone(self, x: ArrayLike, *, tol: float | None = None) -> "ClosedConvexSet":
-        """Return N_C(x), the directions that `x` maximises. It is empty if `x` is not in C."""
+        """Return N_C(x), the directions that `x` maximises. It is empty if `x` is not in C.
+
+        Parameters
+        ----------
+        x : array_like
+            A point, in the shape of the set.
+        tol : float, optional
+            A point this near to C, relative to its size, is a member. By default 1e-9.
+        """
         return _set_from(self, "normal_cone", self._point(x), as_tolerance(tol, POINT_TOL))
 
     def polar(self) -> "ClosedConvexSet":
@@ -170,7 +251,13 @@ class ClosedConvexSet(SetOperators):
         return _set_from(self, "polar")
 
     def constraints(self, x: Any) -> list[Any]:
-        """Return CVXPY constraints that put the expression `x` in C."""
+        """Return CVXPY constraints that put the expression `x` in C.
+
+        Parameters
+        ----------
+        x : cvxpy.Expression
+            In the shape of the set.
+        """
         return embedded(lambda y: _answer(self, "constraints", y), as_expression(x, self.shape))
 
     def __repr__(self) -> str:

@@ -78,7 +78,13 @@ def check_potential(
 ) -> Report:
     """Check that the oracles of a potential, its limit and its flow obey their laws.
 
-    The options, the result and the error are those of `check_set`.
+    The result and the error are those of `check_set`.
+
+    Parameters
+    ----------
+    h : Potential
+    profile, seed, tol, laws
+        As in `check_set`.
 
     Examples
     --------
@@ -99,6 +105,16 @@ def check_law(
     **inputs: Any,
 ) -> bool:
     """Try one law on one input, as the message of a failed check gives them.
+
+    Parameters
+    ----------
+    target : ClosedConvexSet or Potential
+    law : str
+        Its name in `LAWS`.
+    tol : float
+        As in `check_set`.
+    **inputs : array_like or Quadratic
+        Each input of the law, by its name.
 
     Returns
     -------
@@ -138,8 +154,13 @@ def parametrize_with_checks(
     """Return a pytest decorator that makes one test of each law on each set or potential.
 
     The test takes two arguments, the object and ``check``, and calls the second on the first. A
-    law that says nothing about an object is a skipped test, with the reason. The options are
-    those of `check_set`.
+    law that says nothing about an object is a skipped test, with the reason.
+
+    Parameters
+    ----------
+    objects : iterable of ClosedConvexSet or Potential
+    profile, seed, tol
+        As in `check_set`.
 
     Examples
     --------

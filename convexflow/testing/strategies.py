@@ -34,7 +34,10 @@ _RANDOMS = st.randoms(use_true_random=False)
 def points(space: _Space) -> st.SearchStrategy[Array]:
     """Draw points in, near and far from a set, on its boundary, and with tied entries.
 
-    `space` is a set, a potential (for its shape) or a shape, here and in the other strategies.
+    Parameters
+    ----------
+    space : ClosedConvexSet, Potential, int or tuple of int
+        A set, or a potential for its shape, or a shape.
 
     Examples
     --------
@@ -53,6 +56,11 @@ def directions(space: _Space) -> st.SearchStrategy[Array]:
 
     Some are outside the domain of an unbounded set's support function.
 
+    Parameters
+    ----------
+    space : ClosedConvexSet, Potential, int or tuple of int
+        A set, or a potential for its shape, or a shape.
+
     Examples
     --------
     >>> import convexflow as cf
@@ -64,6 +72,11 @@ def directions(space: _Space) -> st.SearchStrategy[Array]:
 
 def losses(space: _Space) -> st.SearchStrategy[LeastSquares]:
     """Draw losses of up to 8 rows: noiseless or not, with equal or zero rows or columns.
+
+    Parameters
+    ----------
+    space : ClosedConvexSet, Potential, int or tuple of int
+        A set, or a potential for its shape, or a shape.
 
     Examples
     --------
