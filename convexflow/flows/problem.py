@@ -68,7 +68,6 @@ class Problem(Request):
 
     loss: Datafit
     w0: Array
-    progress: bool = False
     step: float | None = None
 
     @property
