@@ -8,16 +8,6 @@ import pytest
 import convexflow as cf
 from docs.site.names import public_callables
 
-# These do not document every parameter yet. Remove a name once it does, and add none.
-KNOWN_GAPS = """
-ClosedConvexSet ClosedConvexSet.support ClosedConvexSet.support_point
-ClosedConvexSet.subdifferential ClosedConvexSet.project ClosedConvexSet.project_dual
-ClosedConvexSet.argmin_on_face ClosedConvexSet.minimize ClosedConvexSet.contains
-ClosedConvexSet.normal_cone ClosedConvexSet.constraints
-LeastSquares.__call__ Quadratic.__call__ Quadratic.gradient
-testing.check_law testing.check_potential testing.parametrize_with_checks
-testing.strategies.directions testing.strategies.losses testing.strategies.points
-"""
 CALLABLES = {name.removeprefix("convexflow."): value for name, value in public_callables()}
 
 
@@ -43,7 +33,7 @@ def faults(function):
 
 
 def test_every_parameter_is_documented():
-    found = {name: faults(CALLABLES[name]) for name in CALLABLES.keys() - set(KNOWN_GAPS.split())}
+    found = {name: faults(CALLABLES[name]) for name in CALLABLES}
     assert {name: lists for name, lists in found.items() if any(lists)} == {}
 
 
