@@ -85,7 +85,7 @@ def test_an_exact_flow_measures_its_error_before_it_warns():
 
 
 def test_an_exact_flow_that_is_off_still_warns():
-    path, error, caught = vandermonde(1, 12, 11)
+    path, error, caught = vandermonde(1, 13, 12)
     assert 1e-6 < error <= 2 * path.error_estimate
     assert "badly conditioned" in str(caught[0].message)
 

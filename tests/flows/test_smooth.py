@@ -200,7 +200,8 @@ def test_a_bad_start_names_its_cause():
         cf.mirror_flow(cf.Euclidean(cf.Empty(1)), UNIT, [0], horizon=1)
 
 
-def test_a_mirror_map_that_fails_on_the_way():
+@pytest.mark.parametrize("start", [-2, -2.1, -3, -1.5])
+def test_a_mirror_map_that_fails_on_the_way(start):
     class Hollow(cf.Potential):
         def mirror_map(self, w):
             return np.where(w < -1, np.exp(w), np.nan)
@@ -210,9 +211,9 @@ def test_a_mirror_map_that_fails_on_the_way():
             return np.exp(w) if w[0] < -1 else {}["own"]
 
     with pytest.raises(cf.OracleError, match=r"Hollow\.mirror_map"):
-        cf.mirror_flow(Hollow(1), UNIT, [-2], horizon=5)
+        cf.mirror_flow(Hollow(1), UNIT, [start], horizon=5)
     with pytest.raises(KeyError, match="own"):
-        cf.mirror_flow(Raising(1), UNIT, [-2], horizon=5)
+        cf.mirror_flow(Raising(1), UNIT, [start], horizon=5)
 
 
 def test_a_mirror_map_that_jumps():

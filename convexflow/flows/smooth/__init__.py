@@ -64,10 +64,11 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
     message = f"The flow of {problem.h!r} stopped at s = {stepper.state.s:.6g}: {fault}."
     if has_fallback:
         return Failure(ConvergenceError(message, path))
-    if stepper.fault is not None:
+    bad, reach = stepper.fault, 256 * EPSILON * stepper.dual_scale
+    if bad is not None and largest(bad - problem.dual(stepper.state.z)) <= reach:
         # The mirror map fails within rounding of the path, and its own error says more.
         with np.errstate(all="ignore"):
-            problem.h.mirror_map(stepper.fault.reshape(problem.shape))
+            problem.h.mirror_map(bad.reshape(problem.shape))
     message += (
         " Its mirror map jumps, or is too sharp or too noisy for tol. Add prox(self, x, step) to "
         "its class."

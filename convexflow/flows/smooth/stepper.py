@@ -89,7 +89,7 @@ class Stepper:
     failures : int
         How often Newton's method has failed with a fresh Jacobian.
     fault : ndarray or None
-        A w of the last trial at which the mirror map was not finite.
+        The last w tried at which the mirror map was not finite.
     """
 
     def __init__(self, problem: Problem, first: Array) -> None:
@@ -126,7 +126,6 @@ class Stepper:
             return Step(np.zeros_like(self._slopes), 0.0, self.state)
         while 4 * EPSILON * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
-            self.fault = None
             step, factor = self._attempt(end)
             if step is not None:
                 self.state, self._slopes, self._length = step.end, step.slopes, end - s
