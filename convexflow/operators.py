@@ -270,7 +270,7 @@ def as_linear_map(
         matrix = frozen(matrix.view())
     else:
         require_size(matrix.shape, f"A copy of {name}")
-        matrix = frozen(matrix.copy())
+        matrix = frozen(matrix.copy(order="K"))
     linear = LinearMap(matrix)
     if linear.is_dense and not matrix.flags.owndata:
         linear.watch()

@@ -81,7 +81,7 @@ def late(row, table, states, velocities, places, values):
 
 
 def off_the_minimum(row, table, states, velocities, places, values):
-    values[row] *= 1 + 1e-8
+    values[:5, row] *= 1 + 1e-8
 
 
 def off_the_line(row, table, states, velocities, places, values):

@@ -20,7 +20,7 @@ from convexflow.numerics.polyhedral.certificates import EXACT
 from convexflow.numerics.separable.staircase import Places, Staircase
 from convexflow.operators import LinearMap, blocks
 
-# The states between two at which w is taken. More leave too many columns in doubt.
+# The states between two at which w is taken, on average. More leave too many columns in doubt.
 _STRIDE = 12
 # For an A with up to this many entries, one product with all states is quicker than the bound.
 _SMALL = 2**15
@@ -161,7 +161,7 @@ def _check_idle(
     floor, ceiling = lowest - slack - w0, highest + slack - w0
 
     is_bounded = A.is_dense and math.prod(A.shape) > _SMALL
-    anchors = np.append(np.arange(0, count, _STRIDE if is_bounded else 1), count)
+    anchors = _anchors(batch) if is_bounded else np.arange(count + 1)
     products = A.adjoint(np.vstack([states[anchors], batch.velocities[-1]]).T).T
     seen, rates = products[:-1], products[-1]
     blur = A.column_norms * _deviation(states, times, anchors) if is_bounded else 0.0
@@ -180,14 +180,21 @@ def _check_idle(
     return ids, firsts[ids], np.array([w0 + seen[-1], rates])
 
 
+def _anchors(batch: Batch) -> Indices:
+    """Return the states at which w is taken. They lie closer where the segments are long."""
+    marks = np.sqrt(np.diff(batch.table[:, 2])).cumsum()
+    even = np.arange(0.0, 1.0, _STRIDE / len(batch)) * marks.max(initial=0.0)
+    return np.unique(np.append(marks.searchsorted(even, side="right"), (0, len(batch))))
+
+
 def _deviation(states: Array, times: Array, anchors: Indices) -> float:
     """Return the largest distance from a state to the chord between the anchors around it."""
-    before = anchors[np.arange(len(states) - 1) // _STRIDE]
-    after = np.minimum(before + _STRIDE, anchors[-1])
-    spans = times[after] - times[before]
-    shares = ((times[:-1] - times[before]) / np.where(spans > 0, spans, 1.0)).clip(0, 1)
-    weights, rows = np.zeros((len(before), len(anchors))), np.arange(len(before))
-    weights[rows, rows // _STRIDE], weights[rows, rows // _STRIDE + 1] = 1 - shares, shares
+    rows = np.arange(len(states) - 1)
+    chords = anchors.searchsorted(rows, side="right") - 1
+    before, spans = times[anchors[chords]], np.diff(times[anchors])[chords]
+    shares = ((times[:-1] - before) / np.where(spans > 0, spans, 1.0)).clip(0, 1)
+    weights = np.zeros((len(rows), len(anchors)))
+    weights[rows, chords], weights[rows, chords + 1] = 1 - shares, shares
     return float(_lengths(states[:-1] - weights @ states[anchors]).max())
 
 

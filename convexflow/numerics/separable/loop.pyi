@@ -4,6 +4,7 @@ from convexflow.numerics.separable.staircase import Places
 class Loop:
     time: float
     travel: float
+    width: int
     is_finished: bool
     is_in_doubt: bool
     def __init__(
@@ -18,6 +19,7 @@ class Loop:
         n: int,
     ) -> None: ...
     def load(self, ids: Indices, columns: Array, target: Array, target_size: float) -> None: ...
+    def begin(self, recorded: Indices, width: int) -> None: ...
     def restore(
         self, time: float, travel: float, z: Array, places: Places, values: Array
     ) -> None: ...

@@ -78,7 +78,7 @@ cdef class Loop:
     `place` and `x` change in place.
     """
 
-    cdef const double[:, :] levels, knots
+    cdef const double[:, ::1] levels, knots
     cdef const double[::1] w0, lengths, units, target
     cdef signed char[::1] place
     cdef double[::1] x, z, v, spare, y, goal
@@ -87,6 +87,11 @@ cdef class Loop:
     cdef const Py_ssize_t[::1] ids
     cdef double[::1] safe
     cdef long long[::1] refused
+    cdef Py_ssize_t[::1] near
+    # The slots whose place and x a batch records, and their number.
+    cdef Py_ssize_t[::1] recorded
+    cdef signed char[::1] is_recorded
+    cdef readonly Py_ssize_t width
     cdef double[:, ::1] Q, R
     cdef Py_ssize_t[::1] active
     cdef int n, k, updates, side
@@ -109,9 +114,18 @@ cdef class Loop:
         """Take the columns at hand, as rows, and b less what all the other columns fit."""
         self.ids, self.columns, self.target, self.target_size = ids, columns, target, target_size
         self.safe, self.refused = np.zeros(len(ids)), np.full(len(ids), -1, dtype=np.longlong)
+        self.near = np.empty(len(ids), dtype=np.intp)
         self.updates = FRESH
         with nogil:
             self.descend(False)
+
+    def begin(self, Py_ssize_t[::1] recorded, Py_ssize_t width):
+        """Start a batch that records the first `width` of these slots. Those that enter follow."""
+        cdef Py_ssize_t i
+        self.recorded, self.width = recorded, width
+        self.is_recorded = np.zeros(len(recorded), dtype=np.int8)
+        for i in range(width):
+            self.is_recorded[recorded[i]] = True
 
     def restore(self, double time, double travel, const double[::1] z,
                 const signed char[::1] places, const double[::1] values):
@@ -139,8 +153,9 @@ cdef class Loop:
         """Write segments from `row` on, for a short while, and return the next free row.
 
         `table` gets the time, end, travel, scale and approach of each, and `states` also its end.
+        `places` and `values` get a column for each segment, and a row for each recorded slot.
         """
-        cdef Py_ssize_t slot, other, most = min(self.n, self.w0.shape[0])
+        cdef Py_ssize_t slot, other, j, most = min(self.n, self.w0.shape[0])
         cdef size_t size = self.n * sizeof(double)
         self.work = 0
         if self.k == self.Q.shape[0] < most:
@@ -165,9 +180,9 @@ cdef class Loop:
                     memcpy(&velocities[row, 0], &self.v[0], size)
                     if self.speed == 0:
                         memset(&velocities[row, 0], 0, size)
-                    for other in range(self.ids.shape[0]):
-                        places[row, other] = self.place[self.ids[other]]
-                        values[row, other] = self.x[self.ids[other]]
+                    for other in range(self.width):
+                        j = self.ids[self.recorded[other]]
+                        places[other, row], values[other, row] = self.place[j], self.x[j]
                     row += 1
                     if slot != NONE:
                         self.time += self.duration
@@ -180,8 +195,15 @@ cdef class Loop:
                         break
                 if self.is_tied or self.pivots - self.first_pivot > PIVOTS_EACH * self.ids.shape[0]:
                     self.is_in_doubt = True
-                else:
-                    self.enter(slot)
+                    break
+                if not self.is_recorded[slot]:
+                    j = self.ids[slot]
+                    for other in range(row):
+                        places[self.width, other] = self.place[j]
+                        values[self.width, other] = self.x[j]
+                    self.recorded[self.width], self.is_recorded[slot] = slot, True
+                    self.width += 1
+                self.enter(slot)
         return row
 
     cdef grow(self, Py_ssize_t capacity):
@@ -200,23 +222,28 @@ cdef class Loop:
         cdef double guess = self.duration if 0 < self.duration < INFINITY else 0
         cdef double soonest = INFINITY, second = INFINITY, fastest = 0, next_fastest = 0
         cdef double w, up, down, slack, rate, duration, unit, reach
-        cdef Py_ssize_t slot, j, best = NONE
+        cdef Py_ssize_t slot, i, j, count, best = NONE
+        cdef Py_ssize_t* near = &self.near[0]
+        cdef double* safe = &self.safe[0]
         cdef int sweep, knot
         for sweep in range(2 if self.speed > 0 else 0):
             reach = (self.travel + self.speed * (soonest if sweep else guess)) * (1 + 2 * TIE)
+            count = 0
             for slot in range(self.ids.shape[0]):
-                if self.safe[slot] > reach or self.refused[slot] == self.pivots:
-                    continue
+                near[count] = slot
+                count += not safe[slot] > reach
+            for i in range(count):
+                slot = near[i]
                 j = self.ids[slot]
-                if self.place[j] & 1:
+                if safe[slot] > reach or self.place[j] & 1 or self.refused[slot] == self.pivots:
                     continue
                 knot, unit = self.place[j] >> 1, self.units[j]
                 w = self.w0[j] + dot(self.n, &self.columns[slot, 0], &self.z[0])
                 self.work += self.n
                 up, down = self.levels[knot + 1, j] - w, w - self.levels[knot, j]
                 slack = ON_LEVEL * (fabs(self.w0[j]) + fabs(w)) + ROUNDING * self.travel * unit
-                self.safe[slot] = self.travel + (min(up, down) - slack) / (self.lengths[j] or unit)
-                if self.safe[slot] > reach:
+                safe[slot] = self.travel + (min(up, down) - slack) / (self.lengths[j] or unit)
+                if safe[slot] > reach:
                     continue
                 rate = dot(self.n, &self.columns[slot, 0], &self.v[0])
                 if fabs(rate) <= ROUNDING * self.speed * unit or slot == best:

@@ -130,14 +130,17 @@ class CompiledWalk:
         length = min(length, BLOCK_ENTRIES // max(n, len(ids)) + 4)
         table, before = np.empty((length, 5)), self._good_places[ids]
         states, velocities = np.empty((length + 1, n)), np.empty((length, n))
-        places, values = np.empty((length, len(ids)), np.int8), np.empty((length, len(ids)))
-        row = 0
+        # Of these, only the rows of the few columns that move are ever written.
+        places, values = np.empty((len(ids), length), np.int8), np.empty((len(ids), length))
+        is_idle = (self._places[ids] == before) & (before & 1 == 0)
+        row, slots = 0, is_idle.argsort(kind="stable")
+        loop.begin(slots, len(ids) - np.count_nonzero(is_idle))
         while row < length and not (loop.is_finished or loop.is_in_doubt):
             row = loop.run(row, horizon, table, states, velocities, places, values)
             advance(loop.time)
-        moved = np.flatnonzero((places[:row] != before).any(axis=0) | (before & 1))
-        places, values = places[:row].take(moved, axis=1), values[:row].take(moved, axis=1)
-        return Batch(table[:row], states[: row + 1], velocities[:row], ids[moved], places, values)
+        moved = ids[slots[: loop.width]]
+        places, values = places[: len(moved), :row].T.copy(), values[: len(moved), :row].T.copy()
+        return Batch(table[:row], states[: row + 1], velocities[:row], moved, places, values)
 
     def _stock(self, w: Array, rates: Array, kept: Indices, length: int) -> None:
         """Put the active columns at hand, those `kept`, and the likeliest to enter in a batch."""
