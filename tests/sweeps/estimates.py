@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 import convexflow as cf
+from convexflow.flows.path import solution_of
 
 # An estimate below this share of w need not be near the error.
 _NEGLIGIBLE = 1e-9
@@ -24,6 +25,8 @@ FLOWS = {
     "lp": lambda d, w: (cf.inverse_scale_space, cf.LpBall(d, 3), None),
     "entropy": lambda d, w: (cf.mirror_flow, cf.Entropy(d) / 50, -np.abs(w)),
     "softmax": lambda d, w: (cf.mirror_flow, cf.SimplexEntropy(d) / 5, w),
+    "sharp": lambda d, w: (cf.mirror_flow, cf.Entropy(d) / 1e4, -np.abs(w)),
+    "matrix": lambda d, w: (cf.mirror_flow, cf.VonNeumann(d) / 30, -np.eye(d)),
 }
 
 
@@ -39,7 +42,9 @@ def ratio(name, seed, tol, reference_tol=1e-9):
     solve = partial(flow, geometry, loss, w0, horizon=horizon)
     path, true = solve(tol=tol), solve(tol=reference_tol)
     s = horizon * np.append(np.linspace(0, 1, 200), np.geomspace(1e-4, 1, 60))
-    s = np.append(s, true.times)
+    # The error of a sharp flow peaks within its shortest steps.
+    nodes = solution_of(path).trajectory.nodes().clip(0, horizon)
+    s = np.concatenate([s, true.times, nodes, (nodes[1:] + nodes[:-1]) / 2])
     w = true.dual(s).reshape(len(s), -1)
     error = np.linalg.norm(path.dual(s).reshape(w.shape) - w, axis=1).max()
     negligible = _NEGLIGIBLE * np.linalg.norm(w, axis=1).max()

@@ -127,7 +127,7 @@ def _path(problem: Problem, start: Array, steps: list[Step], *, at_rest: bool = 
         [first_event(problem, start)],
         method="smooth",
         horizon=times[-1],
-        error_estimate=math.hypot(*(step.error for step in steps)) + rounding,
+        error_estimate=max((step.error for step in steps), default=0.0) + rounding,
         error_bound=problem.loss.A.norm * drift + EPSILON * norm(problem.w0),
         at_rest=at_rest,
     )

@@ -38,8 +38,8 @@ _MAX_SHRINK = 0.2
 _SHAKE = 16
 # Rounding above this share of b might hide a true velocity, so it is no evidence of rest.
 _STILL = 1e-12
-# The defect changes sign at each node, so its integral is at most about this share of its peak.
-_CANCELLATION = 0.12
+# The defect changes sign at each node, so it adds up for only about as long as up to this one.
+_CANCELLED = 1
 # The floor of the curvature of a loss: so low that a row with none adds no stiffness.
 _DAMPING = 1e-10
 
@@ -104,7 +104,10 @@ class Stepper:
         self._shake_w0 = _SHAKE * EPSILON * jitter(size) * problem.w0
         self._shake_z = _SHAKE * EPSILON * jitter(n + 1)[1:]
         self._widest = largest(self._A.column_norms)
+        # The linearised flow, whether it is too old for Newton's method, the share of the defect
+        # that the last round left, and the error in z so far.
         self._system: NewtonSystem | None = None
+        self._is_stale, self._rate, self._drift = True, 0.0, np.zeros(n)
         # The last step, and the length of the next.
         self._slopes, self._length, self._error = np.tile(first, (STAGES, 1)), math.inf, 0.0
         speed = largest(self._A.adjoint(first))
@@ -152,13 +155,13 @@ class Stepper:
         if (cut := _transition(stages.misses, allowed + 4 * state.noise, beyond)) is not None:
             return None, cut
 
-        was_fresh = self._system is None
+        was_fresh = self._is_stale
         stages = self._solve(tau, stages, _NEWTON_SHARE * allowed + state.noise / 2, beyond)
         miss = float(stages.misses.max())
         if not miss <= allowed + 8 * state.noise:
             self.failures += was_fresh
             return None, 0.5 if was_fresh else 0.9
-        step = self._check(end, stages, large)
+        step, peak = self._check(end, stages, large)
         if not step.defect + step.end.noise < math.inf:
             return None, 0.5
 
@@ -174,7 +177,27 @@ class Stepper:
         if stages.iterations > _MAX_ITERATIONS // 2:
             factor = min(factor, 1.0)
         self._error, self.dual_scale = error, dual_scale
+        step.error = self._estimate(tau, stages, peak)
         return step, factor
+
+    def _estimate(self, tau: float, stages: _Stages, peak: Array) -> float:
+        """Return the likely error in w during a step, from the linearised flow.
+
+        That carries on what Newton's method has left at the nodes of all steps. The `peak` of the
+        defect between the nodes counts only within its step.
+        """
+        carried = self._drift + tau * (BUTCHER @ (stages.slopes - stages.residuals))
+        between = np.outer(tau * NODES, peak)
+        if self._system is not None:
+            faded, between = (self._system.solve(tau, rows) for rows in (carried, between))
+            # An old Jacobian may damp too much, by as much as it slows Newton's method down. The
+            # cube leaves room for directions that are slower than the one that set the rate.
+            share = norm(faded[-1]) / (norm(carried[-1]) or 1.0)
+            carried = faded / (max(share, (1 - self._rate) ** 3) or 1.0)
+        self._drift = carried[-1]
+        rows = np.array([carried[STAGES // 2], carried[-1], between[_CANCELLED]])
+        middle, last, passing = map(norm, self._A.adjoint(rows.T).T)
+        return max(middle, last) + passing
 
     def _residuals(self, duals: Array) -> Array:
         """Return r for each row w; it is infinite where x is not finite."""
@@ -194,16 +217,16 @@ class Stepper:
         """Bring the defects at the nodes down to `goal`, by Newton's method at one Jacobian."""
         miss = stages.misses.max()
         while miss > (goal if stages.iterations else self.state.noise):
-            if self._system is None:
-                self._system = self._linearise(stages.duals[STAGES // 2])
+            if self._system is None or self._is_stale:
+                self._system, self._is_stale = self._linearise(stages.duals[STAGES // 2]), False
             change = self._system.solve(tau, stages.slopes - stages.residuals)
             stages = self._stages(tau, stages.slopes - change, stages.iterations + 1)
+            self._rate = float(stages.misses.max() / miss)
             # The first rounds may raise the defect in a stiff direction, while they mend the rest.
             limit, miss = miss if stages.iterations > 2 else beyond, stages.misses.max()
             if not miss < limit or stages.iterations == _MAX_ITERATIONS:
                 break
-        if stages.iterations > 2 or not miss <= goal:
-            self._system = None
+        self._is_stale |= stages.iterations > 2 or not miss <= goal
         return stages
 
     def _linearise(self, w: Array) -> NewtonSystem:
@@ -217,8 +240,8 @@ class Stepper:
             u, v = np.zeros(len(u)), self._force
         return WeightedSystem(self._A, jacobian, loss.terms.metric(u, v, _DAMPING))
 
-    def _check(self, end: float, stages: _Stages, size: float) -> Step:
-        """Measure the defect between the nodes and at the start, and the noise at the end."""
+    def _check(self, end: float, stages: _Stages, size: float) -> tuple[Step, Array]:
+        """Return the step, and the peak of its defect between the nodes and at the start."""
         state, r = self.state, stages.residuals[-1].copy()
         points = state.z + (end - state.s) * (_CHECK_MOVES @ stages.slopes)
         z = points[-1].copy()
@@ -231,10 +254,9 @@ class Stepper:
         defects = _CHECK_SLOPES @ stages.slopes - checked[:-1]
         sizes = np.abs(defects).max(axis=1)
         defect = max(sizes.max(), stages.misses.max())
-        error = _CANCELLATION * (end - state.s) * norm(self._A.adjoint(defects[sizes.argmax()]))
         # One measure of the noise may come out small by chance.
         last = State(end, z, r, max(noise, state.noise / 2))
-        return Step(stages.slopes, float(defect), last, error)
+        return Step(stages.slopes, float(defect), last), defects[sizes.argmax()]
 
 
 def _transition(misses: Array, quiet: float, beyond: float) -> float | None:
