@@ -59,12 +59,10 @@ class Reading:
         method: _Method = self._prepared[route]
         return method
 
-    def require_reach(self, u: Array, *, is_ray: bool = False) -> None:
+    def require_reach(self, u: Array) -> None:
         """Raise `OutOfReach` if variables, one state a column, pass a bound that was left out."""
         if self.reach < math.inf:
             lower, upper = self.clean.lower, self.clean.upper
-            if is_ray:
-                lower, upper = (np.where(np.isinf(bound), bound, 0.0) for bound in (lower, upper))
             below, above = np.isinf(self.lifting.lower), np.isinf(self.lifting.upper)
             if ((below & (lower > u.T)) | (above & (upper < u.T))).any():
                 raise OutOfReach

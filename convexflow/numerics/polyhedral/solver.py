@@ -136,10 +136,7 @@ class Solver:
                 return empty, reading.certifier.farkas_error(empty.y)
             except Unbounded as unbounded:
                 self.cut(reading, unbounded.ray)
-                error = reading.certifier.ray_error(query, unbounded.ray)
-                if not error <= EXACT:
-                    reading.require_reach(unbounded.ray, is_ray=True)
-                return unbounded, error
+                return unbounded, reading.certifier.ray_error(query, unbounded.ray)
 
         tried: list[tuple[_T | Infeasible | Unbounded, float]] = []
         failures: list[Exception] = []

@@ -134,7 +134,7 @@ class CompiledWalk:
         places, values = np.empty((len(ids), length), np.int8), np.empty((len(ids), length))
         is_idle = (self._places[ids] == before) & (before & 1 == 0)
         row, slots = 0, is_idle.argsort(kind="stable")
-        loop.begin(slots, len(ids) - np.count_nonzero(is_idle))
+        loop.begin(slots, len(ids) - int(is_idle.sum()))
         while row < length and not (loop.is_finished or loop.is_in_doubt):
             row = loop.run(row, horizon, table, states, velocities, places, values)
             advance(loop.time)
