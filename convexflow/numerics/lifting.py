@@ -66,7 +66,7 @@ class Block:
         return slice(self.start, self.start + self.atom.size + (self.kind != "set"))
 
 
-def _both_readings(rule: _Rule) -> _Rule:
+def both_readings(rule: _Rule) -> _Rule:
     """Apply a rule to one lifting or several as given, and again to their `denoised` matrices."""
 
     @functools.wraps(rule)
@@ -140,7 +140,7 @@ class Lifting:
         inner = self.clean()
         return replace(result, denoised=(sparse.csc_array(clean @ inner.L), inner.E))
 
-    @_both_readings
+    @both_readings
     def scaled(self, factor: float) -> "Lifting":
         """Return the lifting of factor * C."""
         return replace(self, L=self.L * factor, shift=self.shift * factor)
@@ -149,7 +149,7 @@ class Lifting:
         """Return the lifting of C + vector."""
         return replace(self, shift=self.shift + vector)
 
-    @_both_readings
+    @both_readings
     def constrained(self, rows: Any, values: Array) -> "Lifting":
         """Add the equalities rows @ u = values."""
         E = sparse.vstack([self.E, sparse.csc_array(rows)], format="csc")
@@ -165,7 +165,7 @@ class Lifting:
 
     def pulled_back(self, matrix: Any) -> "Lifting":
         size = matrix.shape[1]
-        both = product([self, _unnamed(size, -np.inf, np.inf)])
+        both = product([self, unnamed(size, -np.inf, np.inf)])
         both = both.constrained(sparse.hstack([-self.L, matrix.tocsc()]), self.shift)
         return replace(both, L=both.L[self.size :], shift=np.zeros(size), coordinates=False)
 
@@ -198,7 +198,7 @@ def bounded(
     )
 
 
-def _unnamed(size: int, lower: float, upper: float) -> Lifting:
+def unnamed(size: int, lower: float, upper: float) -> Lifting:
     return bounded(np.full(size, lower), np.full(size, upper), names=np.full(size, -1))
 
 
@@ -206,10 +206,10 @@ def atomic(*atoms: Atom) -> Lifting:
     """Return the lifting of a set that declares no structure, or of a product of such sets."""
     *starts, size = itertools.accumulate((atom.size for atom in atoms), initial=0)
     blocks = (Block(atom, "set", start) for atom, start in zip(atoms, starts, strict=True))
-    return replace(_unnamed(size, -np.inf, np.inf), blocks=tuple(blocks))
+    return replace(unnamed(size, -np.inf, np.inf), blocks=tuple(blocks))
 
 
-@_both_readings
+@both_readings
 def product(parts: Sequence[Lifting]) -> Lifting:
     """Return the lifting of a Cartesian product, or of a sum of functions of separate parts."""
     starts = np.cumsum([0, *(part.variables for part in parts)])
@@ -245,7 +245,7 @@ def _block_diagonal(matrices: Sequence[Any]) -> Any:
     )
 
 
-@_both_readings
+@both_readings
 def minkowski_sum(parts: Sequence[Lifting]) -> Lifting:
     """Return the lifting of a sum of sets."""
     L = sparse.csc_array(sparse.hstack([part.L for part in parts], format="csc"))
@@ -253,7 +253,7 @@ def minkowski_sum(parts: Sequence[Lifting]) -> Lifting:
     return replace(product(parts), L=L, shift=shift, coordinates=False)
 
 
-@_both_readings
+@both_readings
 def intersection(parts: Sequence[Lifting]) -> Lifting:
     """Return the lifting of an intersection: the parts' points are set equal."""
     whole, size = product(parts), parts[0].size
@@ -263,147 +263,3 @@ def intersection(parts: Sequence[Lifting]) -> Lifting:
         whole.L[size:] - copies, np.tile(parts[0].shift, others) - whole.shift[size:]
     )
     return replace(whole, L=whole.L[:size], shift=parts[0].shift, coordinates=False)
-
-
-@_both_readings
-def conic(lifting: Lifting) -> Lifting:
-    """Write each y ∈ K as (y, t) in the cone over K, with t = 1."""
-    ends = [block.span.stop for block in lifting.blocks if block.kind == "set"]
-    if not ends:
-        return lifting
-    old = np.arange(lifting.variables)
-    moved = old + np.searchsorted(ends, old, side="right")
-    shape = (lifting.variables, lifting.variables + len(ends))
-    spread = sparse.csc_array((np.ones(len(old)), (old, moved)), shape=shape)
-    wider = replace(
-        lifting,
-        L=sparse.csc_array(lifting.L @ spread),
-        E=sparse.csc_array(lifting.E @ spread),
-        lower=np.insert(lifting.lower, ends, -np.inf),
-        upper=np.insert(lifting.upper, ends, np.inf),
-        cost=np.insert(lifting.cost, ends, 0.0),
-        names=np.insert(lifting.names, ends, -1),
-        blocks=tuple(
-            Block(
-                block.atom, "cone" if block.kind == "set" else block.kind, int(moved[block.start])
-            )
-            for block in lifting.blocks
-        ),
-    )
-    heights = sparse.eye_array(shape[1], format="csr")[np.array(ends) + np.arange(len(ends))]
-    return wider.constrained(heights, np.ones(len(ends)))
-
-
-def _homogeneous(lifting: Lifting) -> Lifting:
-    """Return the lifting of the closed cone over C × {1}, with the height as its last variable."""
-    lifting = conic(lifting)
-    has_lower, has_upper = np.isfinite(lifting.lower), np.isfinite(lifting.upper)
-    # u = anchor·t + v, where v keeps a sign, and v + slack = (upper − lower)·t between two bounds.
-    anchor = np.where(has_lower, lifting.lower, np.where(has_upper, lifting.upper, 0.0))
-    both = np.flatnonzero(has_lower & has_upper)
-    signed = replace(
-        lifting,
-        lower=np.where(has_lower, 0.0, -np.inf),
-        upper=np.where(has_upper & ~has_lower, 0.0, np.inf),
-    )
-    whole = product([signed, _unnamed(len(both) + 1, 0.0, np.inf)])
-
-    def padded(matrix: Any, slacks: Any, height: Array) -> Any:
-        middle = sparse.csc_array((matrix.shape[0], len(both))) if slacks is None else slacks
-        columns = [matrix, middle, sparse.csc_array(height[:, None])]
-        return sparse.csc_array(sparse.hstack(columns, format="csc"))
-
-    whole = replace(
-        whole,
-        L=padded(lifting.L, None, lifting.shift + lifting.L @ anchor),
-        shift=np.zeros(lifting.size),
-        E=padded(lifting.E, None, lifting.E @ anchor - lifting.e),
-        e=np.zeros(len(lifting.e)),
-    )
-    if not len(both):
-        return whole
-    chosen = sparse.eye_array(lifting.variables, format="csr")[both]
-    widths = (lifting.upper - lifting.lower)[both]
-    return whole.constrained(
-        padded(chosen, sparse.eye_array(len(both)), -widths), np.zeros(len(both))
-    )
-
-
-@_both_readings
-def hull(parts: Sequence[Lifting]) -> Lifting:
-    """Return the lifting of the closed convex hull of sets, none of which is empty."""
-    cones = [_homogeneous(part) for part in parts]
-    whole = minkowski_sum(cones)
-    heights = np.zeros((1, whole.variables))
-    heights[0, np.cumsum([cone.variables for cone in cones]) - 1] = 1.0
-    return whole.constrained(heights, np.ones(1))
-
-
-@_both_readings
-def conjugate(lifting: Lifting) -> Lifting:
-    """Return the lifting of h*, by conic duality; of σ_C for a set C that is not empty.
-
-    h*(x) = ⟨shift, x⟩ + min ⟨e, y⟩ + ⟨upper, p⟩ − ⟨lower, m⟩ over Lᵀx − Eᵀy − p + m − g = cost,
-    with p, m ≥ 0 at the finite bounds and g in the polars of the blocks.
-    """
-    lifting = conic(lifting)
-    above, below = (np.flatnonzero(np.isfinite(bound)) for bound in (lifting.upper, lifting.lower))
-    free, signed = lifting.size + len(lifting.e), len(above) + len(below)
-    spans = [np.arange(block.span.start, block.span.stop) for block in lifting.blocks]
-    starts = free + signed + np.cumsum([0, *map(len, spans)])
-    rows = np.concatenate([above, below, *spans])
-    signs = -np.ones(len(rows))
-    signs[len(above) : signed] = 1.0
-    units = sparse.csc_array(
-        (signs, rows, np.arange(len(rows) + 1)), shape=(lifting.variables, len(rows))
-    )
-    variables = free + len(rows)
-    lower, cost = np.full(variables, -np.inf), np.zeros(variables)
-    lower[free : free + signed] = 0.0
-    cost[: free + signed] = np.concatenate(
-        [lifting.shift, lifting.e, lifting.upper[above], -lifting.lower[below]]
-    )
-    columns = [lifting.L.T.tocsc(), *([-lifting.E.T.tocsc()] if len(lifting.e) else []), units]
-    return Lifting(
-        L=sparse.csc_array(
-            (
-                np.ones(lifting.size),
-                np.arange(lifting.size),
-                np.minimum(np.arange(variables + 1), lifting.size),
-            ),
-            shape=(lifting.size, variables),
-        ),
-        shift=np.zeros(lifting.size),
-        E=sparse.csc_array(sparse.hstack(columns, format="csc")),
-        e=lifting.cost,
-        lower=lower,
-        upper=np.full(variables, np.inf),
-        cost=cost,
-        names=np.concatenate([np.full(free, -1), lifting.names[rows]]),
-        count=lifting.count,
-        coordinates=lifting.coordinates,
-        blocks=tuple(
-            Block(block.atom, "polar" if block.kind == "cone" else "cone", int(start))
-            for block, start in zip(lifting.blocks, starts, strict=False)
-        ),
-    )
-
-
-@_both_readings
-def sublevel(lifting: Lifting, level: float) -> Lifting:
-    """Return the lifting of the set {x : h(x) ≤ level}."""
-    whole = product([lifting, _unnamed(1, -np.inf, level)])
-    whole = whole.constrained(np.append(lifting.cost, -1.0)[None], np.zeros(1))
-    return replace(
-        whole, L=whole.L[: lifting.size], shift=lifting.shift, cost=np.zeros(whole.variables)
-    )
-
-
-def polar(lifting: Lifting) -> Lifting:
-    """Return the lifting of {w : σ_C(w) ≤ 1}, for a set C that is not empty."""
-    return sublevel(conjugate(lifting), 1.0)
-
-
-def domain(lifting: Lifting) -> Lifting:
-    """Return the lifting of the set where h is finite."""
-    return replace(lifting, cost=np.zeros(lifting.variables))

@@ -8,7 +8,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, describe, largest
-from convexflow.numerics.lifting import conjugate
+from convexflow.numerics.duality import conjugate
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import ORACLES, Description
 from convexflow.sets.algebra.barrier import BarrierCone

@@ -9,7 +9,8 @@ import numpy as np
 
 from convexflow.errors import warn_inaccurate
 from convexflow.inputs import EPSILON, Array, Indices, largest, require_size
-from convexflow.numerics.lifting import Block, Lifting, conic
+from convexflow.numerics.duality import conic
+from convexflow.numerics.lifting import Block, Lifting
 from convexflow.symbolic.arrays import RationalArray, join
 from convexflow.symbolic.polytope import Polytope
 from convexflow.symbolic.reading import as_fraction, recognise

@@ -16,7 +16,8 @@ from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.active_set.tolerances import SOLVED
 from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded, is_breakdown
-from convexflow.numerics.lifting import Lifting, bounded, conic, product
+from convexflow.numerics.duality import conic
+from convexflow.numerics.lifting import Lifting, bounded, product
 from convexflow.numerics.polyhedral.certificates import EXACT, Certifier
 from convexflow.numerics.polyhedral.faces import face_of
 from convexflow.numerics.polyhedral.programme import Programme

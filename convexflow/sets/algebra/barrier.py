@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from convexflow.inputs import Array
 from convexflow.losses import Datafit
-from convexflow.numerics.lifting import Lifting, atomic, conjugate, domain
+from convexflow.numerics.duality import conjugate, domain
+from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.algebra.base import common, is_bounded
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import whole_space

@@ -7,7 +7,7 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, largest
-from convexflow.numerics import lifting
+from convexflow.numerics import duality, lifting
 from convexflow.numerics.polyhedral.solver import without_idle_bounds
 from convexflow.sets.algebra.barrier import project_on_common
 from convexflow.sets.algebra.base import (
@@ -109,7 +109,7 @@ class Hull(Expression):
         if len(parts) == 1:
             return parts[0]
         parts = [without_idle_bounds(part, self.__repr__) for part in parts]
-        return lifting.minkowski_sum(parts) if is_cone(self) else lifting.hull(parts)
+        return lifting.minkowski_sum(parts) if is_cone(self) else duality.hull(parts)
 
 
 def hull_of(sets: Iterable[ClosedConvexSet]) -> ClosedConvexSet:

@@ -7,7 +7,8 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, largest
-from convexflow.numerics.lifting import Lifting, polar
+from convexflow.numerics.duality import polar
+from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.polyhedral.solver import without_idle_bounds
 from convexflow.sets.algebra.base import Expression, gives, has_origin, is_bounded, is_cone, through
 from convexflow.sets.algebra.conic_form import lifted_constraints

@@ -13,7 +13,8 @@ from convexflow.inputs import Array, Shape, describe, largest
 from convexflow.losses import Datafit, as_datafit, distance_to
 from convexflow.numerics.active_set.tolerances import ROUNDING, STACKED
 from convexflow.numerics.claims import Infeasible, Query, Unbounded
-from convexflow.numerics.lifting import Lifting, conjugate
+from convexflow.numerics.duality import conjugate
+from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.polyhedral.solver import Solver
 from convexflow.sets.algebra.barrier import BarrierCone
 from convexflow.sets.algebra.base import is_bounded, is_cone
