@@ -27,6 +27,11 @@ def test_a_stiff_flow_damps_errors_and_a_plateau_does_not(name, seed):
     assert 0.5 <= ratio(name, seed, 1e-3) <= 100
 
 
+@pytest.mark.parametrize(("name", "seed"), [("psd", 44), ("nuclear", 47), ("groups", 53)])
+def test_faces_on_which_the_local_errors_say_least(name, seed):
+    assert 0.5 <= ratio(name, seed, 1e-3, reference_tol=1e-6) <= 100
+
+
 @pytest.mark.parametrize("options", [{"tol": 1e-3}, {}, {"method": "descent", "step": 0.01}])
 def test_a_smooth_flow_against_scipy(options):
     A, b, s = np.array([[1.0, 2, 0], [0, 1, 3]]), np.array([2.0, 1]), np.linspace(0, 3, 90)

@@ -8,6 +8,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.flows.attempts import Failure
+from convexflow.flows.estimate import ODE_MARGIN
 from convexflow.flows.face_ode.bound import Bound
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.face_fit import FaceFit
@@ -119,7 +120,7 @@ class Run:
             events,
             method=METHOD,
             horizon=s,
-            error_estimate=min(self._bound.errors.total + noise, bound),
+            error_estimate=min(ODE_MARGIN * self._bound.errors.total + noise, bound),
             error_bound=bound,
             at_rest=self._at_rest,
         )

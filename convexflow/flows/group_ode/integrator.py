@@ -8,6 +8,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError, warn_inaccurate
 from convexflow.flows.attempts import Failure
+from convexflow.flows.estimate import ODE_MARGIN
 from convexflow.flows.group_ode.face import ROUNDING, groups_in_use
 from convexflow.flows.group_ode.phase import Bound, Change, Phase
 from convexflow.flows.group_ode.span import Span
@@ -105,14 +106,14 @@ class Run:
         def path() -> Path:
             rounding = ROUNDING * (sum(norm(piece.origin) for piece in pieces) + norm(move))
             distance = span.length * (self._bound.total + rounding)
+            stray = max(self._bound.stray, ROUNDING) * largest(self._groups.radii)
             return Path(
                 problem,
                 GroupTrajectory(problem, span, [*pieces[:-1], pieces[-1].first(steps)]),
                 events,
                 method=METHOD,
                 horizon=s,
-                error_estimate=self._bound.errors.total
-                + max(self._bound.stray, ROUNDING) * largest(self._groups.radii),
+                error_estimate=ODE_MARGIN * (self._bound.errors.total + stray),
                 error_bound=problem.loss.A.norm * distance + EPSILON * norm(problem.w0),
             )
 
