@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from tests.sweeps.estimates import FLOWS, ratio
@@ -104,3 +105,11 @@ def test_the_summary_shows_the_estimate():
     path = cf.limiting_flow(cf.Ball(2), cf.LeastSquares(np.eye(2), [3, 1]), [-1, 1], horizon=2)
     assert f"error_estimate={path.error_estimate:.1e}" in repr(path)
     assert path.error_estimate < 1e-6 < path.error_bound
+
+
+def test_a_smooth_flow_with_many_rows_whose_defect_vanishes():
+    n = 301
+    loss = cf.LeastSquares(aslinearoperator(np.eye(n)), np.full(n, 3.0))
+    path = cf.mirror_flow(cf.Euclidean(cf.Box(np.zeros(n), 1)), loss, -np.ones(n), horizon=50)
+    # w reaches 0 at s = 1/3, and 1 after log(3/2) more. From then on w' = 2.
+    assert abs(path.dual(50) - (1 + 2 * (50 - 1 / 3 - np.log(1.5)))).max() <= path.error_estimate

@@ -63,7 +63,7 @@ class NewtonSystem:
 
     def _iterate(self, shifts: Any, right: Any) -> Any:
         """Run conjugate gradients for complex symmetric matrices, on all the systems at once."""
-        scale = largest(right)
+        scale = largest(right) or 1.0
         solution, residual = np.zeros_like(right), right / scale
         direction, square = residual, (residual * residual).sum(axis=1, keepdims=True)
         # The eigenbasis of a is far from orthogonal, so the residual is measured outside it.
