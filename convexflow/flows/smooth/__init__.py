@@ -36,6 +36,8 @@ _CRAWL = 0.05
 _SHARP = 2e-9
 # Whatever the cause, a window that adds less than this share to the time so far has stalled.
 _STALL = 1e-8
+# Steps that shrink to nothing before a failure of the mirror map end this near it, relative to w.
+_AT_FAULT = 256 * EPSILON
 
 
 def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
@@ -64,7 +66,7 @@ def integrate(problem: Problem, *, has_fallback: bool) -> Path | Failure:
     message = f"The flow of {problem.h!r} stopped at s = {stepper.state.s:.6g}: {fault}."
     if has_fallback:
         return Failure(ConvergenceError(message, path))
-    bad, reach = stepper.fault, 256 * EPSILON * stepper.dual_scale
+    bad, reach = stepper.fault, _AT_FAULT * stepper.dual_scale
     if bad is not None and largest(bad - problem.dual(stepper.state.z)) <= reach:
         # The mirror map fails within rounding of the path, and its own error says more.
         with np.errstate(all="ignore"):

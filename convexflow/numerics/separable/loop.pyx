@@ -87,6 +87,7 @@ cdef class Loop:
     cdef const Py_ssize_t[::1] ids
     cdef double[::1] safe
     cdef long long[::1] refused
+    # The slots that a sweep looks at. They are listed first, in a pass with no branch.
     cdef Py_ssize_t[::1] near
     # The slots whose place and x a batch records, and their number.
     cdef Py_ssize_t[::1] recorded
