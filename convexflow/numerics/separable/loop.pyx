@@ -8,7 +8,7 @@ threads, and one that spins while the other works slows both down.
 
 from libc.math cimport INFINITY, fabs, hypot, sqrt
 from libc.string cimport memcpy, memmove, memset
-from scipy.linalg.cython_blas cimport daxpy, ddot, drot, dtrsv
+from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, drot, dtrsv
 
 import numpy as np
 
@@ -33,6 +33,10 @@ cdef double SLICE = 1e8
 cdef enum:
     # OpenBLAS starts threads for longer vectors.
     PIECE = 10000
+    # It starts them for a matrix with more entries, which would also leave the nearest caches.
+    PANEL = 9000
+    # Its products take this many rows at a time.
+    GROUP = 4
     # The residual is made orthogonal to Q again after this many pivots, ...
     FULL_PASS = 8
     # ... and is computed from the data again after this many.
@@ -43,6 +47,7 @@ cdef enum:
     NONE = -1
 
 cdef int ONE = 1
+cdef double ZERO = 0, PLUS = 1, MINUS = -1
 
 
 cdef inline double dot(int n, const double* a, const double* b) noexcept nogil:
@@ -81,12 +86,16 @@ cdef class Loop:
     cdef const double[:, ::1] levels, knots
     cdef const double[::1] w0, lengths, units, target
     cdef signed char[::1] place
-    cdef double[::1] x, z, v, spare, y, goal
-    # The columns at hand. One cannot enter before z has travelled `safe`, or while it is `refused`.
+    cdef double[::1] x, z, v, spare, shares, y, goal
+    # The columns at hand. One cannot enter before `way` reaches `safe`, or while it is `refused`.
     cdef const double[:, ::1] columns
     cdef const Py_ssize_t[::1] ids
     cdef double[::1] safe
     cdef long long[::1] refused
+    # The rows that they fill. The last row of a tall A's factor has only what no x fits of b.
+    cdef int height
+    # The speed of z in those rows, and the length of its way there.
+    cdef double pace, way
     # The slots that a sweep looks at. They are listed first, in a pass with no branch.
     cdef Py_ssize_t[::1] near
     # The slots whose place and x a batch records, and their number.
@@ -106,7 +115,7 @@ cdef class Loop:
     def __init__(self, levels, knots, w0, lengths, units, place, x, int n):
         self.levels, self.knots, self.w0, self.lengths = levels, knots, w0, lengths
         self.units, self.place, self.x, self.n = units, place, x, n
-        self.z, self.v, self.spare = np.zeros((3, n))
+        self.z, self.v, self.spare, self.shares = np.zeros((4, n))
         self.y, self.goal = np.zeros((2, n + 1))
         self.active = np.zeros(n + 1, dtype=np.intp)
         self.Q, self.R = np.empty((0, n)), np.empty((0, 0))
@@ -116,7 +125,8 @@ cdef class Loop:
         self.ids, self.columns, self.target, self.target_size = ids, columns, target, target_size
         self.safe, self.refused = np.zeros(len(ids)), np.full(len(ids), -1, dtype=np.longlong)
         self.near = np.empty(len(ids), dtype=np.intp)
-        self.updates = FRESH
+        self.updates, self.way = FRESH, 0
+        self.height = self.n - (not columns[:, -1].any())
         with nogil:
             self.descend(False)
 
@@ -188,6 +198,7 @@ cdef class Loop:
                     if slot != NONE:
                         self.time += self.duration
                         self.travel += self.duration * self.speed
+                        self.way += self.duration * self.pace
                         add(self.n, self.duration, &self.v[0], &self.z[0])
                     memcpy(&states[row, 0], &self.z[0], size)
                     self.first_pivot = self.pivots
@@ -228,7 +239,7 @@ cdef class Loop:
         cdef double* safe = &self.safe[0]
         cdef int sweep, knot
         for sweep in range(2 if self.speed > 0 else 0):
-            reach = (self.travel + self.speed * (soonest if sweep else guess)) * (1 + 2 * TIE)
+            reach = self.way_after(soonest if sweep else guess)
             count = 0
             for slot in range(self.ids.shape[0]):
                 near[count] = slot
@@ -243,7 +254,7 @@ cdef class Loop:
                 self.work += self.n
                 up, down = self.levels[knot + 1, j] - w, w - self.levels[knot, j]
                 slack = ON_LEVEL * (fabs(self.w0[j]) + fabs(w)) + ROUNDING * self.travel * unit
-                safe[slot] = self.travel + (min(up, down) - slack) / (self.lengths[j] or unit)
+                safe[slot] = self.way + (min(up, down) - slack) / (self.lengths[j] or unit)
                 if safe[slot] > reach:
                     continue
                 rate = dot(self.n, &self.columns[slot, 0], &self.v[0])
@@ -256,7 +267,7 @@ cdef class Loop:
                     best, second, soonest = slot, soonest, duration
                     next_fastest, fastest = fastest, fabs(rate) / unit
                     self.side = 1 if rate > 0 else -1
-                    reach = min(reach, (self.travel + self.speed * soonest) * (1 + 2 * TIE))
+                    reach = min(reach, self.way_after(soonest))
                 elif duration < second or (duration == 0 and fabs(rate) / unit > next_fastest):
                     second, next_fastest = duration, fabs(rate) / unit
             if soonest <= guess:
@@ -267,6 +278,12 @@ cdef class Loop:
         else:
             self.is_tied = second - soonest <= TIE * (self.time + soonest)
         return best
+
+    cdef inline double way_after(self, double duration) noexcept nogil:
+        """Return what `way` will be after so long, and after all that ties with that time."""
+        if duration == INFINITY:
+            return INFINITY
+        return self.way + self.pace * (duration + 2 * TIE * (self.time + duration))
 
     cdef void refuse(self, Py_ssize_t slot) noexcept nogil:
         """Pass over a column until the next pivot, if its rate is no more than rounding."""
@@ -343,7 +360,8 @@ cdef class Loop:
             self.x[self.active[i]] = self.goal[i]
             terms += (self.goal[i] * self.units[self.active[i]]) ** 2
         self.scale = self.base + sqrt(terms)
-        self.speed = sqrt(dot(self.n, &self.v[0], &self.v[0]))
+        self.pace = sqrt(dot(self.height, &self.v[0], &self.v[0]))
+        self.speed = hypot(self.pace, self.v[self.n - 1] if self.height < self.n else 0)
         if self.speed <= ROUNDING * self.scale < INFINITY:
             self.speed = 0
         elif not self.speed > DOUBTFUL * self.scale:
@@ -382,10 +400,16 @@ cdef class Loop:
         self.orthogonalize(&self.v[0], &self.y[0])
 
     cdef void orthogonalize(self, double* vector, double* along) noexcept nogil:
-        """Move the vector's part in the span of Q into `along`, by modified Gram–Schmidt."""
+        """Move the vector's part in the span of Q into `along`, by Gram–Schmidt in panels."""
         cdef double share
-        cdef int i
-        for i in range(self.k):
+        cdef double* shares = &self.shares[0]
+        cdef int i, count, n = self.n, first = 0
+        while (count := min(PANEL // n, self.k - first) // GROUP * GROUP):
+            dgemv("T", &n, &count, &PLUS, &self.Q[first, 0], &n, vector, &ONE, &ZERO, shares, &ONE)
+            dgemv("N", &n, &count, &MINUS, &self.Q[first, 0], &n, shares, &ONE, &PLUS, vector, &ONE)
+            add(count, 1, shares, along + first)
+            first += count
+        for i in range(first, self.k):
             share = dot(self.n, &self.Q[i, 0], vector)
             add(self.n, -share, &self.Q[i, 0], vector)
             along[i] += share
