@@ -1,9 +1,8 @@
 """What rounding does to an exact flow: a bound, and a sharper estimate."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -41,16 +40,27 @@ class Stretch(Protocol):
     approach: float
 
 
-Solve = Callable[[Problem], tuple[Path, Sequence[Stretch]] | Failure]
+@dataclass(frozen=True)
+class Stretches:
+    """Consecutive stretches. `table` has a row for each number of a `Stretch`, in their order."""
+
+    table: Array
+    velocities: Sequence[Array] | Array
+
+    @classmethod
+    def of(cls, segments: Sequence[Stretch]) -> "Stretches":
+        rows = [(s.time, s.end, s.scale, s.gap, s.jump, s.approach) for s in segments]
+        return cls(np.array(rows).T, [segment.velocity for segment in segments])
 
 
-def error_bound(
-    problem: Problem, rounding: float, segments: Sequence[Stretch], horizon: float
-) -> float:
-    """Bound the effect of rounding on w, as docs/error-bound.md derives."""
-    times = np.minimum([*(segment.time for segment in segments), horizon], horizon)
+Solve = Callable[[Problem], tuple[Path, Stretches] | Failure]
+
+
+def error_bound(problem: Problem, rounding: float, table: Array, horizon: float) -> float:
+    """Bound the effect of rounding on w, from a table of `Stretches`: see docs/error-bound.md."""
+    times, _, scales, gaps, jumps, _ = table
+    times = np.minimum(np.append(times, horizon), horizon)
     durations = np.diff(times)
-    gaps, scales, jumps = np.array([(each.gap, each.scale, each.jump) for each in segments]).T
     # The true flow may be one segment ahead or behind, so its values are those of a neighbour.
     padded = np.pad(gaps, 1)
     gaps = gaps + np.maximum(padded[:-2], padded[2:])
@@ -76,7 +86,7 @@ def with_estimate(problem: Problem, solve: Solve) -> Path | Failure:
     return _estimated(problem, *found, solve)
 
 
-def up_to_last_event(problem: Problem, path: Path, segments: Sequence[Stretch]) -> Path:
+def up_to_last_event(problem: Problem, path: Path, segments: Stretches) -> Path:
     """Return the exact path of a flow that was stopped, with no time left for a second run.
 
     x just after the end of its last phase is not known, so it ends where that phase begins.
@@ -85,9 +95,7 @@ def up_to_last_event(problem: Problem, path: Path, segments: Sequence[Stretch]) 
     return _estimated(problem, path, segments, None)
 
 
-def _estimated(
-    problem: Problem, path: Path, segments: Sequence[Stretch], solve: Solve | None
-) -> Path:
+def _estimated(problem: Problem, path: Path, segments: Stretches, solve: Solve | None) -> Path:
     last = solution_of(path).trajectory.dual(path.times[-1:])
     size = max(largest(problem.w0), largest(last))
     error = _drift(problem, segments, float(path.times[-1]), problem.tol * size)
@@ -106,21 +114,20 @@ def _estimated(
     return path
 
 
-def _drift(problem: Problem, segments: Sequence[Stretch], end: float, harmless: float) -> float:
+def _drift(problem: Problem, segments: Stretches, end: float, harmless: float) -> float:
     """Return what the rounding error of the residual may have added up to, in an entry of w.
 
     It moves w directly. It also shifts each event, and for that time w has the wrong velocity.
     """
-    A, n = problem.loss.A, len(problem.loss.b)
-    drift, error, gain = 0.0, 0.0, largest(A.column_norms)
-    for before, after in itertools.pairwise(segments):
-        if after.time > end:
-            break
-        drift += EPSILON * (before.end - before.time) * before.scale
-        shift = drift / before.approach
-        if shift * after.jump * gain > harmless:
-            error = max(error, shift * largest(A.adjoint((after.velocity - before.velocity)[-n:])))
-    return max(error, drift * gain)
+    A, n, v = problem.loss.A, len(problem.loss.b), segments.velocities
+    times, ends, scales, _, jumps, approaches = segments.table
+    count, gain = int(times[1:].searchsorted(end, side="right")), largest(A.column_norms)
+    with np.errstate(all="ignore"):
+        drifts = (EPSILON * (ends[:count] - times[:count]) * scales[:count]).cumsum()
+        shifts = drifts / approaches[:count]
+        harmful = (shifts * jumps[1 : count + 1] * gain > harmless).nonzero()[0]
+    errors = (shifts.item(i) * largest(A.adjoint((v[i + 1] - v[i])[-n:])) for i in harmful)
+    return max((largest(drifts) * gain, *errors))
 
 
 def _rounded_apart(problem: Problem, path: Path, solve: Solve) -> float:

@@ -1,7 +1,6 @@
 """From a walk of the active-set solver to a path."""
 
 import math
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from convexflow.flows.exact.separable import compiled_path, run_compiled
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import Advance, tracker
-from convexflow.flows.rounding import Stretch, error_bound, up_to_last_event, with_estimate
+from convexflow.flows.rounding import Stretches, error_bound, up_to_last_event, with_estimate
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.solver import ActiveSet, Flow
 from convexflow.numerics.active_set.tolerances import SAME_TIME
@@ -38,13 +37,14 @@ def integrate(problem: Problem, most_cuts: int = MAX_CUTS) -> Path | Failure:
     return with_estimate(problem, partial(_solve, most_cuts=most_cuts))
 
 
-def _solve(problem: Problem, most_cuts: int) -> tuple[Path, Sequence[Stretch]] | Failure:
+def _solve(problem: Problem, most_cuts: int) -> tuple[Path, Stretches] | Failure:
     advance = tracker(problem)
     head, is_whole = run_compiled(problem, advance, _horizon)
     try:
         if head is not None and is_whole:
             return compiled_path(problem, head, _horizon)
-        return _careful_path(problem, most_cuts, head, advance)
+        path, segments = _careful_path(problem, most_cuts, head, advance)
+        return path, Stretches.of(segments)
     except (Infeasible, Unbounded):
         raise problem.start_error() from None
     except ConvergenceError as error:
@@ -124,7 +124,7 @@ def _path_so_far(problem: Problem, reading: Reading, flow: Flow, count: int) -> 
         with np.errstate(all="ignore"):
             path, error = _checked_path(problem, reading, flow, count)
         if POLYHEDRAL.accepts(error, min(problem.tol, EXACT_PATH.warn_above)):
-            return up_to_last_event(problem, path, flow.walk.segments[:count])
+            return up_to_last_event(problem, path, Stretches.of(flow.walk.segments[:count]))
         count //= 2
     return None
 
@@ -149,7 +149,9 @@ def _checked_path(problem: Problem, reading: Reading, flow: Flow, count: int) ->
         list_events(problem, reading.given, form, walk, phases),
         method="exact",
         horizon=horizon,
-        error_bound=error_bound(problem, walk.system.rounding, segments, horizon),
+        error_bound=error_bound(
+            problem, walk.system.rounding, Stretches.of(segments).table, horizon
+        ),
         exact=True,
         at_rest=at_rest,
     )

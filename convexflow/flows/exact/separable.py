@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,7 +10,7 @@ from convexflow.flows.exact.piecewise import PiecewiseLinear
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem, Request
 from convexflow.flows.progress import Advance
-from convexflow.flows.rounding import Stretch, error_bound, up_to_last_event
+from convexflow.flows.rounding import Stretches, error_bound, up_to_last_event
 from convexflow.flows.trajectory import Event
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME
@@ -68,20 +67,9 @@ def run_compiled(
     return found, is_whole
 
 
-@dataclass(slots=True)
-class _Stretch:
-    time: float
-    end: float
-    velocity: Array
-    scale: float
-    gap: float
-    jump: float
-    approach: float
-
-
 def compiled_path(
     problem: Problem, found: CompiledWalk, horizon_of: _Horizon
-) -> tuple[Path, list[Stretch]]:
+) -> tuple[Path, Stretches]:
     """Return the path of a walk's checked batches, and its segments."""
     # An interrupt may have come between a batch and its gaps.
     batches, stairs = found.batches[: len(found.gaps)], found.data.stairs
@@ -101,21 +89,11 @@ def compiled_path(
         times=times,
         method="exact",
         horizon=horizon,
-        error_bound=partial(_error_bound, problem, table, horizon),
+        error_bound=partial(error_bound, problem, ROUNDING, table, horizon),
         exact=True,
         at_rest=at_rest,
     )
-    return path, _stretches(table, v)
-
-
-def _stretches(table: Array, velocities: Array) -> list[Stretch]:
-    times, ends, *others = table.tolist()
-    return list(map(_Stretch, times, ends, velocities, *others))
-
-
-def _error_bound(problem: Problem, table: Array, horizon: float) -> float:
-    """Return the bound when it is read. It needs no velocities, so the path holds none."""
-    return error_bound(problem, ROUNDING, _stretches(table, np.empty((table.shape[1], 0))), horizon)
+    return path, Stretches(table, v)
 
 
 class _Phases:
@@ -136,7 +114,7 @@ class _Phases:
         self._times, self._losses = times, 0.5 * squares + problem.loss.offset
         self._moves = [(batch.ids, batch.places, batch.values) for batch in batches]
         self._start, self._is_support = stairs.start, stairs.is_support
-        self._first = stairs.parked(stairs.start, np.arange(len(stairs.start)))
+        self._first = stairs.first_x
         self._has_middle_knot = stairs.levels[1] == stairs.levels[2]
 
     def point(self, phase: int) -> Array:

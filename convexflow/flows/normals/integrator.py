@@ -15,7 +15,7 @@ from convexflow.flows.normals.walk import Phase, Walk
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import tracker
-from convexflow.flows.rounding import error_bound, up_to_last_event, with_estimate
+from convexflow.flows.rounding import Stretches, error_bound, up_to_last_event, with_estimate
 from convexflow.flows.trajectory import Event, Trajectory
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
@@ -32,7 +32,7 @@ def integrate(problem: Problem, source: Literal["project", "support_point"]) -> 
     return with_estimate(problem, partial(_solve, source=source))
 
 
-def _solve(problem: Problem, source: str) -> tuple[Path, list[Phase]] | Failure:
+def _solve(problem: Problem, source: str) -> tuple[Path, Stretches] | Failure:
     assert problem.set is not None
     # The flow on factor·C + shift is that on C in other units, with no digits lost to the shift.
     C, factor, shift = unmoved(problem.set)
@@ -55,7 +55,7 @@ def _solve(problem: Problem, source: str) -> tuple[Path, list[Phase]] | Failure:
                 "polyhedron, its oracle inexact, or the data badly conditioned."
             )
         )
-    return path, phases
+    return path, Stretches.of(phases)
 
 
 def _walk(problem: Problem, oracle: Oracle, units: Array, start: Array) -> tuple[Walk, list[Phase]]:
@@ -106,7 +106,8 @@ def _path_so_far(problem: Problem, walk: Walk, phases: list[Phase], count: int) 
         walk.check_coordinates()
     except ConvergenceError:
         return None
-    return up_to_last_event(problem, _path(problem, walk, phases[:count]), phases[:count])
+    phases = phases[:count]
+    return up_to_last_event(problem, _path(problem, walk, phases), Stretches.of(phases))
 
 
 def _is_event(phase: Phase) -> bool:
@@ -129,7 +130,7 @@ def _path(problem: Problem, walk: Walk, phases: list[Phase]) -> Path:
         events,
         method="exact",
         horizon=horizon,
-        error_bound=error_bound(problem, SOLVED, phases, horizon),
+        error_bound=error_bound(problem, SOLVED, Stretches.of(phases).table, horizon),
         exact=True,
         at_rest=at_rest,
     )

@@ -130,11 +130,13 @@ def _check_moved(
     speeds = _lengths(v)
     is_right &= _lengths(misses) <= EXACT * sizes[1:] + ROUNDING * times[1:] * speeds
 
-    lowest, highest = data.stairs.x_range(batch.places, ids)
-    is_on = (lowest <= x) & (x <= highest)
-    lowest, highest = data.stairs.w_range(batch.places, ids)
-    w = batch.states @ columns + w0
-    excess = np.maximum(lowest - np.minimum(w[:-1], w[1:]), np.maximum(w[:-1], w[1:]) - highest)
+    lowest, highest, least, most = data.stairs.ranges(batch.places, ids)
+    is_on = (least <= x) & (x <= most)
+    w = batch.states @ columns
+    w += w0
+    # Large new arrays cost more than the arithmetic, so two that are done with are used again.
+    excess = np.subtract(lowest, np.minimum(w[:-1], w[1:], out=least), out=least)
+    np.maximum(excess, np.maximum(w[:-1], w[1:], out=most) - highest, out=excess)
     is_on &= excess <= EXACT * np.abs(w0) + sizes[1:, None] * (EXACT * units)
     if batch.rests:
         rates, noise = v[-1] @ columns, EXACT * speeds[-1] * units + ROUNDING * terms[-1] * units
@@ -155,7 +157,7 @@ def _check_idle(
 ) -> tuple[Indices, Indices, Array]:
     """Return the idle columns that fail, the first segment in which each does, and `ahead`."""
     A, w0, states, count = data.A, data.w0, batch.states, len(batch)
-    lowest, highest = data.stairs.w_range(places, np.arange(len(places)))
+    lowest, highest = data.stairs.w_range(places)
     lowest[batch.ids], highest[batch.ids] = -np.inf, np.inf
     slack = np.where(at_hand, EXACT, -EXACT) * (np.abs(w0) + size * data.units)
     floor, ceiling = lowest - slack - w0, highest + slack - w0

@@ -20,7 +20,7 @@ def as_past(walk: CompiledWalk, form: Reduced) -> Past:
     variables = np.zeros((2, len(stairs.start)), dtype=np.intp)
     steps = (signs > 0).astype(np.intp) if stairs.is_support else slice(None)
     variables[steps, coordinates] = np.arange(len(signs))
-    past, parked = Past([], []), stairs.parked(stairs.start, np.arange(len(stairs.start)))
+    past, parked = Past([], []), stairs.first_x.copy()
     for batch, row, gap, places, x in _rows(walk):
         is_active = (places & 1).astype(bool)
         for i in np.flatnonzero(~is_active & (x != parked[batch.ids])):

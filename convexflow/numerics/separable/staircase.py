@@ -6,10 +6,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices
 from convexflow.numerics.lifting import Lifting
 
 Places: TypeAlias = NDArray[np.int8]
+# For each place, the rows of [levels; knots] that bound w, and those that bound x.
+_BOUNDS = np.array([[0, 1, 1, 2, 2], [1, 1, 2, 2, 3], [4, 4, 5, 5, 6], [4, 5, 5, 6, 6]])
 
 
 @dataclass(frozen=True)
@@ -26,20 +29,25 @@ class Staircase:
     start: Places
     is_support: bool
 
-    def parked(self, places: Places, ids: Indices) -> Array:
-        """Return x for the coordinates `ids` at these places, with 0 for an active one."""
-        return np.where(places & 1, 0.0, _pick(self.knots, places >> 1, ids))
+    @cached_property
+    def first_x(self) -> Array:
+        """x at `start`, which must not be changed."""
+        return _pick(self.knots, self.start >> 1)
 
-    def w_range(self, places: Places, ids: Indices) -> tuple[Array, Array]:
-        return _pick(self.levels, (places + 1) >> 1, ids), _pick(self.levels[1:], places >> 1, ids)
+    def w_range(self, places: Places) -> tuple[Array, Array]:
+        """Return the least and the greatest w of each coordinate, at these places."""
+        return _pick(self.levels, (places + 1) >> 1), _pick(self.levels[1:], places >> 1)
 
-    def x_range(self, places: Places, ids: Indices) -> tuple[Array, Array]:
-        return _pick(self.knots, places >> 1, ids), _pick(self.knots, (places + 1) >> 1, ids)
+    def ranges(self, places: Places, ids: Indices) -> Array:
+        """Return the least and the greatest w, and then x, for rows of places of some `ids`."""
+        steps = np.concatenate([self.levels.take(ids, axis=1), self.knots.take(ids, axis=1)])
+        table = steps[_BOUNDS].reshape(len(_BOUNDS), -1)
+        return table.take(places * np.intp(len(ids)) + np.arange(len(ids)), axis=1)
 
 
-def _pick(table: Array, rows: Places, ids: Indices) -> Array:
-    """Return table[rows, ids], several times faster."""
-    return table.take(rows * np.intp(table.shape[1]) + ids)
+def _pick(table: Array, rows: Places) -> Array:
+    """Return the entry in the given row of each column."""
+    return table.take(rows * np.intp(len(rows)) + np.arange(len(rows)))
 
 
 def is_box(lifting: Lifting) -> bool:

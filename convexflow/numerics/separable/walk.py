@@ -42,7 +42,7 @@ class CompiledWalk:
         self.gaps: list[Array] = []
         n, size = A.shape
         self._all = np.arange(size)
-        self._places, self._x = stairs.start.copy(), stairs.parked(stairs.start, self._all)
+        self._places, self._x = stairs.start.copy(), stairs.first_x.copy()
         self._loop = Loop(
             stairs.levels,
             stairs.knots,
@@ -116,7 +116,7 @@ class CompiledWalk:
     def _can_start(self) -> bool:
         """Return whether the units are safe, and the first x can be unique."""
         data = self.data
-        lowest, highest = data.stairs.w_range(self._places, self._all)
+        lowest, highest = data.stairs.w_range(self._places)
         rooms = np.minimum(data.w0 - lowest, highest - data.w0)
         if np.count_nonzero(rooms == 0) > len(data.b):
             return False
@@ -145,7 +145,7 @@ class CompiledWalk:
     def _stock(self, w: Array, rates: Array, kept: Indices, length: int) -> None:
         """Put the active columns at hand, those `kept`, and the likeliest to enter in a batch."""
         data, is_active = self.data, (self._places & 1).astype(bool)
-        lowest, highest = data.stairs.w_range(self._places, self._all)
+        lowest, highest = data.stairs.w_range(self._places)
         up, down = (highest - w) / data.units, (w - lowest) / data.units
         up[is_active] = down[is_active] = np.inf
         rates = rates / data.units
