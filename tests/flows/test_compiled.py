@@ -109,7 +109,19 @@ def test_a_wrong_segment_is_refused(fault, monkeypatch):
             return fault(5, *records) or end
 
     monkeypatch.setattr(walk, "Loop", Faulty)
-    assert sweep.compare(*problem(20, 60)) == ("careful" if fault is not_a_number else "both")
+    assert sweep.compare(*problem(20, 60)) == "both"
+
+
+@needs_loop
+def test_an_x_past_its_bound_is_refused(monkeypatch):
+    class Lax(walk.Loop):
+        def __init__(self, levels, knots, *others):
+            super().__init__(levels, knots + np.array([[0], [1e3], [1e3]]), *others)
+
+    monkeypatch.setattr(walk, "Loop", Lax)
+    _, A, b, _ = problem(20, 60)
+    h = cf.Indicator(cf.Box(np.zeros(60), np.full(60, 0.2)))
+    assert sweep.compare(h, A, b, -np.ones(60)) == "both"
 
 
 @needs_loop

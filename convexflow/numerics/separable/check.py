@@ -6,19 +6,24 @@ both ends (x, w) is on the staircase, in one place.
 Nearly all columns stay parked, far from a level, and a bound clears them. Take w at every few
 states, and let the others be within δ of the chords between those. By Cauchy–Schwarz, each wⱼ is
 then within ‖aⱼ‖δ of the range that was seen. Only the columns that this leaves in doubt are
-multiplied with all states. The scheme is our own.
+multiplied with all states. The scheme is our own. The products are taken here, and `equations`
+compares their entries.
 """
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from convexflow.inputs import EPSILON, Array, Indices, Mask, norm
+from convexflow.inputs import Array, Indices, Mask, norm
 from convexflow.numerics.active_set.tolerances import ROUNDING
 from convexflow.numerics.polyhedral.certificates import EXACT
 from convexflow.numerics.separable.staircase import Places, Staircase
 from convexflow.operators import LinearMap, blocks
+
+if TYPE_CHECKING:
+    from convexflow.numerics.separable.equations import Equations
 
 # The states between two at which w is taken, on average. More leave too many columns in doubt.
 _STRIDE = 12
@@ -85,6 +90,7 @@ class Data:
     w0: Array
     stairs: Staircase
     units: Array
+    equations: "Equations"
 
     def target(self, x: Array) -> tuple[Array, float]:
         """Return b − Ax, and the size of its terms."""
@@ -98,13 +104,17 @@ def check(data: Data, batch: Batch, places: Places, x: Array, at_hand: Mask) -> 
 
     A column that was not `at_hand` must stay clear of its levels, since the loop saw no tie there.
     """
-    idle = x.copy()
+    idle, columns, gaps = x.copy(), data.A.columns(batch.ids), np.empty(len(batch))
     idle[batch.ids] = 0.0
-    times = batch.times
-    sizes = np.maximum.accumulate(_lengths(batch.states))
-    is_right, gaps = _check_moved(data, batch, times, sizes, *data.target(idle))
-    ids, firsts, ahead = _check_idle(data, batch, times, sizes[-1], places, at_hand)
-    sound = len(batch) if is_right.all() else int(is_right.argmin())
+    fits, moves = batch.values @ columns.T, batch.states @ columns
+    sound, size = data.equations.sound(batch, fits, moves, *data.target(idle), gaps)
+    ids, firsts, ahead = _check_idle(data, batch, size, places, at_hand)
+    if batch.rests:
+        moving = np.setdiff1d(_moving(data, batch, ahead[1], places, at_hand), ids)
+        ids, firsts = (
+            np.append(ids, moving),
+            np.append(firsts, np.full(len(moving), len(batch) - 1)),
+        )
     good = min(sound, int(firsts.min(initial=sound)))
     if good == len(batch):
         return Verdict(good, ids, gaps, ahead)
@@ -113,73 +123,36 @@ def check(data: Data, batch: Batch, places: Places, x: Array, at_hand: Mask) -> 
     return Verdict(good, ids[:0] if is_faulty else ids[order[~at_hand[ids[order]]]], gaps, ahead)
 
 
-def _check_moved(
-    data: Data, batch: Batch, times: Array, sizes: Array, target: Array, target_size: float
-) -> tuple[Mask, Array]:
-    """Return which segments meet the equations in the coordinates that move, and their gaps."""
-    ids, x, v, durations = batch.ids, batch.values, batch.velocities, np.diff(times)
-    columns, w0, units = data.A.columns(ids), data.w0[ids], data.units[ids]
-    terms = target_size + _lengths(x * units)
-    misses = x @ columns.T
-    misses += v
-    misses -= target
-    is_right = _lengths(misses) <= EXACT * terms
-    np.multiply(v, durations[:, None], out=misses)
-    misses += batch.states[:-1]
-    misses -= batch.states[1:]
-    speeds = _lengths(v)
-    is_right &= _lengths(misses) <= EXACT * sizes[1:] + ROUNDING * times[1:] * speeds
-
-    lowest, highest, least, most = data.stairs.ranges(batch.places, ids)
-    is_on = (least <= x) & (x <= most)
-    w = batch.states @ columns
-    w += w0
-    # Large new arrays cost more than the arithmetic, so two that are done with are used again.
-    excess = np.subtract(lowest, np.minimum(w[:-1], w[1:], out=least), out=least)
-    np.maximum(excess, np.maximum(w[:-1], w[1:], out=most) - highest, out=excess)
-    is_on &= excess <= EXACT * np.abs(w0) + sizes[1:, None] * (EXACT * units)
-    if batch.rests:
-        rates, noise = v[-1] @ columns, EXACT * speeds[-1] * units + ROUNDING * terms[-1] * units
-        is_on[-1] &= _stays(rates, noise, lowest[-1], highest[-1])
-    # Complementarity fails by each active w's distance from its level, known to its rounding,
-    # times the x and the knot that it left.
-    knots = data.stairs.knots[:, ids]
-    masses = np.abs(x) + np.where(np.isfinite(knots), np.abs(knots), 0.0).max(axis=0)
-    masses *= batch.places & 1
-    travel = batch.table[:, 2] + durations * speeds
-    blur = masses @ (np.abs(w0) + np.abs(w).max(axis=0)) + travel * (masses @ units)
-    gaps = np.vecdot(np.maximum(excess, 0.0), masses) + EPSILON * blur
-    return is_right & is_on.all(axis=1), gaps
-
-
 def _check_idle(
-    data: Data, batch: Batch, times: Array, size: float, places: Places, at_hand: Mask
+    data: Data, batch: Batch, size: float, places: Places, at_hand: Mask
 ) -> tuple[Indices, Indices, Array]:
     """Return the idle columns that fail, the first segment in which each does, and `ahead`."""
-    A, w0, states, count = data.A, data.w0, batch.states, len(batch)
-    lowest, highest = data.stairs.w_range(places)
-    lowest[batch.ids], highest[batch.ids] = -np.inf, np.inf
-    slack = np.where(at_hand, EXACT, -EXACT) * (np.abs(w0) + size * data.units)
-    floor, ceiling = lowest - slack - w0, highest + slack - w0
-
+    A, states, exits, places = data.A, batch.states, data.equations.exits, places.copy()
+    places[batch.ids] = -1
     is_bounded = A.is_dense and math.prod(A.shape) > _SMALL
-    anchors = _anchors(batch) if is_bounded else np.arange(count + 1)
-    products = A.adjoint(np.vstack([states[anchors], batch.velocities[-1]]).T).T
-    seen, rates = products[:-1], products[-1]
-    blur = A.column_norms * _deviation(states, times, anchors) if is_bounded else 0.0
-    is_clear = (seen.min(axis=0) - blur >= floor) & (seen.max(axis=0) + blur <= ceiling)
-    suspects, firsts = np.flatnonzero(~is_clear), np.full(len(w0), count)
-    for run in blocks(len(suspects), max(A.shape[0], count)):
-        ids = suspects[run]
-        moves = states @ A.columns(ids) if is_bounded else seen[:, ids]
-        is_wrong = ~((moves >= floor[ids]) & (moves <= ceiling[ids]))
-        firsts[ids] = np.where(is_wrong.any(axis=0), (is_wrong.argmax(axis=0) - 1).clip(0), count)
-    if batch.rests:
-        speed, scale = norm(batch.velocities[-1]), batch.table[-1, 3]
-        noise = data.units * np.where(at_hand, EXACT * speed + ROUNDING * scale, ROUNDING * speed)
-        firsts[(firsts == count) & ~_stays(rates, noise, lowest, highest)] = count - 1
-    ids = np.flatnonzero(firsts < count)
-    return ids, firsts[ids], np.array([w0 + seen[-1], rates])
+    anchors = _anchors(batch) if is_bounded else None
+    seen = states if anchors is None else states[anchors]
+    products = A.adjoint(np.concatenate([seen, batch.velocities[-1:]]).T).T
+    blur = 0.0 if anchors is None else _deviation(states, batch.times, anchors)
+    found = exits(np.arange(len(places)), products[:-1], blur, size, places, at_hand)
+    if is_bounded and found.size:
+        runs = (found[0, run] for run in blocks(found.shape[1], max(A.shape[0], len(batch))))
+        found = np.hstack(
+            [exits(ids, states @ A.columns(ids), 0.0, size, places, at_hand) for ids in runs]
+        )
+    ahead = products[-2:].copy()
+    ahead[0] += data.w0
+    return found[0], np.maximum(found[1] - 1, 0), ahead
+
+
+def _moving(data: Data, batch: Batch, rates: Array, places: Places, at_hand: Mask) -> Indices:
+    """Return the columns whose w leaves its range, if it keeps a batch's last rates for ever."""
+    places, speed, scale = places.copy(), norm(batch.velocities[-1]), batch.table[-1, 3]
+    places[batch.ids] = batch.places[-1]
+    lowest, highest = data.stairs.w_range(places)
+    noise = data.units * np.where(at_hand, EXACT * speed + ROUNDING * scale, ROUNDING * speed)
+    stays_below = (rates <= noise) | (highest == np.inf)
+    return np.flatnonzero(~(stays_below & ((rates >= -noise) | (lowest == -np.inf))))
 
 
 def _anchors(batch: Batch) -> Indices:
@@ -197,17 +170,5 @@ def _deviation(states: Array, times: Array, anchors: Indices) -> float:
     shares = ((times[:-1] - before) / np.where(spans > 0, spans, 1.0)).clip(0, 1)
     weights = np.zeros((len(rows), len(anchors)))
     weights[rows, chords], weights[rows, chords + 1] = 1 - shares, shares
-    return float(_lengths(states[:-1] - weights @ states[anchors]).max())
-
-
-def _stays(rates: Array, noise: Array, lowest: Array, highest: Array) -> Mask:
-    """Return which w, moving at these rates for ever, stay in their ranges."""
-    stays_below = (rates <= noise) | (highest == np.inf)
-    return np.asarray(stays_below & ((rates >= -noise) | (lowest == -np.inf)))
-
-
-def _lengths(rows: Array) -> Array:
-    """Return the length of each row, or NaN where that overflows, so that it excuses nothing."""
-    lengths: Array = np.sqrt(np.vecdot(rows, rows))
-    lengths[lengths == np.inf] = np.nan
-    return lengths
+    misses = states[:-1] - weights @ states[anchors]
+    return math.sqrt(np.vecdot(misses, misses).max())

@@ -7,12 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from convexflow.caching import cached_property
-from convexflow.inputs import Array, Indices
+from convexflow.inputs import Array
 from convexflow.numerics.lifting import Lifting
 
 Places: TypeAlias = NDArray[np.int8]
-# For each place, the rows of [levels; knots] that bound w, and those that bound x.
-_BOUNDS = np.array([[0, 1, 1, 2, 2], [1, 1, 2, 2, 3], [4, 4, 5, 5, 6], [4, 5, 5, 6, 6]])
 
 
 @dataclass(frozen=True)
@@ -37,12 +35,6 @@ class Staircase:
     def w_range(self, places: Places) -> tuple[Array, Array]:
         """Return the least and the greatest w of each coordinate, at these places."""
         return _pick(self.levels, (places + 1) >> 1), _pick(self.levels[1:], places >> 1)
-
-    def ranges(self, places: Places, ids: Indices) -> Array:
-        """Return the least and the greatest w, and then x, for rows of places of some `ids`."""
-        steps = np.concatenate([self.levels.take(ids, axis=1), self.knots.take(ids, axis=1)])
-        table = steps[_BOUNDS].reshape(len(_BOUNDS), -1)
-        return table.take(places * np.intp(len(ids)) + np.arange(len(ids)), axis=1)
 
 
 def _pick(table: Array, rows: Places) -> Array:

@@ -12,6 +12,7 @@ from convexflow.numerics.separable.staircase import Staircase
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
 
 try:
+    from convexflow.numerics.separable.equations import Equations
     from convexflow.numerics.separable.loop import Loop
 
     IS_BUILT = True
@@ -37,22 +38,15 @@ class CompiledWalk:
     """A flow from its start. `batches` have passed the check, and `gaps` has an array for each."""
 
     def __init__(self, A: LinearMap, b: Array, w0: Array, stairs: Staircase) -> None:
-        self.data = Data(A, b, w0, stairs, power_of_two(A.column_norms))
+        units = power_of_two(A.column_norms)
+        flow = stairs.levels, stairs.knots, w0, A.column_norms, units
+        self.data = Data(A, b, w0, stairs, units, Equations(*flow))
         self.batches: list[Batch] = []
         self.gaps: list[Array] = []
         n, size = A.shape
         self._all = np.arange(size)
         self._places, self._x = stairs.start.copy(), stairs.first_x.copy()
-        self._loop = Loop(
-            stairs.levels,
-            stairs.knots,
-            w0,
-            A.column_norms,
-            self.data.units,
-            self._places,
-            self._x,
-            n,
-        )
+        self._loop = Loop(*flow, self._places, self._x, n)
         # Those two are the loop's own. These are as in the last segment that passed the check.
         self._good_places, self._good_x = self._places.copy(), self._x.copy()
         self._ids: Indices = self._all[:0]

@@ -1,0 +1,20 @@
+from convexflow.inputs import Array, Indices, Mask
+from convexflow.numerics.separable.check import Batch
+from convexflow.numerics.separable.staircase import Places
+
+class Equations:
+    def __init__(
+        self, levels: Array, knots: Array, w0: Array, lengths: Array, units: Array
+    ) -> None: ...
+    def sound(
+        self,
+        batch: Batch,
+        fits: Array,
+        moves: Array,
+        target: Array,
+        target_size: float,
+        gaps: Array,
+    ) -> tuple[int, float]: ...
+    def exits(
+        self, ids: Indices, moves: Array, blur: float, size: float, places: Places, at_hand: Mask
+    ) -> Indices: ...
