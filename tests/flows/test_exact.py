@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 
 import convexflow as cf
-from convexflow.numerics.active_set import screening, subproblem
+from convexflow.numerics.active_set import screening, subproblem, walk
 from tests.support.certificates import certificate_error
 from tests.support.polytopes import Assignments, Cube
 
@@ -288,6 +288,21 @@ def test_exchanges_spare_pivots_on_a_face_with_many_vertices(kind, monkeypatch):
         pivots.append(0)
         assert_same_flow(cf.limiting_flow(C, loss, w0), true)
     assert 2 * pivots[0] < pivots[1]
+
+
+def test_a_vertex_that_moves_by_rounding_does_not_hide_the_next_event(monkeypatch):
+    rng = np.random.default_rng(0)
+    loss = cf.LeastSquares(rng.standard_normal((12, 5, 5)), rng.standard_normal(12))
+    w0, direction = rng.standard_normal((5, 5)), walk.Walk._direction
+    true = cf.limiting_flow(cf.Birkhoff(5), loss, w0)
+
+    def blurred(self):
+        # The error of a direction when the active vertices have a condition number of 1e4.
+        exact = direction(self)
+        return exact + 3e-13 * rng.standard_normal(len(exact)) * exact.any()
+
+    monkeypatch.setattr(walk.Walk, "_direction", blurred)
+    assert_same_flow(cf.limiting_flow(Assignments((5, 5)), loss, w0), true)
 
 
 EXPRESSIONS = {

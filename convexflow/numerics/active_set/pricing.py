@@ -30,17 +30,18 @@ def best_vertex(system: System, costs: Costs, state: Array) -> int:
     return system.vertices.register(*max(found, key=itemgetter(0))[1:])
 
 
-def next_vertex(
+def next_vertices(
     system: System, costs: Costs, state: Array, direction: Array, reach: float, travel: float
-) -> int | None:
-    """Return the generator whose cost first reaches zero along a unit direction, before `reach`.
+) -> list[int]:
+    """Return generators, among them the first whose cost reaches zero along a unit direction.
 
-    The largest cost is convex and piecewise linear in the distance, so Newton's method from the
-    right ends on its first root.
+    The largest cost is convex and piecewise linear in the distance, so Newton's method from `reach`
+    ends on its first root. A generator that ties already may move by rounding alone, as the active
+    ones do. So it comes beside the best of the others, and the walk decides.
     """
     states = np.array([state, direction]).T
     pulled = system.pull(states)
-    best = None
+    best, tied = [], []
     for block in system.vertices.blocks:
         now, rates = system.block_push(block, states, pulled).T
         now = now + costs.values[block.span]
@@ -50,13 +51,14 @@ def next_vertex(
             room, rate = -now @ generator, rates @ generator
             if rate <= system.rounding * size or room >= reach * rate * (1 - SAME_TIME / 16):
                 break
-            best, reach = (block, generator), room / rate
             slack = costs.tol * (costs.size[block.span] @ np.abs(generator))
             if room <= slack + ROUNDING * travel * size:
-                return system.vertices.register(*best)
+                tied.append((block, generator))
+                break
+            best, reach = [(block, generator)], room / rate
         else:
             raise ConvergenceError(
                 f"{block.atom!r} gave {_MAX_CALLS} vertices in the search for one event. "
                 "Is it a polytope, as polyhedral = True says?"
             )
-    return None if best is None else system.vertices.register(*best)
+    return [system.vertices.register(*found) for found in tied + best]

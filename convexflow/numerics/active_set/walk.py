@@ -18,7 +18,7 @@ from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask
 from convexflow.numerics.active_set.exchange import Ties, exchange
 from convexflow.numerics.active_set.pool import Pool
-from convexflow.numerics.active_set.pricing import next_vertex
+from convexflow.numerics.active_set.pricing import next_vertices
 from convexflow.numerics.active_set.screening import NO_ROOM, Screen
 from convexflow.numerics.active_set.subproblem import Subproblem
 from convexflow.numerics.active_set.system import Costs, System
@@ -257,9 +257,10 @@ class Walk:
         direction = self._direction()
         slot, reach, rates = self._next_in_pool(direction, by_index)
         if system.vertices.blocks and reach > SAME_TIME * self._time * self.subproblem.speed:
-            variable = next_vertex(system, self.costs, self._state, direction, reach, self._travel)
-            if variable is not None and variable not in pool.ids:
-                pool.add_vertex(variable, self._state)
+            found = next_vertices(system, self.costs, self._state, direction, reach, self._travel)
+            if new := [variable for variable in found if variable not in pool.ids]:
+                for variable in new:
+                    pool.add_vertex(variable, self._state)
                 return self._next_in_pool(direction, by_index)
         return slot, reach, rates
 
