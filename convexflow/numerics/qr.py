@@ -72,9 +72,9 @@ class UpdatedQR:
         solution: Array = dtrtrs(self._R[:, : self.count], right, 0, int(transposed))[0]
         return solution
 
-    def inverse(self) -> Array:
-        """Return R⁻¹."""
-        return _inverse(self._R[: self.count, : self.count])
+    def coordinates(self, columns: Array) -> Array:
+        """Return R⁻¹Qᵀ times some columns, given as rows."""
+        return _solved(self._R[: self.count, : self.count], self.basis @ columns.T)
 
     def replace(self, columns: Array) -> None:
         """Factor as many other columns, given as rows."""
@@ -100,12 +100,12 @@ class UpdatedQR:
         self._Q, self._R = Q, R
 
 
-def _inverse(triangle: Array) -> Array:
-    """Invert an upper triangle by halves, so that SciPy's BLAS starts no threads beside NumPy's."""
+def _solved(triangle: Array, right: Array) -> Array:
+    """Solve in place and by halves, so that SciPy's BLAS starts no threads beside NumPy's."""
     if len(triangle) <= _UNTHREADED:
-        return np.asarray(np.triu(dtrtri(triangle)[0]))
-    half, result = len(triangle) // 2, np.zeros(triangle.shape)
-    result[:half, :half] = top = _inverse(triangle[:half, :half])
-    result[half:, half:] = bottom = _inverse(triangle[half:, half:])
-    result[:half, half:] = -(top @ triangle[:half, half:]) @ bottom
-    return result
+        right[:] = np.triu(dtrtri(triangle)[0]) @ right
+        return right
+    half = len(triangle) // 2
+    right[:half] -= triangle[:half, half:] @ _solved(triangle[half:, half:], right[half:])
+    _solved(triangle[:half, :half], right[:half])
+    return right

@@ -2,15 +2,15 @@
 
 A face with many vertices is covered by thin simplices. On its way to the next minimiser x passes
 through many, and each costs a pivot. These pivots leave the span of the active columns as it is,
-and so the minimiser too. They need no factor and no solve, only one row and one column of the
-simplex tableau T = B⁻¹[I, spare columns]. The result is a start for `Subproblem`, which solves
-again. The scheme is our own.
+and so the minimiser too. They need no new factor, only the simplex tableau T, which gives the spare
+vertices in terms of the active ones. The result is a start for `Subproblem`, which solves again.
+The scheme is our own.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import daxpy, dscal
 
 from convexflow.inputs import Array, Indices, norm
 from convexflow.numerics.active_set.pool import Pool
@@ -23,14 +23,16 @@ from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
 _DELAY = 32
 # A smaller pivot would leave the active columns, which have about unit length, nearly dependent.
 _LEAST_PIVOT = 1e-4
-# There is room for this many new vertices from the oracle.
+# One exchange takes at most this many new vertices from the oracle.
 _NEW_VERTICES = 24
 # A way through more simplices than this for each active vertex is left to `Subproblem`.
 _PIVOTS_EACH = 20
 # A weight of 0 is held as this, so that a rate can be divided by it.
 _TINY = 1e-200
-# A step of this share of the way so far seldom passes an event, and its square is above rounding.
-_STEP = 1e-5
+# Steps, as shares of the way so far. The first seldom passes an event, and then the second is tried.
+_STEPS = (1e-5, 1e-7)
+# The share of a step that goes aside. It must stay above rounding.
+_ASIDE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -51,57 +53,67 @@ class Ties:
 
     def farthest(self, direction: Array, heading: Array) -> int | None:
         """Ask the oracle for the farthest in a direction, of those that stay tied on `heading`."""
-        step = _STEP * self.travel * (heading + _STEP * direction / norm(direction))
-        variable = best_vertex(self.system, self.costs, self.state + step)
-        if variable not in self.pool.ids:
-            self.pool.add_vertex(variable, self.state)
-        slot = int((self.pool.ids == variable).argmax())
-        return slot if slot in self.slots() else None
+        pool, step = self.pool, self.travel * (heading + _ASIDE * direction / norm(direction))
+        for share in _STEPS:
+            variable = best_vertex(self.system, self.costs, self.state + share * step)
+            if variable not in pool.ids:
+                pool.add_vertex(variable, self.state)
+            slot = int((pool.ids == variable).argmax())
+            if -pool.cost[slot] <= pool.slack[slot] + ROUNDING * self.travel:
+                return slot if pool.side[slot] else None
+        return None
 
 
 def exchange(fit: Subproblem, ties: Ties, goal: Array) -> tuple[Indices, Array]:
     """Return the slots and weights of a point as far towards `goal` as tied vertices lead."""
     qr, pool, spare, heading = fit.qr, ties.pool, ties.slots(), fit.velocity / (fit.speed or 1.0)
-    k, active, way, left = qr.count, fit.slots.copy(), goal - fit.values, 1.0
-    values = np.maximum(fit.values, _TINY)
+    k, way, left, values = qr.count, goal - fit.values, 1.0, np.maximum(fit.values, _TINY)
     # A column is in the span if it is orthogonal to a generic normal of the span. An error here
     # costs only a worse start.
     probe = qr.split(np.sin(np.arange(1.0, qr.basis.shape[1] + 1) ** 2))[1]
-    others: list[int] = spare[np.abs(pool.columns.dot(probe)[spare]) <= SOLVED].tolist()
-    first = np.zeros((k, k + len(others) + _NEW_VERTICES))
-    first[:, :k] = qr.inverse()
-    first[:, k : k + len(others)] = first[:, :k] @ (qr.basis @ pool.columns[others].T)
+    spare = spare[np.abs(pool.columns.dot(probe)[spare]) <= SOLVED]
+    # The vertices of T's rows and columns, as places in `slots`. The first k are those of `qr`.
+    slots = [*fit.slots.tolist(), *spare.tolist()]
+    active, others = list(range(k)), list(range(k, len(slots)))
+    first = np.hstack([qr.coordinates(pool.columns[spare]), np.zeros((k, _NEW_VERTICES))])
     U, V, held = np.empty((_DELAY, k)), np.empty((_DELAY, first.shape[1])), 0
     for _ in range(_PIVOTS_EACH * k):
         # The weight that falls fastest for its size is the first to reach 0.
         i = int((way / values).argmin())
         weight, fall = values.item(i), -way.item(i)
         if weight >= left * fall:
-            return active, np.maximum(values + left * way, 0.0)
+            values = np.maximum(values + left * way, 0.0)
+            break
         np.maximum(daxpy(way, values, k, weight / fall), _TINY, out=values)
         values[i], left = _TINY, left - weight / fall
         # Row i of T is negative for the vertices beyond the facet that the point has reached.
         row = np.subtract(first[i], U[:held, i].dot(V[:held]), out=V[held])
-        j = k + int(row[k:].argmin())
+        j = int(row.argmin())
         if row.item(j) > -_LEAST_PIVOT:
-            j = k + len(others)
-            slot = ties.farthest(-row[:k].dot(qr.basis), heading) if j < len(row) else None
+            j, heights, shares = len(others), np.zeros(len(slots)), np.zeros(len(slots))
+            heights[others], heights[active[i]] = row[:j], 1.0
+            normal = qr.solve(-heights[:k], transposed=True).dot(qr.basis)
+            slot = ties.farthest(normal, heading) if j < len(row) else None
             if slot is None or abs(pool.columns[slot].dot(probe)) > SOLVED:
                 break
-            new = qr.basis.dot(pool.columns[slot])
-            first[:, j], V[: held + 1, j] = first[:, :k].dot(new), V[: held + 1, :k].dot(new)
+            shares[:k] = qr.solve(qr.basis.dot(pool.columns[slot]))
+            row[j] = heights.dot(shares)
             if row[j] > -_LEAST_PIVOT:
                 break
-            others.append(slot)
+            gone = shares[others]
+            first[:, j] = shares[active] + first[:, :j].dot(gone)
+            V[:held, j] = V[:held, :j].dot(gone)
+            others.append(len(slots))
+            slots.append(slot)
         pivot = row.item(j)
         column = np.subtract(first[:, j], V[:held, j].dot(U[:held]), out=U[held])
         column[i] = pivot - 1.0
         way = daxpy(column, way, k, fall / pivot)
         # The vertex that leaves takes the column of the one that enters.
         row[j] = pivot + 1.0
-        row /= pivot
-        active[i], others[j - k], held = others[j - k], active.item(i), held + 1
+        dscal(1.0 / pivot, row)
+        active[i], others[j], held = others[j], active[i], held + 1
         if held == _DELAY:
             first -= U.T @ V
             held = 0
-    return active, values
+    return np.array(slots)[active], values
