@@ -20,7 +20,7 @@ from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
 
 # The tableau is held as T₀ − UᵀV, and multiplied out after this many pivots.
-_DELAY = 32
+_DELAY = 48
 # A smaller pivot would leave the active columns, which have about unit length, nearly dependent.
 _LEAST_PIVOT = 1e-4
 # One exchange takes at most this many new vertices from the oracle.

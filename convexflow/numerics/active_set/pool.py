@@ -7,7 +7,7 @@ from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.scaling import power_of_two
 from convexflow.operators import LinearMap
 
-_FIELDS = ("ids", "unit", "lower", "upper", "parked", "side", "start", "size", "cost")
+_FIELDS = ("unit", "lower", "upper", "parked", "side", "start", "size", "cost", "slack")
 
 
 class Pool:
@@ -29,17 +29,15 @@ class Pool:
     start: Array
     size: Array
     cost: Array
+    # A cost within this of zero was a tie at the start.
+    slack: Array
 
     def __init__(self, system: System, costs: Costs, parked: Array) -> None:
         self._system, self._costs, self._parked = system, costs, parked
-        for name in _FIELDS:
-            setattr(self, name, np.zeros(0))
-        self.ids = np.zeros(0, dtype=np.intp)
-        # The columns are the first rows of a buffer, so that a change copies only what changes.
-        self.columns = self._buffer = np.zeros((0, len(system.target)))
-        self.loose: Indices = self.ids
-        # A cost within this of zero was a tie at the start.
-        self.slack: Array = np.zeros(0)
+        # The columns and the fields are views of these, so that a change copies only what changes.
+        self._buffer, self._table = np.zeros((0, len(system.target))), np.zeros((len(_FIELDS), 0))
+        self.loose: Indices = np.zeros(0, dtype=np.intp)
+        self._hold(self.loose)
 
     def add(self, ids: Indices, state: Array) -> None:
         """Add variables of the system that are not in the pool yet."""
@@ -54,14 +52,13 @@ class Pool:
         """Add a generator that an oracle gave."""
         system, costs = self._system, self._costs
         block, generator = system.vertices.of(variable)
-        starts = costs.values[block.span] @ generator, costs.size[block.span] @ np.abs(generator)
-        self._extend(
-            np.array([variable]),
-            system.block_column(block, generator)[None],
-            np.array([norm(system.sizes[block.span] * generator)]),
-            tuple(np.array([0.0, np.inf, 0.0, *starts])[:, None]),
-            state,
-        )
+        column = system.block_column(block, generator)
+        unit = float(power_of_two(max(norm(column), norm(system.sizes[block.span] * generator))))
+        start = costs.values[block.span].dot(generator) / unit
+        size = costs.size[block.span].dot(np.abs(generator)) / unit
+        self._hold(np.concatenate([self.ids, [variable]]))
+        cost = start + np.divide(column, unit, out=self.columns[-1]).dot(state)
+        self._rows[:, -1] = unit, 0.0, np.inf, 0.0, 1.0, start, size, cost, costs.tol * size
 
     def add_artificials(self, rows: Indices, state: Array) -> None:
         """Add the artificial variables of some equalities."""
@@ -74,26 +71,30 @@ class Pool:
         self, ids: Indices, columns: Array, sizes: Array, data: tuple[Array, ...], state: Array
     ) -> None:
         lower, upper, parked, start, size = data
-        lengths = LinearMap(columns.T).column_norms if len(ids) != 1 else norm(columns)
-        unit = power_of_two(np.maximum(lengths, sizes))
-        count, total = len(self.ids), len(self.ids) + len(ids)
-        if total > len(self._buffer):
-            self._buffer = np.empty((total + total // 3, columns.shape[1]))
-            self._buffer[:count] = self.columns
-        self.columns = self._buffer[:total]
+        unit, count = (
+            power_of_two(np.maximum(LinearMap(columns.T).column_norms, sizes)),
+            len(self.ids),
+        )
+        self._hold(np.concatenate([self.ids, ids]))
         columns = np.multiply(columns, 1 / unit[:, None], out=self.columns[count:])
         rises, falls = parked < upper, parked > lower
-        loose = count + np.flatnonzero(rises & falls)
-        self.loose = np.concatenate([self.loose, loose])
-        start = start / unit
-        new = (
-            *(ids, unit, lower * unit, upper * unit, parked * unit),
-            *(1.0 * rises - falls, start, size / unit, start + columns @ state),
+        self.loose = np.concatenate([self.loose, count + np.flatnonzero(rises & falls)])
+        start, size = start / unit, size / unit
+        self._rows[:, count:] = (
+            *(unit, lower * unit, upper * unit, parked * unit, 1.0 * rises - falls),
+            *(start, size, start + columns @ state, self._costs.tol * size),
         )
-        for name, values in zip(_FIELDS, new, strict=True):
-            old = getattr(self, name)
-            setattr(self, name, np.concatenate([old, values]) if len(old) else values)
-        self.slack = self._costs.tol * self.size
+
+    def _hold(self, ids: Indices) -> None:
+        """Have a slot for each of `ids`. Those that exist keep their numbers."""
+        if len(ids) > len(self._buffer):
+            room, count = len(ids) + len(ids) // 3, len(self.ids)
+            self._buffer = np.empty((room, self._buffer.shape[1]))
+            self._table = np.empty((len(_FIELDS), room))
+            self._buffer[:count], self._table[:, :count] = self.columns, self._rows
+        self.ids, self.columns = ids, self._buffer[: len(ids)]
+        self._rows: Array = self._table[:, : len(ids)]
+        vars(self).update(zip(_FIELDS, self._rows, strict=True))
 
     def keep(self, kept: Mask) -> Indices:
         """Drop the other slots, and return the new number of each old slot that stays."""
@@ -102,10 +103,8 @@ class Pool:
         order, renumbered = np.arange(count), np.arange(len(kept))
         order[holes], renumbered[movers] = movers, holes
         self.loose = renumbered[self.loose[kept[self.loose]]]
-        for name in (*_FIELDS, "slack"):
-            setattr(self, name, getattr(self, name)[order])
-        self._buffer[holes] = self._buffer[movers]
-        self.columns = self._buffer[:count]
+        self._buffer[holes], self._table[:, holes] = self._buffer[movers], self._table[:, movers]
+        self._hold(self.ids[order])
         return renumbered
 
     def slots(self, ids: Indices) -> Indices:

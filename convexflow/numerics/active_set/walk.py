@@ -35,9 +35,9 @@ _PATIENCE = 50
 # One time takes a few pivots for each row and column. This many for each means a numerical cycle.
 _PIVOTS_EACH = 200
 # Inactive vertices that stay at hand, since they often come back and then spare the oracle.
-_SPARE_VERTICES = 96
+_SPARE_VERTICES = 144
 # From this many active vertices on, an event takes enough pivots to pay for a tableau.
-_CROWDED = 24
+_CROWDED = 12
 
 
 @dataclass(slots=True)
@@ -232,7 +232,8 @@ class Walk:
             self._time += duration
             self._travel += reach
             self._state = self._state + duration * fit.velocity
-            pool.cost = daxpy(rates, pool.cost, len(rates), reach) if len(rates) else pool.cost
+            if len(rates):
+                daxpy(rates, pool.cost, len(rates), reach)
         if slot >= 0 and longest == math.inf:
             self._enter(slot, by_index=False)
 
@@ -360,7 +361,7 @@ class Walk:
         del self.segments[self.checked :]
         self._time, self._travel, self._state = segment.time, segment.travel, segment.state
         self.subproblem.restore(pool.slots(segment.ids), segment.changes)
-        pool.cost = pool.start + pool.columns @ self._state
+        pool.cost[:] = pool.start + pool.columns @ self._state
 
     def _drop_stale_vertices(self) -> None:
         pool = self._pool
