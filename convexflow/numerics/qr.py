@@ -103,7 +103,7 @@ class UpdatedQR:
 def _solved(triangle: Array, right: Array) -> Array:
     """Solve in place and by halves, so that SciPy's BLAS starts no threads beside NumPy's."""
     if len(triangle) <= _UNTHREADED:
-        right[:] = np.triu(dtrtri(triangle)[0]) @ right
+        right[:] = dtrtri(triangle)[0] @ right
         return right
     half = len(triangle) // 2
     right[:half] -= triangle[:half, half:] @ _solved(triangle[half:, half:], right[half:])

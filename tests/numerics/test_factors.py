@@ -21,6 +21,18 @@ def test_updated_qr_follows_its_columns():
             np.testing.assert_allclose(qr.solve(qr.basis @ b), expected, rtol=1e-8, atol=1e-11)
 
 
+def test_updated_qr_gives_the_coordinates_of_columns_in_its_span():
+    rng = np.random.default_rng(0)
+    qr, columns = UpdatedQR(200), rng.standard_normal((160, 200))
+    for column in columns:
+        qr.append(*qr.split(column))
+    for position in (150, 70, 0):
+        qr.delete(position)
+    shares = rng.standard_normal((157, 5))
+    mixed = shares.T @ np.delete(columns, [0, 70, 150], axis=0)
+    np.testing.assert_allclose(qr.coordinates(mixed), shares, atol=1e-12)
+
+
 def test_rank_one_changes_of_a_cholesky_factor():
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((9, 6))
