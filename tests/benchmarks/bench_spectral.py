@@ -1,10 +1,12 @@
 """The flow on the PSD cone against the paper's recipe and a stiff solver, and at size."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
 import convexflow as cf
-from tests.benchmarks.harness import Row, peak_memory, timed
+from tests.benchmarks.harness import Row, peak_memory, timed, timed_in_turns
 from tests.benchmarks.peers import paper_problem, paper_recipe, sensing_problem, smooth_lsoda
 
 
@@ -48,13 +50,12 @@ def _row(work, problem, horizon, repeats=1):
 
 
 def _against_lsoda(work, problem, horizon, target, repeats):
-    row, expected = _row(work, problem, horizon, repeats=5)
+    row, expected = _row(work, problem, horizon)
     # At a looser tolerance LSODA steps over the transitions, or fails.
-    runs = [
-        timed(lambda rtol=rtol: smooth_lsoda(*problem, _times(horizon), rtol=rtol), repeats)
-        for rtol in (1e-7, 1e-8)
-    ]
-    duals, row.peer_seconds = min(runs, key=lambda run: run[1])
+    peers = {r: partial(smooth_lsoda, *problem, _times(horizon), rtol=r) for r in (1e-7, 1e-8)}
+    runs = timed_in_turns({"ours": partial(_flow, problem, horizon), **peers}, repeats)
+    row.seconds = runs.pop("ours")[1]
+    duals, row.peer_seconds = min(runs.values(), key=lambda run: run[1])
     error = _distance(duals, expected)
     assert error < 1e-4, error
     row.peer, row.target = "LSODA, mu=1e6", target
@@ -85,7 +86,7 @@ def paper_against_recipe():
 
 def sensing_against_lsoda():
     work = "PSD sensing, d=40, n=240"
-    return _against_lsoda(work, sensing_problem(40, 240), 2, target=25, repeats=1)
+    return _against_lsoda(work, sensing_problem(40, 240), 2, target=25, repeats=5)
 
 
 def large_sensing():
