@@ -29,7 +29,7 @@ _NEW_VERTICES = 24
 _PIVOTS_EACH = 20
 # A weight of 0 is held as this, so that a rate can be divided by it.
 _TINY = 1e-200
-# Steps, as shares of the way so far. The first seldom passes an event, and then the second is tried.
+# Steps, as shares of the way so far. The second is for when the first passes an event.
 _STEPS = (1e-5, 1e-7)
 # The share of a step that goes aside. It must stay above rounding.
 _ASIDE = 1e-5
