@@ -76,7 +76,7 @@ FLOWS = {
     "explicit": partial(ORTHANT, horizon=1, method="explicit", step=0.03),
     "fixed steps": partial(ORTHANT, horizon=1, method="projected", step=0.03),
     "network": partial(networks.diagonal_network, squares(5, 3), 1e-3, 0, horizon=1, tol=1e-4),
-    "network limit": partial(networks.diagonal_network_limit, squares(20, 15), 1e-3, 0),
+    "network limit": partial(networks.diagonal_network_limit, squares(50, 40), 1e-3, 0),
     # These refine whole passes.
     "projected": partial(
         limiting, OnlyFaces(cf.Orthant(3)), squares(5, 3, 2), -np.ones(3), horizon=1, tol=1e-3
