@@ -97,6 +97,7 @@ class Embedding:
             places[i, j] = places[j, i] = np.arange(len(i))
             rows = self._stack.reshape(len(self.b), -1)
             self._packed = rows.take(i * self.order + j, axis=1), places
+        self.is_packed = self._packed is not None
 
     def _symmetric_stack(self) -> Array | None:
         """Return the Aᵢ as one array, if that is small or is the array that the loss holds."""
@@ -113,6 +114,9 @@ class Embedding:
         """Return (⟨Aᵢ, X⟩)ᵢ for a symmetric X."""
         if self._stack is None:
             return self._map.apply(self.layout.point(X))
+        if self._packed is not None:
+            triangles, places = self._packed
+            return np.asarray(triangles.dot(np.bincount(places.ravel(), X.ravel())))
         return self._stack.reshape(len(self.b), -1) @ X.ravel()
 
     def adjoint(self, z: Array) -> Array:

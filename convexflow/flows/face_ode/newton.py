@@ -26,8 +26,10 @@ _PULL_FLOOR = 1e-13
 # that would cost as many digits.
 _STIFF = 1e-4
 # The correction is about as large as the tolerance, so a few digits of it are enough.
-_ITERATIVE_TOL = 1e-3
+_ITERATIVE_TOL = 2e-3
 _MAX_ITERATIONS = 5
+# The overhead of an iteration of conjugate gradients is that of products with so many entries.
+_OVERHEAD = 2**17
 # From this order SciPy's LAPACK wakes threads of its own, which contend with NumPy's.
 _THREADED = 128
 
@@ -44,7 +46,9 @@ class Corrector:
         self._repeats = 1 + np.eye(rank, data.order).ravel()
         # T must stay small beside a large A.
         is_small = len(data.b) * rank * data.order <= BLOCK_ENTRIES
-        self._is_direct = data.is_dense and (is_small or 5 * rank <= data.order)
+        self._can_factor = data.is_dense and (is_small or 5 * rank <= data.order)
+        # How many iterations of conjugate gradients a solve may take.
+        self._budget = _break_even(data, rank) if self._can_factor else 2 * len(self._upper)
 
     def solve(self, guess: Node, last: Node, base: Array, tau: float) -> Node | None:
         """Return the node after `last`, or None if the guess was too far from it."""
@@ -77,17 +81,16 @@ class Corrector:
         curvature.reshape(self._rank, -1)[:, self._rank :] += gaps / masses[:, None]
         slope = U.T.dot(node.W + pull * previous).dot(E).ravel()
         slope[diagonal] -= pull * weights + pair.level
-        if self._is_direct:
+        if self._budget:
+            residual = data.b - data.apply(pair.primal())
+            pushed = U.T.dot(data.adjoint(base + tau * residual - node.z)).dot(E).ravel()
+            y = self._iterative(pair, curvature, slope + pushed, tau, residual)
+        if not self._budget:
             T = data.turned(U, E)
             residual = data.b - T[:, diagonal].dot(weights)
             slope += (base + tau * residual - node.z).dot(T)
             y = self._factored(T, curvature, slope, tau)
             residual -= T.dot(y + y)
-        else:
-            residual = data.b - data.apply(pair.primal())
-            slope += (U.T @ data.adjoint(base + tau * residual - node.z) @ E).ravel()
-            y = self._iterative(pair, curvature, slope, tau)
-            residual -= data.apply(_change(pair, y))
         y[diagonal] += weights / 2
         z, moved = base + tau * residual, _change(pair, y)
         W = self._origin + data.adjoint(z)
@@ -132,8 +135,13 @@ class Corrector:
         free, response = _solve(gram, np.column_stack([right, normal])).T
         return np.asarray(free - (normal @ free) / (normal @ response) * response)
 
-    def _iterative(self, pair: Split, curvature: Array, slope: Array, tau: float) -> Array:
-        """Solve by conjugate gradients, with products by A alone."""
+    def _iterative(
+        self, pair: Split, curvature: Array, slope: Array, tau: float, residual: Array
+    ) -> Array:
+        """Solve by conjugate gradients, with products by A alone, and update `residual`.
+
+        Where they turn out dearer than a factorisation, the rest of the phase takes that.
+        """
         data, inverse = self._data, np.zeros(len(slope))
         typical = tau * data.typical_column**2 * self._repeats
         inverse[self._upper] = 1 / (curvature + typical)[self._upper]
@@ -145,20 +153,34 @@ class Corrector:
 
         y, rest = np.zeros(len(slope)), slope
         direction = precondition(rest)
-        energy = start = float(rest @ direction)
-        # An unfinished solve leaves a drift, so Newton's method goes on or the step is cut.
-        for _ in range(2 * len(self._upper)):
-            if energy <= _ITERATIVE_TOL**2 * start:
+        energy = float(rest.dot(direction))
+        enough = _ITERATIVE_TOL**2 * energy
+        for _ in range(self._budget):
+            if energy <= enough:
                 break
-            pushed = data.adjoint(data.apply(_change(pair, direction)))
-            image = tau * (pair.range.T @ pushed @ pair.basis).ravel() + curvature * direction
-            length = energy / (direction @ image)
+            measured = data.apply(_change(pair, direction))
+            image = pair.range.T.dot(data.adjoint(tau * measured)).dot(pair.basis).ravel()
+            image += curvature * direction
+            length = energy / direction.dot(image)
             y += length * direction
+            residual -= length * measured
             rest -= length * image
             descent = precondition(rest)
-            energy, before = float(rest @ descent), energy
+            energy, before = float(rest.dot(descent)), energy
             direction = descent + energy / before * direction
+        # Any other unfinished solve leaves a drift, so Newton's method goes on or the step is cut.
+        if self._can_factor and not energy <= enough:
+            self._budget = 0
         return y
+
+
+def _break_even(data: Embedding, rank: int) -> int:
+    """Return how many iterations of conjugate gradients cost as much as a factorisation.
+
+    Only products with packed Aᵢ, which stay in the cache, are far cheaper than forming T.
+    """
+    entries = len(data.b) * data.order**2
+    return (6 + 2 * rank) * entries // (entries + _OVERHEAD) if data.is_packed else 0
 
 
 def _change(pair: Split, y: Array) -> Array:

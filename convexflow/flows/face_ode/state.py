@@ -89,17 +89,17 @@ def resplit(node: Node, W: Array, X: Array, trace: float | None) -> tuple[Split,
     is_prediction = node.drift == math.inf
     if len(W) > _PERTURBED and is_prediction and old.least_weight > 0 and len(old.gaps):
         Q = W + unit * X
-        change = Q - node.W - unit * node.X
+        change = Q - node.W
+        change -= unit * node.X
         size = math.sqrt(np.vdot(change, change))
         if size <= _SLIGHT * old.least_gap:
             U, V = old.range, old.basis[:, rank:]
-            rows = U.T @ Q
-            turn = (rows @ V).T / (old.gaps[:, None] + unit * old.weights)
-            moved = U + V @ turn
-            moved = moved @ (1.5 * np.eye(rank) - 0.5 * moved.T @ moved)
-            values, inner = eigh(-(moved.T @ Q @ moved))
+            turn = V.T.dot(Q.dot(U)) / (old.gaps[:, None] + unit * old.weights)
+            moved = U + V.dot(turn)
+            moved = 1.5 * moved - moved.dot(0.5 * moved.T.dot(moved))
+            values, inner = eigh(-moved.T.dot(Q).dot(moved))
             level = 0.0 if trace is None else -(float(values.sum()) + unit * trace) / rank
-            basis = np.hstack([moved @ inner, V - U @ turn.T])
+            basis = np.concatenate((moved.dot(inner), V - U.dot(turn.T)), axis=1)
             missed = size * math.sqrt(np.vdot(turn, turn)) / unit
             return Split(basis, (values + level) / -unit, old.gaps, level), missed
     return split(W, X, rank, unit, trace), 0.0

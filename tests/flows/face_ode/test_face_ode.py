@@ -277,7 +277,21 @@ def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
     assert [event.rank for event in path.events] == [0, 1, 2]
 
 
-def test_the_adjoint_by_triangles_gives_the_same_path(monkeypatch):
+@pytest.mark.parametrize("budget", [1, 3, 100])
+@pytest.mark.parametrize("C", [cf.PSDCone(12), cf.Spectraplex(12)], ids=["cone", "trace"])
+def test_iterations_and_factorisations_give_the_same_path(C, budget, monkeypatch):
+    A, b, _ = sensing_problem(12, 40)
+    problem = C, cf.LeastSquares(A, b / 6), -np.diag(np.linspace(0.1, 0.2, 12))
+    expected = cf.limiting_flow(*problem, horizon=5, tol=1e-8)
+    # Within a phase, a budget of 1 or 3 runs out as the steps grow.
+    monkeypatch.setattr(embedding, "_CACHED_ENTRIES", 0)
+    monkeypatch.setattr(newton, "_break_even", lambda data, rank: budget)
+    path = cf.limiting_flow(*problem, horizon=5)
+    assert path.method == "face_ode" and len(path.times) == len(expected.times) > 2
+    assert distance(path, expected, np.linspace(0, 5, 30)) < 1e-6
+
+
+def test_products_by_triangles_give_the_same_path(monkeypatch):
     rng = np.random.default_rng(0)
     loss = cf.LeastSquares(rng.standard_normal((8, 5, 5)), rng.standard_normal(8))
     plain = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
