@@ -133,7 +133,7 @@ def _check_idle(
     anchors = _anchors(batch) if is_bounded else None
     seen = states if anchors is None else states[anchors]
     products = A.adjoint(np.concatenate([seen, batch.velocities[-1:]]).T).T
-    blur = 0.0 if anchors is None else _deviation(states, batch.times, anchors)
+    blur = 0.0 if anchors is None else data.equations.deviation(states, batch.times, anchors)
     found = exits(np.arange(len(places)), products[:-1], blur, size, places, at_hand)
     if is_bounded and found.size:
         runs = (found[0, run] for run in blocks(found.shape[1], max(A.shape[0], len(batch))))
@@ -160,15 +160,3 @@ def _anchors(batch: Batch) -> Indices:
     marks = np.sqrt(np.diff(batch.table[:, 2])).cumsum()
     even = np.arange(0.0, 1.0, _STRIDE / len(batch)) * marks.max(initial=0.0)
     return np.unique(np.append(marks.searchsorted(even, side="right"), (0, len(batch))))
-
-
-def _deviation(states: Array, times: Array, anchors: Indices) -> float:
-    """Return the largest distance from a state to the chord between the anchors around it."""
-    rows = np.arange(len(states) - 1)
-    chords = anchors.searchsorted(rows, side="right") - 1
-    before, spans = times[anchors[chords]], np.diff(times[anchors])[chords]
-    shares = ((times[:-1] - before) / np.where(spans > 0, spans, 1.0)).clip(0, 1)
-    weights = np.zeros((len(rows), len(anchors)))
-    weights[rows, chords], weights[rows, chords + 1] = 1 - shares, shares
-    misses = states[:-1] - weights @ states[anchors]
-    return math.sqrt(np.vecdot(misses, misses).max())

@@ -92,6 +92,23 @@ cdef class Equations:
     cdef inline double extent(self, int knot, Py_ssize_t j) noexcept nogil:
         return fabs(self.knots[knot, j]) if isfinite(self.knots[knot, j]) else 0
 
+    @staticmethod
+    def deviation(const double[:, ::1] z, const double[::1] times, const Py_ssize_t[::1] anchors):
+        """Return the largest distance from a state to the chord between the anchors around it."""
+        cdef Py_ssize_t chord, first, last, row, i
+        cdef double share, square, span, most = 0
+        with nogil:
+            for chord in range(anchors.shape[0] - 1):
+                first, last = anchors[chord], anchors[chord + 1]
+                span = times[last] - times[first]
+                for row in range(first + 1, last):
+                    share = min(max((times[row] - times[first]) / span, 0), 1) if span > 0 else 0
+                    square = 0
+                    for i in range(z.shape[1]):
+                        square += (z[row, i] - (1 - share) * z[first, i] - share * z[last, i]) ** 2
+                    most = max(most, square if square < INFINITY else INFINITY)
+        return root(most)
+
     def exits(self, const Py_ssize_t[::1] ids, const double[:, :] moves, double blur, double size,
               const signed char[::1] places, const unsigned char[::1] at_hand):
         """Return those `ids` whose w leaves the range of its place, and the first such row of each.

@@ -234,14 +234,14 @@ cdef class Loop:
         cdef double guess = self.duration if 0 < self.duration < INFINITY else 0
         cdef double soonest = INFINITY, second = INFINITY, fastest = 0, next_fastest = 0
         cdef double w, up, down, slack, rate, duration, unit, reach
-        cdef Py_ssize_t slot, i, j, count, best = NONE
+        cdef Py_ssize_t slot, i, j, count, best = NONE, slots = self.ids.shape[0]
         cdef Py_ssize_t* near = &self.near[0]
         cdef double* safe = &self.safe[0]
         cdef int sweep, knot
         for sweep in range(2 if self.speed > 0 else 0):
             reach = self.way_after(soonest if sweep else guess)
             count = 0
-            for slot in range(self.ids.shape[0]):
+            for slot in range(slots):
                 near[count] = slot
                 count += not safe[slot] > reach
             for i in range(count):
