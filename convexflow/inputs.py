@@ -97,7 +97,7 @@ def as_real(value: Any, name: str) -> Array:
 def require_finite(array: Array, name: str, *, infinite: bool = False) -> None:
     """Refuse NaN and, unless `infinite`, infinities, naming the first such entry."""
     good = ~np.isnan(array) if infinite else np.isfinite(array)
-    if not good.all():
+    if np.count_nonzero(good) < good.size:
         index = int(np.argmin(good))
         cause = "NaN" if np.isnan(array.flat[index]) else "infinite"
         raise InputError(
@@ -217,7 +217,8 @@ def largest(array: Array) -> float:
 
 def norm(array: Array) -> float:
     """Return the Euclidean norm, with no overflow or underflow in the squares."""
-    return float(dnrm2(np.ravel(array))) if np.size(array) else 0.0
+    flat = np.asarray(array).ravel()
+    return float(dnrm2(flat)) if flat.size else 0.0
 
 
 def describe(value: Any) -> str:

@@ -9,6 +9,7 @@ from typing import Any, Literal, Protocol, TypeVar, cast
 import numpy as np
 from scipy import sparse
 
+from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Shape
 from convexflow.numerics.nearby import Roughness
 from convexflow.numerics.scaling import denoised_columns
@@ -61,7 +62,7 @@ class Block:
     kind: Literal["set", "cone", "polar"]
     start: int
 
-    @property
+    @cached_property
     def span(self) -> slice:
         return slice(self.start, self.start + self.atom.size + (self.kind != "set"))
 

@@ -47,7 +47,7 @@ def _solve(problem: Problem, source: str) -> tuple[Path, Stretches] | Failure:
         with divert_inaccuracy():
             oracle: Oracle = (Projections if source == "project" else Vertices)(flat, start)
             walk, phases = _walk(problem, oracle, factor * oracle.units, start / oracle.units)
-            path = _path(problem, walk, phases)
+            return _path(problem, walk, phases)
     except (ConvergenceError, AccuracyWarning) as error:
         return Failure(
             ConvergenceError(
@@ -55,7 +55,6 @@ def _solve(problem: Problem, source: str) -> tuple[Path, Stretches] | Failure:
                 "polyhedron, its oracle inexact, or the data badly conditioned."
             )
         )
-    return path, Stretches.of(phases)
 
 
 def _walk(problem: Problem, oracle: Oracle, units: Array, start: Array) -> tuple[Walk, list[Phase]]:
@@ -106,8 +105,7 @@ def _path_so_far(problem: Problem, walk: Walk, phases: list[Phase], count: int) 
         walk.check_coordinates()
     except ConvergenceError:
         return None
-    phases = phases[:count]
-    return up_to_last_event(problem, _path(problem, walk, phases), Stretches.of(phases))
+    return up_to_last_event(problem, *_path(problem, walk, phases[:count]))
 
 
 def _is_event(phase: Phase) -> bool:
@@ -115,8 +113,8 @@ def _is_event(phase: Phase) -> bool:
     return not phase.time or phase.jump > SOLVED * phase.scale
 
 
-def _path(problem: Problem, walk: Walk, phases: list[Phase]) -> Path:
-    last, events = phases[-1], _events(problem, phases)
+def _path(problem: Problem, walk: Walk, phases: list[Phase]) -> tuple[Path, Stretches]:
+    last, events, stretches = phases[-1], _events(problem, phases), Stretches.of(phases)
     at_rest = last.end == math.inf
     if problem.horizon is None or (problem.has_all_events(len(events) - 1) and not at_rest):
         horizon = last.time
@@ -124,16 +122,17 @@ def _path(problem: Problem, walk: Walk, phases: list[Phase]) -> Path:
         horizon = max(min(problem.horizon, last.end), last.time)
     # At rest the last velocity is followed for ever, so its rounding error must go.
     drift = walk.velocity_at_rest() if at_rest else problem.loss.A.adjoint(last.velocity)
-    return Path(
+    path = Path(
         problem,
         Polygon(problem, phases, drift),
         events,
         method="exact",
         horizon=horizon,
-        error_bound=error_bound(problem, SOLVED, Stretches.of(phases).table, horizon),
+        error_bound=error_bound(problem, SOLVED, stretches.table, horizon),
         exact=True,
         at_rest=at_rest,
     )
+    return path, stretches
 
 
 def _events(problem: Problem, phases: list[Phase]) -> list[Event]:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import daxpy, dscal
 
-from convexflow.inputs import Array, Indices, norm
+from convexflow.inputs import Array, Indices, Mask, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.pricing import best_vertex
 from convexflow.numerics.active_set.subproblem import Subproblem
@@ -48,8 +48,8 @@ class Ties:
     def slots(self) -> Indices:
         """Return those in the pool."""
         pool = self.pool
-        is_tied = -pool.cost <= pool.slack + ROUNDING * self.travel
-        return np.flatnonzero(is_tied & (pool.side > 0) & (pool.ids >= self.system.vertices.first))
+        is_vertex = pool.ids >= self.system.vertices.first
+        return np.flatnonzero(self._is_tied(slice(None)) & (pool.side > 0) & is_vertex)
 
     def farthest(self, direction: Array, heading: Array) -> int | None:
         """Ask the oracle for the farthest in a direction, of those that stay tied on `heading`."""
@@ -59,9 +59,12 @@ class Ties:
             if variable not in pool.ids:
                 pool.add_vertex(variable, self.state)
             slot = int((pool.ids == variable).argmax())
-            if -pool.cost[slot] <= pool.slack[slot] + ROUNDING * self.travel:
+            if self._is_tied(slot):
                 return slot if pool.side[slot] else None
         return None
+
+    def _is_tied(self, slots: int | slice) -> Mask:
+        return -self.pool.cost[slots] <= self.pool.slack[slots] + ROUNDING * self.travel
 
 
 def exchange(fit: Subproblem, ties: Ties, goal: Array) -> tuple[Indices, Array]:

@@ -12,12 +12,13 @@ from convexflow.numerics.lifting import Block
 
 # Newton's method meets each vertex once at most, and in practice a handful of them.
 _MAX_CALLS = 1000
+_ONE = np.ones(1)
 
 
 def best_generator(block: Block, costs: Array) -> Array:
     """Return the (v, 1) with the largest reduced cost."""
     vertex = block.atom.support_point(costs[:-1].reshape(block.atom.shape))
-    return np.append(vertex.ravel(), 1.0)
+    return np.concatenate((vertex, _ONE), axis=None)
 
 
 def best_vertex(system: System, costs: Costs, state: Array) -> int:
@@ -26,7 +27,7 @@ def best_vertex(system: System, costs: Costs, state: Array) -> int:
     for block in system.vertices.blocks:
         now = system.block_push(block, state, pulled) + costs.values[block.span]
         generator = best_generator(block, now)
-        found.append((now @ generator, block, generator))
+        found.append((now.dot(generator), block, generator))
     return system.vertices.register(*max(found, key=itemgetter(0))[1:])
 
 
@@ -48,10 +49,10 @@ def next_vertices(
         for _ in range(_MAX_CALLS):
             generator = best_generator(block, rates if reach == np.inf else now + reach * rates)
             size = norm(system.sizes[block.span] * generator)
-            room, rate = -now @ generator, rates @ generator
+            room, rate = -now.dot(generator), rates.dot(generator)
             if rate <= system.rounding * size or room >= reach * rate * (1 - SAME_TIME / 16):
                 break
-            slack = costs.tol * (costs.size[block.span] @ np.abs(generator))
+            slack = costs.tol * costs.size[block.span].dot(np.abs(generator))
             if room <= slack + ROUNDING * travel * size:
                 tied.append((block, generator))
                 break
