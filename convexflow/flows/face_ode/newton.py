@@ -66,6 +66,9 @@ class Corrector:
             node, before = self._iterate(node, previous, pull, base, tau), node.drift
             if node.drift <= allowed:
                 return node
+            if self._can_factor:
+                # On a badly conditioned face, conjugate gradients may be what fell short.
+                self._budget = 0
             if not node.drift < before:
                 break
             previous = node.X

@@ -154,7 +154,9 @@ def test_nothing_drifts_long_after_rest(case):
     assert endless.at_rest and endless.error_bound < 0.1
 
 
-def test_a_loss_with_no_minimiser_ends_with_a_warning():
+@pytest.mark.parametrize("budget", [0, 8], ids=["factored", "iterative"])
+def test_a_loss_with_no_minimiser_ends_with_a_warning(budget, monkeypatch):
+    monkeypatch.setattr(newton, "_break_even", lambda data, rank: budget)
     # X₁₁ = −1 and X₁₂ = 1 are approached only as X₁₁ → 0 and X₂₂ → ∞.
     A = [[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]]]
     with pytest.warns(cf.AccuracyWarning, match="no minimiser"):
