@@ -11,7 +11,7 @@ import sympy
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.numerics.separable import walk
+from convexflow.numerics.separable import staircase, walk
 from tests.support.certificates import certificate_error
 from tests.sweeps import compiled as sweep
 
@@ -136,6 +136,24 @@ def test_a_column_that_the_loop_is_blind_to_is_found(size, monkeypatch):
 
     monkeypatch.setattr(walk, "Loop", Blind)
     assert sweep.compare(h, A, b, w0) == "both"
+
+
+@needs_loop
+@pytest.mark.parametrize("seed", range(5))
+def test_the_bound_between_anchors_clears_no_column_that_leaves(seed):
+    rng, size = np.random.default_rng(seed), 2000
+    A, w0 = rng.standard_normal((2, size)), rng.uniform(-1, 1, size)
+    times, anchors = rng.random(41).cumsum(), np.array([0, 1, 9, 20, 22, 40])
+    # A straight line with a few detours of very different sizes.
+    z = np.outer(times, [0.005, 0.002])
+    z[[4, 15, 30]] += rng.standard_normal((3, 2)) * rng.permutation([0.2, 0.02, 0.002])[:, None]
+    stairs, lengths = staircase.of_support(-np.ones(size), np.ones(size), w0), np.hypot(*A)
+    equations = walk.Equations(stairs.levels, stairs.knots, w0, lengths, lengths)
+    blurs, at_hand = equations.blurs(z, times, anchors), np.ones(size, dtype=bool)
+    found = equations.exits(np.arange(size), z[anchors] @ A, blurs, 1.0, stairs.start, at_hand)[0]
+    is_outside = np.abs(w0 + z @ A) > 1
+    assert (is_outside.any(axis=0) & ~is_outside[anchors].any(axis=0)).any()
+    assert set(np.flatnonzero(is_outside.any(axis=0))) <= set(found) and len(found) < size / 2
 
 
 @pytest.mark.parametrize("copies", [1, 30])

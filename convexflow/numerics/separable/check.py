@@ -4,8 +4,8 @@ The equations are those of `flows.exact.check`: in each segment v = b − Ax and
 both ends (x, w) is on the staircase, in one place.
 
 Nearly all columns stay parked, far from a level, and a bound clears them. Take w at every few
-states, and let the others be within δ of the chords between those. By Cauchy–Schwarz, each wⱼ is
-then within ‖aⱼ‖δ of the range that was seen. Only the columns that this leaves in doubt are
+states, and let those between two be within δ of their chord. By Cauchy–Schwarz, each wⱼ is then
+within ‖aⱼ‖δ of its values at those two. Only the columns that this leaves in doubt are
 multiplied with all states. The scheme is our own. The products are taken here, and `equations`
 compares their entries.
 """
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from convexflow.numerics.separable.equations import Equations
 
 # The states between two at which w is taken, on average. More leave too many columns in doubt.
-_STRIDE = 12
+_STRIDE = 18
 # For an A with up to this many entries, one product with all states is quicker than the bound.
 _SMALL = 2**15
 
@@ -133,12 +133,13 @@ def _check_idle(
     anchors = _anchors(batch) if is_bounded else None
     seen = states if anchors is None else states[anchors]
     products = A.adjoint(np.concatenate([seen, batch.velocities[-1:]]).T).T
-    blur = 0.0 if anchors is None else data.equations.deviation(states, batch.times, anchors)
-    found = exits(np.arange(len(places)), products[:-1], blur, size, places, at_hand)
+    none = np.zeros(len(states))
+    blurs = none if anchors is None else data.equations.blurs(states, batch.times, anchors)
+    found = exits(np.arange(len(places)), products[:-1], blurs, size, places, at_hand)
     if is_bounded and found.size:
         runs = (found[0, run] for run in blocks(found.shape[1], max(A.shape[0], len(batch))))
         found = np.hstack(
-            [exits(ids, states @ A.columns(ids), 0.0, size, places, at_hand) for ids in runs]
+            [exits(ids, states @ A.columns(ids), none, size, places, at_hand) for ids in runs]
         )
     ahead = products[-2:].copy()
     ahead[0] += data.w0

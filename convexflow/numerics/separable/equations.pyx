@@ -93,45 +93,51 @@ cdef class Equations:
         return fabs(self.knots[knot, j]) if isfinite(self.knots[knot, j]) else 0
 
     @staticmethod
-    def deviation(const double[:, ::1] z, const double[::1] times, const Py_ssize_t[::1] anchors):
-        """Return the largest distance from a state to the chord between the anchors around it."""
+    def blurs(const double[:, ::1] z, const double[::1] times, const Py_ssize_t[::1] anchors):
+        """Return for each anchor how far the states are from the two chords that end in it."""
+        result = np.zeros(anchors.shape[0])
+        cdef double[::1] squares = result
         cdef Py_ssize_t chord, first, last, row, i
-        cdef double share, square, span, most = 0
+        cdef double share, square, span, most
         with nogil:
             for chord in range(anchors.shape[0] - 1):
                 first, last = anchors[chord], anchors[chord + 1]
-                span = times[last] - times[first]
+                span, most = times[last] - times[first], 0
                 for row in range(first + 1, last):
                     share = min(max((times[row] - times[first]) / span, 0), 1) if span > 0 else 0
                     square = 0
                     for i in range(z.shape[1]):
                         square += (z[row, i] - (1 - share) * z[first, i] - share * z[last, i]) ** 2
                     most = max(most, square if square < INFINITY else INFINITY)
-        return root(most)
+                squares[chord], squares[chord + 1] = max(squares[chord], most), most
+            for chord in range(anchors.shape[0]):
+                squares[chord] = root(squares[chord])
+        return result
 
-    def exits(self, const Py_ssize_t[::1] ids, const double[:, :] moves, double blur, double size,
-              const signed char[::1] places, const unsigned char[::1] at_hand):
+    def exits(self, const Py_ssize_t[::1] ids, const double[:, :] moves, const double[::1] blurs,
+              double size, const signed char[::1] places, const unsigned char[::1] at_hand):
         """Return those `ids` whose w leaves the range of its place, and the first such row of each.
 
-        `moves` has their Aᵀz for several z, of a length up to `size`. Any z within `blur` of one
-        counts too. A column that is not `at_hand` must stay clear of its levels, and a place below
-        0 has no range.
+        `moves` has their Aᵀz for several z, of a length up to `size`. Any z within its entry of
+        `blurs` counts too. A column that is not `at_hand` must stay clear of its levels, and a
+        place below 0 has no range.
         """
         found = np.empty((2, ids.shape[0]), dtype=np.intp)
         cdef Py_ssize_t[:, ::1] out = found
         cdef Py_ssize_t row, i, j, count = 0
-        cdef double slack, floor, ceiling
+        cdef double slack, floor, ceiling, blur
         with nogil:
             for i in range(ids.shape[0]):
                 j = ids[i]
                 if places[j] < 0:
                     continue
                 slack = EXACT * (fabs(self.w0[j]) + size * self.units[j])
-                slack = (slack if at_hand[j] else -slack) - blur * self.lengths[j]
+                slack = slack if at_hand[j] else -slack
                 floor = self.levels[(places[j] + 1) >> 1, j] - slack - self.w0[j]
                 ceiling = self.levels[(places[j] >> 1) + 1, j] + slack - self.w0[j]
                 for row in range(moves.shape[0]):
-                    if not floor <= moves[row, i] <= ceiling:
+                    blur = blurs[row] * self.lengths[j]
+                    if not floor + blur <= moves[row, i] <= ceiling - blur:
                         out[0, count], out[1, count] = j, row
                         count += 1
                         break
