@@ -146,14 +146,17 @@ def test_the_bound_between_anchors_clears_no_column_that_leaves(seed):
     times, anchors = rng.random(41).cumsum(), np.array([0, 1, 9, 20, 22, 40])
     # A straight line with a few detours of very different sizes.
     z = np.outer(times, [0.005, 0.002])
-    z[[4, 15, 30]] += rng.standard_normal((3, 2)) * rng.permutation([0.2, 0.02, 0.002])[:, None]
+    angles = rng.uniform(0, 2 * np.pi, 3)
+    z[[4, 15, 30]] += (rng.permutation([0.2, 0.02, 0.002]) * [np.cos(angles), np.sin(angles)]).T
     stairs, lengths = staircase.of_support(-np.ones(size), np.ones(size), w0), np.hypot(*A)
     equations = walk.Equations(stairs.levels, stairs.knots, w0, lengths, lengths)
     blurs, at_hand = equations.blurs(z, times, anchors), np.ones(size, dtype=bool)
     found = equations.exits(np.arange(size), z[anchors] @ A, blurs, 1.0, stairs.start, at_hand)[0]
     is_outside = np.abs(w0 + z @ A) > 1
     assert (is_outside.any(axis=0) & ~is_outside[anchors].any(axis=0)).any()
-    assert set(np.flatnonzero(is_outside.any(axis=0))) <= set(found) and len(found) < size / 2
+    is_near = np.abs(w0 + z[anchors] @ A).max(axis=0) + 0.2 * lengths > 1
+    assert set(np.flatnonzero(is_outside.any(axis=0))) <= set(found) <= set(np.flatnonzero(is_near))
+    assert not is_near.all()
 
 
 @pytest.mark.parametrize("copies", [1, 30])
