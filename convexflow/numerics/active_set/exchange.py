@@ -10,25 +10,26 @@ The scheme is our own.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import daxpy, dscal
 
 from convexflow.inputs import Array, Indices, Mask, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.pricing import best_vertex
 from convexflow.numerics.active_set.subproblem import Subproblem
 from convexflow.numerics.active_set.system import Costs, System
+from convexflow.numerics.active_set.tableau import LEAST_PIVOT, TINY
 from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
+
+try:
+    from convexflow.numerics.active_set.compiled_tableau import advance
+except ImportError:
+    from convexflow.numerics.active_set.tableau import advance
 
 # The tableau is held as T₀ − UᵀV, and multiplied out after this many pivots.
 _DELAY = 48
-# A smaller pivot would leave the active columns, which have about unit length, nearly dependent.
-_LEAST_PIVOT = 1e-4
 # One exchange takes at most this many new vertices from the oracle.
 _NEW_VERTICES = 24
 # A way through more simplices than this for each active vertex is left to `Subproblem`.
 _PIVOTS_EACH = 20
-# A weight of 0 is held as this, so that a rate can be divided by it.
-_TINY = 1e-200
 # Steps, as shares of the way so far. The second is for when the first passes an event.
 _STEPS = (1e-5, 1e-7)
 # The share of a step that goes aside. It must stay above rounding.
@@ -70,53 +71,38 @@ class Ties:
 def exchange(fit: Subproblem, ties: Ties, goal: Array) -> tuple[Indices, Array]:
     """Return the slots and weights of a point as far towards `goal` as tied vertices lead."""
     qr, pool, spare, heading = fit.qr, ties.pool, ties.slots(), fit.velocity / (fit.speed or 1.0)
-    k, way, left, values = qr.count, goal - fit.values, 1.0, np.maximum(fit.values, _TINY)
+    k, way, left, values = qr.count, goal - fit.values, 1.0, np.maximum(fit.values, TINY)
     # A column is in the span if it is orthogonal to a generic normal of the span. An error here
     # costs only a worse start.
     probe = qr.split(np.sin(np.arange(1.0, qr.basis.shape[1] + 1) ** 2))[1]
     spare = spare[np.abs(pool.columns.dot(probe)[spare]) <= SOLVED]
     # The vertices of T's rows and columns, as places in `slots`. The first k are those of `qr`.
     slots = [*fit.slots.tolist(), *spare.tolist()]
-    active, others = list(range(k)), list(range(k, len(slots)))
-    first = np.hstack([qr.coordinates(pool.columns[spare]), np.zeros((k, _NEW_VERTICES))])
-    U, V, held = np.empty((_DELAY, k)), np.empty((_DELAY, first.shape[1])), 0
-    for _ in range(_PIVOTS_EACH * k):
-        # The weight that falls fastest for its size is the first to reach 0.
-        i = int((way / values).argmin())
-        weight, fall = values.item(i), -way.item(i)
-        if weight >= left * fall:
-            values = np.maximum(values + left * way, 0.0)
+    # Its last columns are 0 until the oracle fills them.
+    first = np.zeros((k, len(spare) + _NEW_VERTICES))
+    first[:, : len(spare)] = qr.coordinates(pool.columns[spare])
+    active, others = np.arange(k), k + np.arange(first.shape[1])
+    U, V, held = np.empty((_DELAY, k)), np.empty((_DELAY, len(others))), 0
+    for _ in range(_NEW_VERTICES + _PIVOTS_EACH * k // _DELAY):
+        held, left, i = advance(first, U, V, active, others, values, way, held, left)
+        if not left > 0:
             break
-        np.maximum(daxpy(way, values, k, weight / fall), _TINY, out=values)
-        values[i], left = _TINY, left - weight / fall
-        # Row i of T is negative for the vertices beyond the facet that the point has reached.
-        row = np.subtract(first[i], U[:held, i].dot(V[:held]), out=V[held])
-        j = int(row.argmin())
-        if row.item(j) > -_LEAST_PIVOT:
-            j, heights, shares = len(others), np.zeros(len(slots)), np.zeros(len(slots))
-            heights[others], heights[active[i]] = row[:j], 1.0
-            normal = qr.solve(-heights[:k], transposed=True).dot(qr.basis)
-            slot = ties.farthest(normal, heading) if j < len(row) else None
-            if slot is None or abs(pool.columns[slot].dot(probe)) > SOLVED:
-                break
-            shares[:k] = qr.solve(qr.basis.dot(pool.columns[slot]))
-            row[j] = heights.dot(shares)
-            if row[j] > -_LEAST_PIVOT:
-                break
-            gone = shares[others]
-            first[:, j] = shares[active] + first[:, :j].dot(gone)
-            V[:held, j] = V[:held, :j].dot(gone)
-            others.append(len(slots))
-            slots.append(slot)
-        pivot = row.item(j)
-        column = np.subtract(first[:, j], V[:held, j].dot(U[:held]), out=U[held])
-        column[i] = pivot - 1.0
-        way = daxpy(column, way, k, fall / pivot)
-        # The vertex that leaves takes the column of the one that enters.
-        row[j] = pivot + 1.0
-        dscal(1.0 / pivot, row)
-        active[i], others[j], held = others[j], active[i], held + 1
         if held == _DELAY:
             first -= U.T @ V
             held = 0
+            continue
+        # No known vertex lies beyond the facet that the point has reached.
+        j, heights, shares = len(slots) - k, np.zeros(len(slots)), np.zeros(len(slots))
+        heights[others[:j]], heights[active[i]] = V[held, :j], 1.0
+        normal = qr.solve(-heights[:k], transposed=True).dot(qr.basis)
+        slot = ties.farthest(normal, heading) if j < len(others) else None
+        if slot is None or abs(pool.columns[slot].dot(probe)) > SOLVED:
+            break
+        shares[:k] = qr.solve(qr.basis.dot(pool.columns[slot]))
+        if heights.dot(shares) > -LEAST_PIVOT:
+            break
+        gone = shares[others[:j]]
+        first[:, j] = shares[active] + first[:, :j].dot(gone)
+        V[:held, j] = V[:held, :j].dot(gone)
+        slots.append(slot)
     return np.array(slots)[active], values

@@ -1,0 +1,1 @@
+from convexflow.numerics.active_set.tableau import advance as advance
