@@ -25,3 +25,10 @@ def differences(m):
 def variation_ball(m, *, isotropic):
     ball = cf.Product(*[cf.Ball(2)] * (m * m)) if isotropic else cf.L1Ball(2 * m * m).polar()
     return differences(m).T @ ball
+
+
+def blur(size, width):
+    """Return the Gaussian blur of a signal, cut off at about three widths."""
+    kernel = np.exp(-0.5 * ((np.arange(size)[:, None] - np.arange(size)) / width) ** 2)
+    kernel[kernel < 1e-2] = 0
+    return sparse.csr_array(kernel / kernel.sum(axis=1).max())

@@ -29,6 +29,7 @@ from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.proximal.model import Piece, block_prox, composed, equilibrate
+from convexflow.numerics.splitting import lag
 from convexflow.numerics.splitting.anderson import Anderson
 from convexflow.numerics.splitting.system import System
 from convexflow.numerics.steps import Step
@@ -47,10 +48,12 @@ _COUPLED = 0.025
 _RUNGS = 30
 # c is balanced after this many iterations of a step, then ever more rarely, by at most these rungs.
 _PATIENCE, _MOST_RUNGS = 30, 3
-# A mixed point is dropped if it leaves r this many times longer.
-_SETBACK = 2.0
+# A mixed point may at first double r. Over this many iterations that fades, or p could run away.
+_FADING = 10
 # In a limiting flow, an error in the tilt moves x only as far as the set's curvature lets it.
 _TILT_WEIGHT = 0.25
+# A lag there has one sign in step after step, so it counts this much more than noise.
+_LAG_WEIGHT = 4.0
 # A column this much shorter than the longest counts as none: it can hardly move the fit.
 _FAINT = 1e-6
 _MOST_ITERATIONS = 5000
@@ -143,7 +146,15 @@ class SplittingSolver:
         is_square = self._L.shape[0] == self._L.shape[1] and not len(self._e)
         is_plain = is_square and diagonal.all() and self._L.matrix.nnz == len(diagonal)
         self._diagonal = diagonal if is_plain else None
-        self._usual = (_INVERSE if is_plain else _COUPLED) if is_inverse else _LIMITING
+        if is_inverse:
+            gain, magnified = lag.in_inverse_flow(self._system, A, len(self._lower), self._even)
+            # The error in w for a residual of 1, at c = `_even`. The usual c keeps that within 1.
+            self._magnified = self._even * magnified / self._unit
+            usual = _INVERSE if is_plain else _COUPLED / max(gain, 1.0)
+            self._usual = usual / max(usual * self._magnified, 1.0)
+        else:
+            magnified = lag.in_limiting_flow(self._system, A, len(self._lower), self._even)
+            self._usual, self._magnified = _LIMITING, _LAG_WEIGHT * magnified / self._unit
 
     def solve(self, z: Array, tau: float, accuracy: float, state: Array | None) -> Step:
         """Take the step from z, to an error of about `accuracy` in each entry of w."""
@@ -167,7 +178,7 @@ class SplittingSolver:
             image = now.p + now.r
             p = mixing.mixed(image, now.r, now.length) if now.length else image
             trial = self._at(task, p, now.nu)
-            if p is not image and trial.length > _SETBACK * now.length:
+            if p is not image and trial.length > (1 + (1 + count / _FADING) ** -2) * now.length:
                 # The plain iteration never lengthens r.
                 mixing.forget()
                 trial = self._at(task, image, now.nu)
@@ -184,8 +195,10 @@ class SplittingSolver:
         c = self._even * ratio
         # r shifts u, and r / γ shifts λ. One is in the units of w, and the other in those of x.
         if self._is_inverse:
-            return _Task(right, pull, tau, rung, c, tau / c, 1 + 2 * ratio * self._spread)
-        leverage = tau * self._gain * (1 + ratio * _TILT_WEIGHT * self._spread)
+            leverage = max(1 + 2 * ratio * self._spread, ratio * self._magnified)
+            return _Task(right, pull, tau, rung, c, tau / c, leverage)
+        by_columns = self._gain * (1 + ratio * _TILT_WEIGHT * self._spread)
+        leverage = tau * max(by_columns, self._magnified)
         return _Task(right, pull, tau, rung, c, 1 / (tau * c), leverage)
 
     def _at(self, task: _Task, p: Array, start: Array) -> _Iterate:

@@ -1,0 +1,59 @@
+"""How much a residual of splitting is magnified in w, along the mode where that is the most.
+
+The iteration lags along that mode, by much the same in every sweep, so no comparison of sweeps
+shows the error. The norms of columns miss its size by far where A blurs, or where the set takes
+differences along a long signal. So a few solves with the iteration's own system measure it. The
+letters are those of `solver`, and `even` is the c that makes both terms of the system alike.
+"""
+
+import math
+
+import numpy as np
+
+from convexflow.inputs import Array, norm
+from convexflow.numerics.splitting.system import System
+from convexflow.operators import LinearMap
+
+# With c at this share of `even`, a solve is one with GᵀG alone, but for the null space of G.
+_SLIGHT = 1e-9
+# With c at this multiple, a solve meets the equalities and leaves the fit to follow.
+_STIFF = 1e5
+
+
+def in_inverse_flow(system: System, A: LinearMap, size: int, even: float) -> tuple[float, float]:
+    """Return ‖Ax‖² over its diagonal part, and ‖AᵀAx‖ / ‖Gx‖, for about the x with least Gx / Ax.
+
+    A residual r = Gx is an error of c·AᵀAx in w.
+    """
+    c, width = even * _SLIGHT, A.shape[1]
+    # Inverse iteration. The way through G and Gᵀ keeps out the null space of G, which has no lag.
+    x = _response(system, c, _noise(size))[:width]
+    nu = _response(system, c, _residual(system, c, A.adjoint(A.apply(x / (norm(x) or 1.0)))))
+    image, diagonal = A.apply(nu[:width]), norm(A.column_norms * nu[:width])
+    magnified = norm(A.adjoint(image)) / (norm(system.spread(nu)) or math.inf)
+    return (norm(image) / (diagonal or math.inf)) ** 2, magnified
+
+
+def in_limiting_flow(system: System, A: LinearMap, size: int, even: float) -> float:
+    """Return about the most that w′ changes, as a point that is 1 off the equalities meets them."""
+    c, height = even * _STIFF, A.shape[0]
+    move = A.adjoint(c * _response(system, c, _noise(size))[:height])
+    for _ in range(2):
+        r = _residual(system, c, A.apply(move / (norm(move) or 1.0)))
+        move = A.adjoint(c * _response(system, c, r)[:height])
+    return norm(move)
+
+
+def _noise(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def _response(system: System, c: float, r: Array) -> Array:
+    """Return the ν that answers a residual of length 1 along r."""
+    return system.solve(c, system.gather(r / (norm(r) or 1.0)), np.zeros(system.order))
+
+
+def _residual(system: System, c: float, first: Array) -> Array:
+    """Return the r whose response has the most of a direction in the first entries of ν."""
+    right = np.append(first / (norm(first) or 1.0), np.zeros(system.order - len(first)))
+    return system.spread(system.solve(c, right, np.zeros(system.order)))
