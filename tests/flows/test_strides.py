@@ -19,7 +19,7 @@ from convexflow.losses import as_datafit
 from convexflow.numerics.splitting import solver, system
 from convexflow.operators import LinearMap
 from convexflow.sets.algebra.split_form import split_form
-from tests.support.pictures import picture, variation_ball
+from tests.support.pictures import blur, picture, variation_ball
 from tests.sweeps.strides import compare
 
 
@@ -239,3 +239,52 @@ def test_small_problems_keep_their_route_at_any_tol():
     loss = cf.LeastSquares(*picture(8))
     text = str(cf.explain(variation_ball(8, isotropic=False), loss, horizon=8, tol=1e-2))
     assert "event to event" in text and "splitting" not in text
+
+
+@pytest.mark.parametrize("kind", ["blurred", "trend", "fused", "spikes"])
+def test_solves_do_not_lag_where_the_set_or_a_blur_magnifies_their_residual(kind):
+    rng, d = np.random.default_rng(7), 200
+    x, D = np.repeat(rng.standard_normal(8), d // 8), sparse.csr_array(np.diff(np.eye(d), axis=0))
+    A, K, horizon = blur(d, 2), D.T @ cf.L1Ball(d - 1).polar(), 4
+    if kind == "trend":
+        A, x, horizon = sparse.eye_array(d), x.cumsum() * 8 / d, 1
+        K = (D[1:] - D[:-1]).T @ cf.L1Ball(d - 2).polar()
+    elif kind == "fused":
+        K = K + 0.1 * cf.L1Ball(d).polar()
+    elif kind == "spikes":
+        A, K, horizon = blur(d, 6), cf.L1Ball(d).polar(), 20
+        x = 5 * rng.standard_normal(d) * (rng.random(d) < 0.05)
+    loss = cf.LeastSquares(A, A @ x + 0.1 * rng.standard_normal(d))
+    true = cf.inverse_scale_space(K, loss, horizon=horizon, method="exact")
+    assert_follows(by_splitting(cf.Support(K), loss, np.zeros(d), horizon, 1e-2), true.dual, 1e-2)
+
+
+@pytest.mark.parametrize("usual", [0.015, 0.018, 0.03, 0.033])
+def test_mixing_does_not_run_away_on_inexact_linear_solves(usual, monkeypatch):
+    monkeypatch.setattr(system, "_DENSE_ORDER", 0)
+    monkeypatch.setattr(system, "_LONG_ROW", 3)
+    monkeypatch.setattr(solver, "_COUPLED", usual)
+    monkeypatch.setattr(solver.lag, "in_inverse_flow", lambda *_: (1.0, 0.0))
+    h, loss = cf.Support(cf.L1Ball(6) & BOX), cf.LeastSquares(*regression(4, 6))
+    true = cf.mirror_flow(h, loss, np.zeros(6), horizon=2)
+    assert_follows(by_splitting(h, loss, np.zeros(6), 2, 2e-2), true.dual, 2e-2)
+
+
+@pytest.mark.parametrize("kind", ["monotone", "lipschitz"])
+def test_solves_do_not_lag_on_a_chain_of_inequalities(kind):
+    rng, d = np.random.default_rng(7), 120
+    x, D = np.repeat(rng.standard_normal(8), d // 8), sparse.csr_array(np.diff(np.eye(d), axis=0))
+    if kind == "monotone":
+        C, w0, x = cf.Polyhedron(-D, np.zeros(d - 1)), -D.T @ (1 + rng.random(d - 1)), np.sort(x)
+    else:
+        C = cf.Polyhedron(sparse.vstack([D, -D]), np.full(2 * d - 2, 0.1))
+        w0 = D.T @ rng.standard_normal(d - 1) / 10
+    loss = cf.LeastSquares(blur(d, 3), blur(d, 3) @ x + 0.1 * rng.standard_normal(d))
+    true = cf.limiting_flow(C, loss, w0, horizon=4, method="exact")
+    assert_follows(by_splitting(cf.Indicator(C), loss, w0, 4, 1e-2), true.dual, 1e-2)
+
+
+@pytest.mark.parametrize("seed", [30, 140, 170])
+def test_a_jump_that_the_first_sweep_meets_at_another_time_is_timed(seed):
+    _, _, error, wrong_times = compare(seed, 1e-3)
+    assert error <= 1 and not wrong_times

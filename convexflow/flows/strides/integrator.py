@@ -135,11 +135,12 @@ class _Search:
         for _ in range(_MOST_ROUNDS - 1):
             if best.excess <= 1:
                 break
-            # The solves may be at fault as well as the steps, so they stay as sharp.
-            mesh = mesh.refined(best.excess)
             first, last = _window(best.errors)
+            is_local = last - first < _LOCAL * len(best.errors)
+            # The solves may be at fault as well as the steps, so they stay as sharp.
+            mesh = mesh if is_local else mesh.refined(best.excess)
             try:
-                if best.excess <= _NEARLY or last - first < _LOCAL * len(best.errors):
+                if best.excess <= _NEARLY or is_local:
                     best = self._halved(best, mesh.order, first, last)
                 else:
                     best = self._measured(best.strider, mesh)
@@ -175,9 +176,9 @@ class _Search:
         strider.follow(fine, coarse, last, 2, report)
         known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1, report)
         # Each node of the fine sweep takes the figures of the next one that both sweeps have.
-        parts = np.ones(len(coarse.nodes), dtype=int)
-        parts[first + 1 : last + 1] = 2
-        shared = zip(coarse.nodes, (fine.nodes[k] for k in parts.cumsum() - 1), strict=True)
+        ends = [fine.after(node.s) for node in coarse.nodes]
+        parts, indices = np.diff(ends, prepend=0), np.arange(len(fine.nodes))
+        shared = zip(coarse.nodes, (fine.nodes[end - 1] for end in ends), strict=True)
         changes = (problem.loss.A.adjoint(a.z - b.z) for a, b in shared)
         differences, lengths = np.array([(largest(each), norm(each)) for each in changes]).T
         size = max(strider.scales.w, *(largest(problem.dual(node.z)) for node in fine.nodes))
@@ -188,7 +189,7 @@ class _Search:
             errors = np.maximum(errors, _unseen(strider, fine, allowed))
         errors = errors / allowed / (_GLIDING if self._glides and order > 1 else _AGREEMENT[order])
         # The halved steps start from the error at their first node. The others keep theirs.
-        is_halved = np.repeat(parts, parts) == 2
+        is_halved = (ends[first] <= indices) & (indices < ends[last])
         kept = np.maximum(errors, np.repeat(known.errors, parts))
         errors = np.where(is_halved, errors + known.errors[first], kept)
         unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)

@@ -20,6 +20,8 @@ _GROWTH = 2.0
 _LENIENCY = 3.0
 # The shortest step is this times tol, relative to the time or the clock.
 _RESOLUTION = 0.25
+# A step of up to this many of those gives the time of a jump well enough.
+_TIMED = 12.0
 # However short, a step is solved as if it were this times tol of the time: few are that short.
 _SHORT = 15.0
 # The first step that is tried, as a share of the clock.
@@ -138,13 +140,22 @@ class Strider:
     def follow(self, sweep: Sweep, mesh: Sweep, end: int, parts: int, report: Report) -> None:
         """Extend a sweep to a node of another, with `parts` steps for each of its steps.
 
-        The other's states are the best guess of how the solver's will change, also at a jump.
+        The other's states are the best guess of how the solver's will change, also at a jump. It
+        may have met a large jump at another time, so a long step that may hold one is bisected.
         """
         for k in range(mesh.after(sweep.nodes[-1].s), end + 1):
             early, late, order = mesh.nodes[k - 1], mesh.nodes[k], mesh.orders[k]
-            for s in np.linspace(early.s, late.s, parts + 1)[1:].tolist():
-                guess = drifted(sweep.nodes[-1], early, late, 1 / parts)
-                _extend(sweep, self.step(sweep.nodes, s, order, guess)[0], order, report)
+            ends = np.linspace(late.s, early.s, parts + 1)[:-1].tolist()
+            while ends:
+                last, s = sweep.nodes[-1], ends[-1]
+                guess = drifted(last, early, late, (s - last.s) / (late.s - early.s))
+                node = self.step(sweep.nodes, s, order, guess)[0]
+                is_long = s - last.s > _TIMED * self.scales.resolution(s, self.problem.tol)
+                if is_long and norm(node.v - last.v) > self.scales.least_jump / _LENIENCY:
+                    ends.append((last.s + s) / 2)
+                else:
+                    _extend(sweep, node, order, report)
+                    ends.pop()
 
 
 def drifted(node: Node, early: Node, late: Node, share: float) -> Array | None:
