@@ -20,6 +20,7 @@ from convexflow.numerics.splitting import solver, system
 from convexflow.operators import LinearMap
 from convexflow.sets.algebra.split_form import split_form
 from tests.support.pictures import blur, picture, variation_ball
+from tests.sweeps import signals
 from tests.sweeps.strides import compare
 
 
@@ -288,3 +289,8 @@ def test_solves_do_not_lag_on_a_chain_of_inequalities(kind):
 def test_a_jump_that_the_first_sweep_meets_at_another_time_is_timed(seed):
     _, _, error, wrong_times = compare(seed, 1e-3)
     assert error <= 1 and not wrong_times
+
+
+@pytest.mark.parametrize(("seed", "unit"), [(5, 1.0), (17, 1e20), (23, 1e-30)])
+def test_solves_do_not_lag_in_the_few_entries_that_are_measured(seed, unit):
+    assert signals.error(seed, 5e-3, unit) <= 1

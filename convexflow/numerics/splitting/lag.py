@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from convexflow.inputs import Array, norm
+from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.splitting.system import System
 from convexflow.operators import LinearMap
 
@@ -30,7 +30,9 @@ def in_inverse_flow(system: System, A: LinearMap, size: int, even: float) -> tup
     x = _response(system, c, _noise(size))[:width]
     nu = _response(system, c, _residual(system, c, A.adjoint(A.apply(x / (norm(x) or 1.0)))))
     image, diagonal = A.apply(nu[:width]), norm(A.column_norms * nu[:width])
-    magnified = norm(A.adjoint(image)) / (norm(system.spread(nu)) or math.inf)
+    move, r = A.adjoint(image), system.spread(nu)
+    # A wide A gathers the error in a few entries, and tol is for each.
+    magnified = max(measure(move) / (measure(r) or math.inf) for measure in (norm, largest))
     return (norm(image) / (diagonal or math.inf)) ** 2, magnified
 
 
