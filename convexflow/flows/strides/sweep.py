@@ -22,8 +22,9 @@ _LENIENCY = 3.0
 _RESOLUTION = 0.25
 # A step of up to this many of those gives the time of a jump well enough.
 _TIMED = 12.0
-# However short, a step is solved as if it were this times tol of the time: few are that short.
-_SHORT = 15.0
+# However short, a step is solved as if it were this times tol of the time, since few are that short.
+# Past so many steps that falls with their number, or rough solves would call for ever more of them.
+_SHORT, _FEW = 15.0, 20
 # The first step that is tried, as a share of the clock.
 _FIRST = 0.03
 # The latest nodes, from which a formula picks those that are far enough apart.
@@ -99,7 +100,8 @@ class Strider:
         last, scales = past[-1], self.scales
         formula = Formula(past[-_STENCIL:], s - last.s, order)
         # The errors of the steps add up like noise.
-        share = max(formula.h / max(s, scales.clock), _SHORT * self.problem.tol)
+        least = _SHORT * self.problem.tol * _FEW / max(last.index, _FEW)
+        share = max(formula.h / max(s, scales.clock), least)
         accuracy = self.inner * scales.w * math.sqrt(share)
         before = formula.past[1]
         if guess is None:
