@@ -22,7 +22,7 @@ _LENIENCY = 3.0
 _RESOLUTION = 0.25
 # A step of up to this many of those gives the time of a jump well enough.
 _TIMED = 12.0
-# However short, a step is solved as if it were this times tol of the time, since few are that short.
+# However short, a step is solved as if it were this times tol of the time: few are that short.
 # Past so many steps that falls with their number, or rough solves would call for ever more of them.
 _SHORT, _FEW = 15.0, 20
 # The first step that is tried, as a share of the clock.
