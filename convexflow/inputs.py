@@ -221,6 +221,11 @@ def norm(array: Array) -> float:
     return float(dnrm2(flat)) if flat.size else 0.0
 
 
+def normalized(array: Array) -> Array:
+    """Return the array at length 1. Zero stays zero."""
+    return array / (norm(array) or 1.0)
+
+
 def describe(value: Any) -> str:
     """Show a value in a message, on one short line."""
     if isinstance(value, np.ndarray):

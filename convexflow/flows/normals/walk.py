@@ -11,7 +11,7 @@ from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
 from convexflow.errors import ConvergenceError
 from convexflow.flows.normals.fit import Fit
 from convexflow.flows.normals.oracles import FARTHEST, Halfspace, Oracle
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import EPSILON, Array, norm, normalized
 from convexflow.losses import Datafit
 from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME, SOLVED
 
@@ -188,7 +188,7 @@ class Walk:
         The w with this property are a face, so the two ends of a phase vouch for all of it.
         """
         w, x, size = self._w, self.fit.x, self._size
-        self._anchor = self._oracle.nearest(w + x / (norm(x) or 1.0) * size, size)
+        self._anchor = self._oracle.nearest(w + normalized(x) * size, size)
         misses = np.abs(self._anchor - w)
         self._peaks = np.maximum(self._peaks, np.abs(w))
         self._misses, error = np.maximum(self._misses, misses), norm(misses)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from convexflow.inputs import Array, largest, norm
+from convexflow.inputs import Array, largest, norm, normalized
 from convexflow.numerics.splitting.system import System
 from convexflow.operators import LinearMap
 
@@ -28,7 +28,7 @@ def in_inverse_flow(system: System, A: LinearMap, size: int, even: float) -> tup
     c, width = even * _SLIGHT, A.shape[1]
     # Inverse iteration. The way through G and Gᵀ keeps out the null space of G, which has no lag.
     x = _response(system, c, _noise(size))[:width]
-    nu = _response(system, c, _residual(system, c, A.adjoint(A.apply(x / (norm(x) or 1.0)))))
+    nu = _response(system, c, _residual(system, c, A.adjoint(A.apply(normalized(x)))))
     image, diagonal = A.apply(nu[:width]), norm(A.column_norms * nu[:width])
     move, r = A.adjoint(image), system.spread(nu)
     # A wide A gathers the error in a few entries, and tol is for each.
@@ -41,7 +41,7 @@ def in_limiting_flow(system: System, A: LinearMap, size: int, even: float) -> fl
     c, height = even * _STIFF, A.shape[0]
     move = A.adjoint(c * _response(system, c, _noise(size))[:height])
     for _ in range(2):
-        r = _residual(system, c, A.apply(move / (norm(move) or 1.0)))
+        r = _residual(system, c, A.apply(normalized(move)))
         move = A.adjoint(c * _response(system, c, r)[:height])
     return norm(move)
 
@@ -52,10 +52,10 @@ def _noise(size: int) -> Array:
 
 def _response(system: System, c: float, r: Array) -> Array:
     """Return the ν that answers a residual of length 1 along r."""
-    return system.solve(c, system.gather(r / (norm(r) or 1.0)), np.zeros(system.order))
+    return system.solve(c, system.gather(normalized(r)), np.zeros(system.order))
 
 
 def _residual(system: System, c: float, first: Array) -> Array:
     """Return the r whose response has the most of a direction in the first entries of ν."""
-    right = np.append(first / (norm(first) or 1.0), np.zeros(system.order - len(first)))
+    right = np.append(normalized(first), np.zeros(system.order - len(first)))
     return system.spread(system.solve(c, right, np.zeros(system.order)))

@@ -7,7 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import AssumptionError, InputError
-from convexflow.inputs import EPSILON, Array, as_array, frozen, largest, norm, stored_precision
+from convexflow.inputs import (
+    EPSILON,
+    Array,
+    as_array,
+    frozen,
+    largest,
+    norm,
+    normalized,
+    stored_precision,
+)
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.ball import Round
 from convexflow.sets.catalogue.closed_form import unit
@@ -80,7 +89,7 @@ class Ellipsoid(Round):
 
     def _support_point(self, w: Array, tol: float) -> Array:
         u = self._factor.T @ unit(w)
-        return np.asarray(self.center + self._factor @ (u / (norm(u) or 1.0)))
+        return np.asarray(self.center + self._factor @ normalized(u))
 
     def _project(self, x: Array, tol: float) -> Array:
         along = self._directions.T @ (x - self.center)
