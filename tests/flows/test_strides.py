@@ -11,23 +11,17 @@ from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from convexflow.flows import plan as planner
-from convexflow.flows.problem import Problem, Request
+from convexflow.flows.problem import Request
 from convexflow.flows.steppers.one_prox import is_isotropic
-from convexflow.flows.steppers.splitting import SplittingStepper
 from convexflow.flows.strides import integrator
 from convexflow.losses import as_datafit
 from convexflow.numerics.splitting import solver, system
 from convexflow.operators import LinearMap
 from convexflow.sets.algebra.split_form import split_form
 from tests.support.pictures import blur, picture, variation_ball
+from tests.support.splitting import by_splitting
 from tests.sweeps import signals
 from tests.sweeps.strides import compare
-
-
-def by_splitting(h, loss, w0, horizon, tol):
-    """Take the route of a large problem, whatever the size."""
-    problem = Problem(h, as_datafit(loss), np.ravel(w0) * 1.0, horizon=horizon, tol=tol)
-    return integrator.integrate(problem, "implicit-splitting", SplittingStepper)
 
 
 def assert_follows(path, true, tol):

@@ -9,11 +9,8 @@ import numpy as np
 from scipy import sparse
 
 import convexflow as cf
-from convexflow.flows.problem import Problem
-from convexflow.flows.steppers.splitting import SplittingStepper
-from convexflow.flows.strides import integrator
-from convexflow.losses import as_datafit
 from tests.support.pictures import blur
+from tests.support.splitting import by_splitting
 
 
 def measurements(seed, rng, d):
@@ -60,9 +57,7 @@ def error(seed, tol, unit=1.0):
     h, A, b, w0, horizon = draw(seed)
     s = np.linspace(0, horizon, 17)
     true = cf.mirror_flow(h, cf.LeastSquares(A, b), w0, horizon=horizon, method="exact").dual(s)
-    loss = as_datafit(cf.LeastSquares(unit * A, unit * b))
-    problem = Problem(h, loss, w0, horizon=horizon / unit**2, tol=tol)
-    path = integrator.integrate(problem, "implicit-splitting", SplittingStepper)
+    path = by_splitting(h, cf.LeastSquares(unit * A, unit * b), w0, horizon / unit**2, tol)
     return np.abs(path.dual(s / unit**2) - true).max() / np.abs(true).max() / tol
 
 

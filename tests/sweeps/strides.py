@@ -8,11 +8,8 @@ import sys
 import numpy as np
 
 import convexflow as cf
-from convexflow.flows.problem import Problem
-from convexflow.flows.steppers.splitting import SplittingStepper
-from convexflow.flows.strides import integrator
-from convexflow.losses import as_datafit
 from tests.support.pictures import picture, variation_ball
+from tests.support.splitting import by_splitting
 
 # A listed jump must be at least this share of `least_jump`.
 _SMALLEST = 0.25
@@ -47,8 +44,7 @@ def compare(seed, tol):
     """
     h, loss, w0, horizon = draw(seed)
     true = cf.mirror_flow(h, loss, w0.reshape(h.shape), horizon=horizon)
-    problem = Problem(h, as_datafit(loss), w0, horizon=horizon, tol=tol)
-    path = integrator.integrate(problem, "implicit-splitting", SplittingStepper)
+    path = by_splitting(h, loss, w0, horizon, tol)
     s = np.append(np.linspace(0, horizon, 60), true.times)
     error = np.abs(path.dual(s) - true.dual(s)).max() / np.abs(true.dual(s)).max() / tol
     after, before = (true.primal(f * true.times[1:]).reshape(-1, h.size) for f in (1, 1 - 1e-6))

@@ -112,6 +112,10 @@ class _Measured:
     def excess(self) -> float:
         return float(self.errors.max())
 
+    def is_local(self, first: int, last: int) -> bool:
+        """Return whether few of the steps lie between two nodes."""
+        return last - first < _LOCAL * len(self.errors)
+
 
 class _Search:
     """The search for a mesh. `obstacle` says what ended it early."""
@@ -136,7 +140,7 @@ class _Search:
             if best.excess <= 1:
                 break
             first, last = _window(best.errors)
-            is_local = last - first < _LOCAL * len(best.errors)
+            is_local = best.is_local(first, last)
             # The solves may be at fault as well as the steps, so they stay as sharp.
             mesh = mesh if is_local else mesh.refined(best.excess)
             try:
@@ -194,8 +198,9 @@ class _Search:
         errors = np.where(is_halved, errors + known.errors[first], kept)
         unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
         # Sharper solves in a few steps do not become the rule for all.
-        is_local = last - first < _LOCAL * len(coarse.nodes)
-        found = _Measured(known.strider if is_local else strider, fine, errors, unit)
+        found = _Measured(
+            known.strider if known.is_local(first, last) else strider, fine, errors, unit
+        )
         if found.excess <= self._least:
             self._least = found.excess
             so_far = partial(path_of, strider, fine, self._method, False, found.excess * unit)
