@@ -43,45 +43,74 @@ _CANCELLED = 1e-3
 _SAFE_LENGTHS = (1e-100, 1e100)
 # With more than this share of its entries stored, a sparse A has its AᵀA sooner by dense blocks.
 _FILLED = 0.05
+# This many dense rows make a product efficient, and stay in the cache if they are short.
+_BLOCK_ROWS = 3072
+# Products with a triangle go through strips of this width, which leave out most of its zeros.
+STRIP = 128
 
 
-def triangular_factor(A: LinearMap, b: Array) -> Array:
-    """Return the R of a tall [A b] = QR, so that ‖Ax − b‖ = ‖R (x, −1)‖.
+class CholeskyFactor(LinearMap):
+    """The R of a well-conditioned `gram` = RᵀR, over a row of zeros."""
 
-    It comes from AᵀA where the condition number allows, and else from Householder's method.
+    def __init__(self, R: Array, gram: Array, lengths: Array) -> None:
+        padded = np.zeros((len(R) + 1, len(R)), order="F")
+        padded[:-1] = R
+        super().__init__(frozen(padded))
+        self.gram, self.column_norms = frozen(gram), frozen(lengths)
+
+    def apply_to_rows(self, x: Array) -> Array:
+        """Return Rx for each row x, as rows."""
+        products = np.empty((len(x), self.shape[0]))
+        for first in range(0, self.shape[0], STRIP):
+            strip = slice(first, first + STRIP)
+            np.matmul(x[:, first:], self.matrix[strip, first:].T, out=products[:, strip])
+        return products
+
+    def adjoint_to_rows(self, z: Array) -> Array:
+        """Return Rᵀz for each row z, as rows."""
+        products = np.empty((len(z), self.shape[1]))
+        for first in range(0, self.shape[1], STRIP):
+            end = first + STRIP
+            np.matmul(z[:, :end], self.matrix[:end, first:end], out=products[:, first:end])
+        return products
+
+
+def triangular_factor(A: LinearMap, b: Array) -> tuple[LinearMap, Array]:
+    """Return the R and c of a tall [A b] = Q [R c], so that ‖Ax − b‖ = ‖Rx − c‖.
+
+    They come from AᵀA where the condition number allows, and else from Householder's method. The
+    last row keeps the part of b that no x fits, and so the size of b's rounding error.
     """
-    if (triangle := _by_cholesky(A, b)) is not None:
-        return triangle
+    if (found := _by_cholesky(A, b)) is not None:
+        return found
     n, size = A.shape
     triangle, length = np.empty((0, size + 1)), max(size, BLOCK_ENTRIES // size)
     for start in range(0, n, length):
         block = slice(start, start + length)
         rows = np.column_stack([A.rows(block), b[block]])
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, rows]), mode="r"))
-    return triangle
+    return LinearMap(frozen(triangle[:, :-1].copy())), frozen(triangle[:, -1].copy())
 
 
-def _by_cholesky(A: LinearMap, b: Array) -> Array | None:
-    """Return that R from the normal equations, or None if they would lose digits."""
-    lengths, size, count = A.column_norms, norm(b), A.shape[1]
-    least, most = min(lengths.min(), size), max(lengths.max(), size)
-    if not ((A.is_dense or A.is_sparse) and _SAFE_LENGTHS[0] < least <= most < _SAFE_LENGTHS[1]):
+def _by_cholesky(A: LinearMap, b: Array) -> tuple[LinearMap, Array] | None:
+    """Return those factors from the normal equations, or None if they would lose digits."""
+    if not (A.is_dense or A.is_sparse):
         return None
-    if A.is_sparse and A.matrix.nnz > _FILLED * math.prod(A.shape):
-        gram = sum(rows.T @ rows for rows in map(A.rows, blocks(*A.shape)))
-    else:
-        gram = A.matrix.T @ A.matrix
-        gram = gram.toarray() if A.is_sparse else gram
+    with np.errstate(all="ignore"):
+        gram, right = _normal_equations(A, b)
+    lengths, size = np.sqrt(gram.diagonal()), norm(b)
+    least, most = min(lengths.min(), size), max(lengths.max(), size)
+    if not _SAFE_LENGTHS[0] < least <= most < _SAFE_LENGTHS[1]:
+        return None
     try:
-        unit = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
+        R = np.linalg.cholesky(gram.T).T
     except np.linalg.LinAlgError:
         return None
     # With 1 for ‖G‖₁, LAPACK estimates 1 / ‖G⁻¹‖₁.
-    reciprocal = linalg.lapack.dpocon(unit, 1.0)[0]
+    reciprocal = linalg.lapack.dpocon(R / lengths, 1.0)[0]
     if not reciprocal * _HARMLESS > 1:
         return None
-    R = unit * lengths
-    fitted = linalg.blas.dtrsv(R, A.adjoint(b), trans=1)
+    fitted = linalg.blas.dtrsv(R, right, trans=1)
     rest = size**2 - fitted @ fitted
     if reciprocal * _UNNOTICED < 1 or rest < _CANCELLED * size**2:
         # One refinement on the data itself, after which an exact fit is exact in R too.
@@ -89,9 +118,23 @@ def _by_cholesky(A: LinearMap, b: Array) -> Array | None:
         residual = b - A.apply(x)
         correction = linalg.blas.dtrsv(R, A.adjoint(residual), trans=1)
         fitted, rest = R @ x + correction, norm(residual) ** 2 - correction @ correction
-    triangle = np.zeros((count + 1, count + 1))
-    triangle[:-1, :-1], triangle[:-1, -1], triangle[-1, -1] = R, fitted, math.sqrt(max(rest, 0.0))
-    return triangle
+    c = np.append(fitted, math.sqrt(max(rest, 0.0)))
+    return CholeskyFactor(R, gram, lengths), frozen(c)
+
+
+def _normal_equations(A: LinearMap, b: Array) -> tuple[Array, Array]:
+    """Return AᵀA and Aᵀb. A dense block of rows is read from memory once for both."""
+    n, size = A.shape
+    if A.is_sparse and A.matrix.nnz <= _FILLED * n * size:
+        return (A.matrix.T @ A.matrix).toarray(), A.adjoint(b)
+    if A.is_dense and size * _BLOCK_ROWS > BLOCK_ENTRIES:
+        return A.matrix.T @ A.matrix, A.adjoint(b)
+    gram, right = np.zeros((size, size)), np.zeros(size)
+    for block in blocks(n, BLOCK_ENTRIES // _BLOCK_ROWS if A.is_dense else size):
+        rows = A.rows(block)
+        right += b[block] @ rows
+        gram += rows.T @ rows
+    return gram, right
 
 
 def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Array]:

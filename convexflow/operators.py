@@ -30,6 +30,8 @@ _WATCHED = 256
 BLOCK_ENTRIES = 2**20
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
+# Entries this many times as large do not overflow only if no column's norm does.
+_MAGNIFIED = 1e10
 # From this many rows on, the BLAS sums a contiguous column's squares sooner than `einsum` does.
 _LONG_COLUMN = 256
 # The spectral norm is computed where the Gram matrix takes at most this many products.
@@ -274,6 +276,11 @@ def as_linear_map(
     linear = LinearMap(matrix)
     if linear.is_dense and not matrix.flags.owndata:
         linear.watch()
+    # Sums are the quicker pass, and a tall A may get its norms from AᵀA.
+    if linear.is_dense and matrix.size > COPY_LIMIT and len(matrix) > matrix.shape[1]:
+        with np.errstate(all="ignore"):
+            if largest(linear.adjoint(np.full(len(matrix), _MAGNIFIED))) < np.inf:
+                return linear, shape
     bad = np.flatnonzero(~np.isfinite(linear.column_norms))
     if len(bad):
         column = linear.columns(bad[:1])[:, 0]

@@ -6,8 +6,14 @@ import sympy
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from convexflow.errors import InputError
 from convexflow.gram import triangular_factor
-from convexflow.operators import LinearMap
+from convexflow.operators import LinearMap, as_linear_map
+
+
+def triangle(A, b):
+    R, c = triangular_factor(LinearMap(A), b)
+    return np.column_stack([R.matrix, c])
 
 
 def tall(condition, noise):
@@ -23,7 +29,7 @@ def tall(condition, noise):
 @pytest.mark.parametrize("condition", [1, 50, 1e4, 1e9])
 def test_the_factor_is_that_of_qr(kind, noise, condition):
     A, b = tall(condition, noise)
-    found = triangular_factor(LinearMap(kind(A)), b)
+    found = triangle(kind(A), b)
     true = np.linalg.qr(np.column_stack([A, b]), mode="r")
     misses = (np.abs(found) - np.abs(true)) / np.linalg.norm(true, axis=0)
     assert np.abs(misses).max() < 1e-13 and abs(misses[-1, -1]) < 2e-15
@@ -44,7 +50,7 @@ def test_a_polynomial_fit_keeps_its_digits(degree, unit):
     b = A.sum(axis=1) + np.random.default_rng(0).integers(-9, 10, 300)
     exact = sympy.Matrix(A)
     true = np.array((exact.T * exact).solve(exact.T * sympy.Matrix(b)), dtype=float).ravel()
-    R = triangular_factor(LinearMap(unit * A), unit * b) / unit
+    R = triangle(unit * A, unit * b) / unit
     lengths = np.linalg.norm(A.astype(float), axis=0)
     miss = (np.linalg.solve(R[:-1, :-1], R[:-1, -1]) - true) * lengths
     assert np.abs(miss).max() < 1e-15 * np.linalg.cond(A / lengths) * np.linalg.norm(1.0 * b)
@@ -53,6 +59,31 @@ def test_a_polynomial_fit_keeps_its_digits(degree, unit):
 def test_dependent_columns_stay_dependent():
     A, b = tall(1, 1)
     A[:, 5], A[:, 4] = 3 * A[:, 0], 0
-    R = triangular_factor(LinearMap(sparse.csc_array(A)), b)
+    R = triangle(sparse.csc_array(A), b)
     assert np.abs(R[:, 5] - 3 * R[:, 0]).max() < 1e-14 * np.abs(R[:, 5]).max()
     assert not R[:, 4].any()
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_blocks_of_rows_and_strips_of_the_triangle_give_the_whole_products(order):
+    rng = np.random.default_rng(0)
+    A, b = np.asarray(rng.standard_normal((7000, 256)), order=order), rng.standard_normal(7000)
+    (R, c), x = triangular_factor(LinearMap(A), b), rng.standard_normal((3, 256))
+    residuals = c - R.apply_to_rows(x)
+    np.testing.assert_allclose(R.adjoint_to_rows(residuals), (b - x @ A.T) @ A, atol=1e-9)
+    np.testing.assert_allclose(
+        np.linalg.norm(residuals, axis=1), np.linalg.norm(b - x @ A.T, axis=1)
+    )
+    np.testing.assert_allclose(R.column_norms, np.linalg.norm(A, axis=0))
+
+
+@pytest.mark.parametrize(("entry", "cause"), [(np.nan, "NaN"), (-np.inf, "infinite"), (1e305, "")])
+def test_a_large_tall_matrix_is_checked_entry_by_entry(entry, cause, monkeypatch):
+    monkeypatch.setattr("convexflow.operators.COPY_LIMIT", 10)
+    A = np.ones((50, 3))
+    A[17, 2] = entry
+    if not cause:
+        assert as_linear_map(A, "A")[0].column_norms[2] == entry
+        return
+    with pytest.raises(InputError, match=rf"A\[17, 2\] is {cause}"):
+        as_linear_map(A, "A")

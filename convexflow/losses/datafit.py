@@ -98,10 +98,8 @@ class Datafit:
         origin, (n, size) = None if self.origin is None else self.origin._plain(), self.A.shape
         if n <= max(_TALL * size, _FEW_ROWS) or size > _MAX_COMPACT_COLUMNS:
             return self if origin is self.origin else replace(self, origin=origin)
-        triangle = triangular_factor(self.A, self.b)
-        # The last row keeps the part of b that no x fits, and so the size of b's rounding error.
-        A, b = frozen(triangle[:, :-1].copy()), frozen(triangle[:, -1].copy())
-        return replace(self, A=LinearMap(A), b=b, origin=origin)
+        A, b = triangular_factor(self.A, self.b)
+        return replace(self, A=A, b=b, origin=origin)
 
     @cached_property
     def public(self) -> "Quadratic":

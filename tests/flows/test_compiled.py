@@ -14,14 +14,9 @@ import convexflow as cf
 from convexflow.numerics.separable import staircase, walk
 from tests.support.certificates import certificate_error
 from tests.sweeps import compiled as sweep
+from tests.sweeps.compiled import problem
 
 needs_loop = pytest.mark.skipif(not walk.IS_BUILT, reason="the compiled loop is not built")
-
-
-def problem(n, d, kind="gaussian", geometry="l1"):
-    rng = np.random.default_rng(0)
-    (A, b), (h, w0) = sweep.data(kind, rng, n, d), sweep.geometry(geometry, rng, d)
-    return h, A, b, w0
 
 
 @needs_loop
@@ -39,9 +34,9 @@ def test_common_problems_need_no_careful_loop(kind, geometry):
 
 
 @needs_loop
-@pytest.mark.parametrize(("n", "d"), [(150, 15_000), (900, 150), (10_500, 3)])
+@pytest.mark.parametrize(("n", "d"), [(150, 15_000), (900, 140), (10_500, 3)])
 def test_real_sizes(n, d, monkeypatch):
-    h, A, b, w0 = problem(n, d, geometry="intercept")
+    h, A, b, w0 = problem(n, d, name="intercept")
     if d == 3:
         # Vectors this long go to the BLAS in pieces.
         monkeypatch.setattr("convexflow.losses.datafit._FEW_ROWS", n)
@@ -54,7 +49,7 @@ def test_real_sizes(n, d, monkeypatch):
 @pytest.mark.parametrize("geometry", ["l1", "intercept", "orthant", "box", "tied box"])
 @pytest.mark.parametrize("screened", [False, True])
 def test_the_careful_loop_goes_on_from_a_late_tie(geometry, screened, monkeypatch):
-    h, A, b, w0 = problem(25, 120, geometry=geometry)
+    h, A, b, w0 = problem(25, 120, name=geometry)
     events = cf.mirror_flow(h, cf.LeastSquares(A, b), w0).events
     seen = {j for event in events[:12] for j in event.entered}
     j = next(j for event in events[12:] for j in event.entered if j not in seen)

@@ -1,6 +1,6 @@
 """Compare the exact flow with and without its compiled loop, on awkward data.
 
-python -m tests.sweeps.compiled [--count 2000] [--seed 0]
+python -m tests.sweeps.compiled [--count 2000] [--seed 0] [--tall]
 """
 
 import argparse
@@ -68,6 +68,12 @@ def geometry(kind, rng, d):
     return cf.Indicator(box), rng.standard_normal(d) * (~first | (kind == "box"))
 
 
+def problem(n, d, kind="gaussian", name="l1"):
+    rng = np.random.default_rng(0)
+    (A, b), (h, w0) = data(kind, rng, n, d), geometry(name, rng, d)
+    return h, A, b, w0
+
+
 @contextlib.contextmanager
 def few_at_hand():
     """Make a small problem take the way of a large one: a part of its columns, in short batches."""
@@ -78,13 +84,28 @@ def few_at_hand():
         yield
 
 
+@contextlib.contextmanager
+def through_gram():
+    """Make a small tall problem start on AᵀA, in short batches and narrow strips."""
+    with (
+        mock.patch.multiple(walk, _GRAM_COLUMNS=0, _LONGEST_BATCH=6),
+        mock.patch("convexflow.losses.datafit._FEW_ROWS", 0),
+        mock.patch("convexflow.gram.STRIP", 4),
+        mock.patch("convexflow.numerics.separable.gram_walk.STRIP", 4),
+    ):
+        yield
+
+
 def outcome(flow):
     """Return a flow's path and warnings, and how far the compiled loop went."""
     reached, run = ["careful"], walk.CompiledWalk.run
 
     def watched(self, *arguments):
         is_whole = run(self, *arguments)
-        reached.append("compiled" if is_whole else "both" if self.batches else "careful")
+        if is_whole:
+            reached.append("compiled" if self._columns.size else "gram")
+        else:
+            reached.append("both" if self.batches else "careful")
         return is_whole
 
     with (
@@ -122,13 +143,15 @@ def compare(h, A, b, w0, *, is_unique=True, **options):
     return loops
 
 
-def compare_drawn(seed, index):
+def compare_drawn(seed, index, is_tall=False):
     rng = np.random.default_rng([seed, index])
     kind, name = DATA[index % 8], GEOMETRIES[index // 8 % 8]
     n, d = rng.integers(2, 25), rng.integers(3, rng.choice([12, 90]))
+    n += 4 * d * is_tall
     (A, b), (h, w0) = data(kind, rng, n, d), geometry(name, rng, d)
     options = [{}, {}, {"max_events": int(rng.integers(20))}, {"horizon": rng.random()}]
-    with few_at_hand() if rng.integers(2) else contextlib.nullcontext():
+    way = few_at_hand if rng.integers(2) else contextlib.nullcontext
+    with through_gram() if is_tall else way():
         return compare(h, A, b, w0, is_unique=kind != "integers", **options[rng.integers(4)])
 
 
@@ -136,10 +159,11 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--tall", action="store_true", help="draw data for the loop on AᵀA")
     options, counts = parser.parse_args(arguments), Counter()
     for index in range(options.count):
         try:
-            counts[compare_drawn(options.seed, index)] += 1
+            counts[compare_drawn(options.seed, index, options.tall)] += 1
         except Exception as error:
             counts["mismatches"] += 1
             print(f"{index}: {type(error).__name__}: {str(error)[:400]}", flush=True)

@@ -74,12 +74,11 @@ def compiled_path(
     # An interrupt may have come between a batch and its gaps.
     batches, stairs = found.batches[: len(found.gaps)], found.data.stairs
     times, ends, travel, scales, approaches = np.concatenate([each.table for each in batches]).T
-    v = np.concatenate([batch.velocities for batch in batches])
-    jumps, turns = np.zeros(len(v)), v[1:] - v[:-1]
-    jumps[1:] = np.sqrt(np.vecdot(turns, turns))
+    v = [velocity for batch in batches for velocity in batch.velocities]
+    squares, jumps = np.hstack(list(_speeds_and_jumps(batches)))
     table = np.array([times, ends, scales, np.concatenate(found.gaps), jumps, approaches])
     at_rest, horizon = batches[-1].rests, horizon_of(problem, len(v) - 1, times[-1], ends[-1])
-    phases = _Phases(problem, stairs, batches, times, np.vecdot(v, v))
+    phases = _Phases(problem, stairs, batches, times, squares)
     states = np.concatenate([batch.states[:-1] for batch in batches])
     noise = ROUNDING * scales[-1] * at_rest
     path = Path(
@@ -94,6 +93,15 @@ def compiled_path(
         at_rest=at_rest,
     )
     return path, Stretches(table, v)
+
+
+def _speeds_and_jumps(batches: list[Batch]) -> Iterator[Array]:
+    """Yield ‖v‖² and the jump of v at the start of each segment, as two rows for each batch."""
+    last = batches[0].velocities[:1]
+    for batch in batches:
+        v = batch.velocities
+        turns, last = v - np.concatenate([last, v[:-1]]), v[-1:]
+        yield np.array([np.vecdot(v, v), np.sqrt(np.vecdot(turns, turns))])
 
 
 class _Phases:

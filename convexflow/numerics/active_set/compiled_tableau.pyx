@@ -2,16 +2,11 @@
 # cython: initializedcheck=False, auto_pickle=False
 """`tableau.advance`, line for line."""
 
-from scipy.linalg.cython_blas cimport daxpy
+from convexflow.numerics.blas cimport add
 
 from convexflow.numerics.active_set import tableau
 
 cdef double LEAST_PIVOT = tableau.LEAST_PIVOT, TINY = tableau.TINY
-cdef int ONE = 1
-
-
-cdef inline void add(int n, double factor, double* a, double* b) noexcept nogil:
-    daxpy(&n, &factor, a, &ONE, b, &ONE)
 
 
 def advance(const double[:, ::1] first, double[:, ::1] U, double[:, ::1] V, Py_ssize_t[::1] active,

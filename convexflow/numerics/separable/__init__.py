@@ -4,5 +4,5 @@ The ℓ1 flow and the flows on an orthant or a box are of this kind (`staircase`
 takes the pivots of `numerics.active_set`, but settles no tie: it stops at one. `walk` gives it the
 columns that are likely to enter, and holds its segments against all of the data (`check`, with
 the compiled `equations`). Where the loop stops or the check fails, `handover` restates the good
-segments for the careful loop.
+segments for the careful loop. On tall data, `gram_walk` and `gram_loop` go first.
 """

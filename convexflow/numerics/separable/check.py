@@ -50,12 +50,12 @@ class Batch:
         return len(self.table)
 
     def first(self, count: int) -> "Batch":
-        """Return the first so many segments, and hold on to no others."""
-        if count == len(self):
-            return self
+        """Return the first so many segments, and hold on to at most one other."""
         table, velocities, places = self.table[:count], self.velocities[:count], self.places[:count]
-        states, values = self.states[: count + 1].copy(), self.values[:count].copy()
-        return Batch(table, states, velocities.copy(), self.ids, places, values)
+        states, values = self.states[: count + 1], self.values[:count]
+        if count + 1 < len(self):
+            states, velocities, values = states.copy(), velocities.copy(), values.copy()
+        return Batch(table, states, velocities, self.ids, places, values)
 
     @property
     def rests(self) -> bool:
@@ -121,6 +121,20 @@ def check(data: Data, batch: Batch, places: Places, x: Array, at_hand: Mask) -> 
     order = np.argsort(firsts, kind="stable")
     is_faulty = (firsts[at_hand[ids]] == good).any() or not (firsts == good).any()
     return Verdict(good, ids[:0] if is_faulty else ids[order[~at_hand[ids[order]]]], gaps, ahead)
+
+
+def check_whole(data: Data, batch: Batch, fits: Array, moves: Array) -> Verdict:
+    """Check a batch in all coordinates, given Ax in each segment and Aᵀz in each state.
+
+    Its v need not have been made orthogonal to the active columns in each segment, so the check is
+    strict about the drift of their w.
+    """
+    gaps = np.empty(len(batch))
+    good = data.equations.sound(batch, fits, moves, data.b, norm(data.b), gaps, True)[0]
+    if batch.rests and good == len(batch):
+        rates, at_hand = data.A.adjoint(batch.velocities[-1]), np.ones(len(data.w0), dtype=bool)
+        good -= bool(len(_moving(data, batch, rates, batch.places[-1], at_hand)))
+    return Verdict(good, batch.ids[:0], gaps, np.empty(0))
 
 
 def _check_idle(

@@ -14,6 +14,7 @@ class Equations:
         target: Array,
         target_size: float,
         gaps: Array,
+        is_strict: bool = ...,
     ) -> tuple[int, float]: ...
     @staticmethod
     def blurs(z: Array, times: Array, anchors: Indices) -> Array: ...

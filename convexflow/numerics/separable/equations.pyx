@@ -16,6 +16,8 @@ from convexflow.numerics.polyhedral import certificates
 cdef double EPSILON = inputs.EPSILON
 cdef double ROUNDING = tolerances.ROUNDING
 cdef double EXACT = certificates.EXACT
+# A path reads a w within ROUNDING of its terms as zero. This leaves room for its own product.
+cdef double UNSEEN = 0.75 * ROUNDING
 
 
 cdef inline double root(double square) noexcept nogil:
@@ -34,11 +36,13 @@ cdef class Equations:
         self.lengths, self.units = lengths, units
 
     def sound(self, batch, const double[:, ::1] fits, const double[:, ::1] moves,
-              const double[::1] target, double target_size, double[::1] gaps):
+              const double[::1] target, double target_size, double[::1] gaps,
+              bint is_strict=False):
         """Return how many segments hold for the coordinates of a batch, and their largest ‖z‖.
 
         Of those coordinates, `fits` has Ax for each segment and `moves` has Aᵀz for each state.
-        `gaps` gets a bound on the duality gap of each segment that holds.
+        `gaps` gets a bound on the duality gap of each segment that holds. If `is_strict`, w may be
+        off the staircase only by what a path reads as rounding, and by little beside the largest w.
         """
         cdef const double[:, ::1] table = batch.table, z = batch.states, v = batch.velocities
         cdef const double[:, ::1] values = batch.values
@@ -46,7 +50,7 @@ cdef class Equations:
         cdef const Py_ssize_t[::1] ids = batch.ids
         cdef Py_ssize_t row = 0, i, j
         cdef double size = 0, end, duration, misfit, stray, speed, after, terms, gap, travel
-        cdef double x, before, excess, mass, blur
+        cdef double x, before, excess, mass, blur, worst = 0, largest = 0
         cdef int low, high
         cdef bint is_on = True
         with nogil:
@@ -75,6 +79,9 @@ cdef class Equations:
                                  max(before, after) - self.levels[low + 1, j])
                     is_on &= isfinite(before + after) != 0
                     is_on &= excess <= EXACT * (fabs(self.w0[j]) + size * self.units[j])
+                    if is_strict:
+                        is_on &= excess <= UNSEEN * (fabs(self.w0[j]) + travel * self.lengths[j])
+                        worst, largest = max(worst, excess), max(largest, fabs(before), fabs(after))
                     is_on &= self.knots[low, j] <= x <= self.knots[high, j]
                     terms += (x * self.units[j]) ** 2
                     if low != high:
@@ -83,6 +90,7 @@ cdef class Equations:
                         mass = fabs(x) + max(self.extent(0, j), self.extent(2, j))
                         blur = fabs(self.w0[j]) + fabs(after) + travel * self.units[j]
                         gap += (excess + EPSILON * blur) * mass
+                is_on &= worst <= EXACT * largest
                 if not (is_on and root(misfit) <= EXACT * (target_size + root(terms))):
                     break
                 gaps[row] = gap

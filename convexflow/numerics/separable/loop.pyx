@@ -1,14 +1,12 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 # cython: initializedcheck=False, auto_pickle=False
-"""The compiled event loop. It holds the thin QR factors of the active columns, Q and R by rows.
-
-It calls only BLAS routines that OpenBLAS runs on one thread. NumPy and SciPy each ship a pool of
-threads, and one that spins while the other works slows both down.
-"""
+"""The compiled event loop. It holds the thin QR factors of the active columns, Q and R by rows."""
 
 from libc.math cimport INFINITY, fabs, hypot, sqrt
 from libc.string cimport memcpy, memmove, memset
-from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, drot, dtrsv
+from scipy.linalg.cython_blas cimport dgemv, dtrsv
+
+from convexflow.numerics.blas cimport GROUP, PANEL, add, dot, rotate
 
 import numpy as np
 
@@ -19,10 +17,10 @@ cdef double ROUNDING = tolerances.ROUNDING
 cdef double SOLVED = tolerances.SOLVED
 cdef double DOUBTFUL = tolerances.DOUBTFUL
 cdef double FEASIBLE = tolerances.FEASIBLE
+cdef double TIE = tolerances.TIE
+cdef int PIVOTS_EACH = tolerances.PIVOTS_EACH
 # A w this near a level, relative to its terms, is on it, as at the start of the careful loop.
 cdef double ON_LEVEL = 16 * EPSILON
-# Two entries this close, relative to their time, may be one: 100 times what the careful loop merges.
-cdef double TIE = 100 * tolerances.SAME_TIME
 # A column this near the span of the active ones, relative to its length, may be in it.
 cdef double DEPENDENT = 1e-6
 # A second Gram–Schmidt pass follows one that leaves less than this share of a column.
@@ -31,49 +29,15 @@ cdef double TWICE_IS_ENOUGH = 0.5
 cdef double SLICE = 1e8
 
 cdef enum:
-    # OpenBLAS starts threads for longer vectors.
-    PIECE = 10000
-    # It starts them for a matrix with more entries, which would also leave the nearest caches.
-    PANEL = 9000
-    # Its products take this many rows at a time.
-    GROUP = 4
     # The residual is made orthogonal to Q again after this many pivots, ...
     FULL_PASS = 8
     # ... and is computed from the data again after this many.
     FRESH = 64
-    # One time takes a few pivots for each column. This many for each means a cycle.
-    PIVOTS_EACH = 10
     # What `search` returns in place of a slot.
     NONE = -1
 
 cdef int ONE = 1
 cdef double ZERO = 0, PLUS = 1, MINUS = -1
-
-
-cdef inline double dot(int n, const double* a, const double* b) noexcept nogil:
-    cdef double total = 0
-    cdef int length
-    while n > 0:
-        length = min(n, PIECE)
-        total += ddot(&length, <double*> a, &ONE, <double*> b, &ONE)
-        a, b, n = a + length, b + length, n - length
-    return total
-
-
-cdef inline void add(int n, double factor, const double* a, double* b) noexcept nogil:
-    cdef int length
-    while n > 0:
-        length = min(n, PIECE)
-        daxpy(&length, &factor, <double*> a, &ONE, b, &ONE)
-        a, b, n = a + length, b + length, n - length
-
-
-cdef inline void rotate(int n, double* a, double* b, double c, double s) noexcept nogil:
-    cdef int length
-    while n > 0:
-        length = min(n, PIECE)
-        drot(&length, a, &ONE, b, &ONE, &c, &s)
-        a, b, n = a + length, b + length, n - length
 
 
 cdef class Loop:
@@ -140,12 +104,14 @@ cdef class Loop:
 
     def restore(self, double time, double travel, const double[::1] z,
                 const signed char[::1] places, const double[::1] values):
-        """Go back to the start of a segment since the last `load`. Another must follow."""
+        """Go to the start of a segment on the columns of the last `load`. Another must follow."""
         cdef Py_ssize_t slot, j
         cdef int i
         cdef signed char[::1] is_factored = np.empty_like(places)
         self.time, self.travel = time, travel
         self.is_finished = self.is_in_doubt = False
+        if (needed := np.count_nonzero(np.asarray(places) & 1)) > self.Q.shape[0]:
+            self.grow(needed)
         with nogil:
             memcpy(&self.z[0], &z[0], self.n * sizeof(double))
             for slot in range(self.ids.shape[0]):

@@ -5,14 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from convexflow.gram import CholeskyFactor
 from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.numerics.scaling import power_of_two
-from convexflow.numerics.separable.check import Batch, Data, check
+from convexflow.numerics.separable.check import Batch, Data, Verdict, check
 from convexflow.numerics.separable.staircase import Staircase
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
 
 try:
     from convexflow.numerics.separable.equations import Equations
+    from convexflow.numerics.separable.gram_walk import GramWalk
     from convexflow.numerics.separable.loop import Loop
 
     IS_BUILT = True
@@ -30,6 +32,8 @@ _WORKSPACE = 2**22
 _LONGEST_BATCH = 144
 # The columns that enter in a batch are nearly always among this many times as many of the nearest.
 _COLUMNS_EACH = 10
+# With fewer columns than this, a start on AᵀA saves less than it takes to set up.
+_GRAM_COLUMNS = 150
 # The loop and its check square lengths, which neither overflows nor underflows in this range.
 _SAFE = (1e-60, 1e60)
 
@@ -58,7 +62,8 @@ class CompiledWalk:
             budget = max(_WORKSPACE, 1.5 * A.matrix.nnz)
             self._longest = min(_LONGEST_BATCH, int(budget / size) + 4)
         self._capacity = max(int(min(budget / n, _COLUMNS_EACH * self._longest)), 32)
-        self._is_whole = n * size <= _WHOLE or size <= self._capacity
+        self._has_gram = isinstance(A, CholeskyFactor) and size >= _GRAM_COLUMNS
+        self._is_whole = n * size <= _WHOLE or size <= self._capacity or self._has_gram
 
     def run(self, count: float, horizon: float, advance: Callable[[float], None]) -> bool:
         """Walk to rest, past the horizon or for `count` segments. Return False at a doubt."""
@@ -68,9 +73,17 @@ class CompiledWalk:
         longest = self._longest if self._is_whole else max(self._capacity // _COLUMNS_EACH, 4)
         length = longest
         if self._is_whole:
-            self._ids, self._at_hand[:] = self._all, True
+            self._ids, self._at_hand[:], start = self._all, True, None
+            if self._has_gram:
+                lead = GramWalk(data, longest, advance)
+                if not (count := lead.run(count, horizon, self._keep)):
+                    return True
+                start = lead.start
             self._columns = np.ascontiguousarray(data.A.dense().T)
             loop.load(self._ids, self._columns, data.b, norm(data.b))
+            if start is not None:
+                loop.restore(*start)
+                loop.load(self._ids, self._columns, data.b, norm(data.b))
         else:
             self._stock(data.w0, data.A.adjoint(data.target(self._x)[0]), self._all[:0], length)
         while True:
@@ -81,12 +94,8 @@ class CompiledWalk:
             if not len(batch):
                 return False
             verdict = check(data, batch, self._good_places, self._good_x, self._at_hand)
-            if good := verdict.good:
-                self.batches.append(batch.first(good))
-                self.gaps.append(verdict.gaps[:good])
-                self._good_places[batch.ids] = batch.places[good - 1]
-                self._good_x[batch.ids] = batch.values[good - 1]
-                count -= good
+            self._keep(batch, verdict)
+            count -= (good := verdict.good)
             if good == len(batch):
                 if loop.is_finished or not count or loop.is_in_doubt:
                     return loop.is_finished or not count
@@ -106,6 +115,13 @@ class CompiledWalk:
                 self._stock(w, rates, missed if good else np.append(missed, self._ids), length)
                 if len(self._ids) > 4 * self._capacity + np.count_nonzero(self._places & 1):
                     return False
+
+    def _keep(self, batch: Batch, verdict: Verdict) -> None:
+        if good := verdict.good:
+            self.batches.append(batch.first(good))
+            self.gaps.append(verdict.gaps[:good])
+            self._good_places[batch.ids] = batch.places[good - 1]
+            self._good_x[batch.ids] = batch.values[good - 1]
 
     def _can_start(self) -> bool:
         """Return whether the units are safe, and the first x can be unique."""
