@@ -103,7 +103,7 @@ def _by_cholesky(A: LinearMap, b: Array) -> tuple[LinearMap, Array] | None:
     if not _SAFE_LENGTHS[0] < least <= most < _SAFE_LENGTHS[1]:
         return None
     try:
-        R = np.linalg.cholesky(gram.T).T
+        R: Array = np.asarray(np.linalg.cholesky(gram.T)).T
     except np.linalg.LinAlgError:
         return None
     # With 1 for ‖G‖₁, LAPACK estimates 1 / ‖G⁻¹‖₁.

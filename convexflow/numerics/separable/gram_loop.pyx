@@ -32,8 +32,8 @@ cdef enum:
 cdef class GramLoop:
     """The state of a flow. x counts from its value at `begin`, which keeps the errors small.
 
-    `u` has the least-squares x on S, and w′ on N. Only the lower triangle of `T` is kept. The tableau
-    is T − Σ ccᵀ/p, over the first `count` rows c of `pending` and their `pivots` p.
+    `u` has the least-squares x on S, and w′ on N. Only the lower triangle of `T` is kept. The
+    tableau is T − Σ ccᵀ/p, over the first `count` rows c of `pending` and their `pivots` p.
     """
 
     cdef const double[:, ::1] levels, knots
