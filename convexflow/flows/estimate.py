@@ -7,9 +7,9 @@ from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, norm
 
-# On a face, the sum of the local errors is at times only a quarter of the true error. With this
+# On a face, the sum of the local errors is at times under a quarter of the true error. With this
 # factor nearly all estimates of the sweep are above half of it.
-ODE_MARGIN = 2.0
+ODE_MARGIN = 2.5
 # An estimate may be this many times the true error.
 _PESSIMISM = 100.0
 # The rounding of many steps may add up to this share of w, whatever tol asks.

@@ -26,8 +26,9 @@ class Control:
         """`bound_ratio` is what the step added to the squared bound, over what is allowed."""
         order = best = self.order
         reach = _factor(errors, order)
-        if order + 1 == len(errors) <= MAX_ORDER:
-            # At the start there is no estimate yet for the next order.
+        if order + 1 == len(errors) < MAX_ORDER:
+            # At the start there is no estimate yet for the next order. The last one waits for its
+            # own, since it magnifies the errors of the first, tiny steps.
             best += 1
         else:
             for other in (order - 1, order + 1):
@@ -35,10 +36,10 @@ class Control:
                     reach, best = max((reach, best), (_factor(errors, other), other))
         factor = reach
         if self._last_error and errors[order]:
-            # Towards an event the error constant grows. This is the root of the predictive factor
+            # Towards an event the error constant grows. This is the predictive factor
             # (h / h⁻)·(e⁻ / e)^(1 / (order + 1)) in SciPy's `integrate/_ivp/radau.py`.
             trend = step / self.last_step * (self._last_error / errors[order]) ** (1 / (order + 1))
-            factor *= max(min(trend, 1.0), 0.25) ** 0.5
+            factor *= max(min(trend, 1.0), 0.5)
         factor = min(factor, _GROWTH[best])
         if bound_ratio * factor**3 > 1:
             factor = min(factor, max(bound_ratio ** (-1 / 3), reach / _BOUND_CUT))
