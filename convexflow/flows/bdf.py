@@ -10,6 +10,7 @@ the uneven steps, where SciPy's steps are quasi-constant.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import truediv
 
 import numpy as np
 
@@ -34,11 +35,15 @@ class History:
     """Newton's form p(t) = Σ y[t₀, …, tⱼ]·Π (t − tᵢ) over i < j, with the newest node as t₀.
 
     A node that counts twice gives a slope. Times are in a `tick` near a step, so that their powers
-    stay in range. The miss of degree q is y − p(t), with the terms up to j = q.
+    stay in range. The miss of degree q is y − p(t), with the terms up to j = q. The divided
+    differences are the `rows` over their `scales`, so a miss becomes a row as it is.
     """
 
-    def __init__(self, tick: float, times: list[float], differences: Array) -> None:
-        self._tick, self._times, self._differences = tick, times, differences
+    def __init__(
+        self, tick: float, times: list[float], rows: Array, scales: list[float] | None = None
+    ) -> None:
+        self._tick, self._times, self._rows = tick, times, rows
+        self._scales = scales or [1.0] * len(times)
         self._cached: tuple[float, list[float]] = math.nan, []
 
     @classmethod
@@ -58,8 +63,12 @@ class History:
             self._cached = t, products
         return self._cached[1]
 
+    def _weights(self, t: float) -> list[float]:
+        """Return the weight of each row in p(t)."""
+        return list(map(truediv, self._products(t), self._scales))
+
     def value(self, t: float, degree: int) -> Array:
-        value: Array = np.dot(self._products(t)[: degree + 1], self._differences[: degree + 1])
+        value: Array = np.dot(self._weights(t)[: degree + 1], self._rows[: degree + 1])
         return value
 
     def implicit_rule(self, t: float, order: int, size: int) -> tuple[Array, float]:
@@ -68,19 +77,19 @@ class History:
         Only the first `size` entries are taken. From one node and its slope it is the trapezoid.
         """
         if self._times == [0.0, 0.0]:
-            value, slope = self._differences[:, :size]
+            value, slope = self._rows[:, :size]
             return value + (t / self._tick / 2) * slope, t / 2
         # The slope at t of the j-th product is that product times the sum of j reciprocals.
         products, sums = self._products(t), [0.0]
         for j in range(order):
             sums.append(sums[-1] + products[j] / products[j + 1])
-        weights = [products[j] * (1 - sums[j] / sums[-1]) for j in range(order)]
-        return np.dot(weights, self._differences[:order, :size]), self._tick / sums[-1]
+        weights = [products[j] / self._scales[j] * (1 - sums[j] / sums[-1]) for j in range(order)]
+        return np.dot(weights, self._rows[:order, :size]), self._tick / sums[-1]
 
     def misses(self, t: float, value: Array | float) -> Array:
         """Return what the polynomial of each degree misses of a new value at t."""
         count = len(self._times)
-        rows: Array = (_LOWER[:count, :count] * self._products(t)[:count]).dot(self._differences)
+        rows: Array = (_LOWER[:count, :count] * self._weights(t)).dot(self._rows)
         return np.subtract(value, rows, out=rows)
 
     def errors(self, t: float, sizes: list[float]) -> list[float]:
@@ -92,10 +101,8 @@ class History:
     def pushed(self, t: float, value: Array, misses: Array) -> "History":
         """Return the history with one more node, given what `misses` returned for it."""
         kept = min(len(self._times), MAX_ORDER)
-        differences = np.empty((kept + 1, len(value)))
-        differences[0] = value
-        np.divide(misses[:kept].T, self._products(t)[1 : kept + 1], out=differences[1:].T)
-        return History(self._tick, [t / self._tick, *self._times[:kept]], differences)
+        times, scales = [t / self._tick, *self._times[:kept]], self._products(t)[: kept + 1]
+        return History(self._tick, times, np.concatenate((value[None], misses[:kept])), scales)
 
 
 @dataclass(frozen=True)

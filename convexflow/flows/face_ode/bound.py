@@ -6,12 +6,14 @@ convex in W, so the trapezoidal rule bounds it, by ¼⟨ΔW, ΔX⟩ if the nodes
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.face_ode.state import Node
 from convexflow.flows.face_ode.tolerances import ROUNDING
+from convexflow.inputs import norm, normalized
 from convexflow.operators import BLOCK_ENTRIES, LinearMap
 
 # A step may add (this·|w|)² to the squared bound, which keeps it useful over hundreds of steps.
@@ -20,14 +22,16 @@ _STEP_SHARE = 0.008
 _CROWDED = 0.12
 # That factor is at least 1 / this, which doubles the number of steps.
 _MOST = 8.0
+# The steps need only a rough ‖A‖. Past this many rows, this many products with AAᵀ are cheaper.
+_FEW_ROWS, _POWERS = 100, 4
 
 
 class Bound:
     """The sums that bound the distance from the computed z to the true one."""
 
     def __init__(self, A: LinearMap) -> None:
-        self._norm = _spectral_norm(A)
-        self._gap = self._defect = self._chord_error = 0.0
+        self._A, self._norm = A, _rough_norm(A)
+        self._gap = self._defect = self._drift = self._chord_error = 0.0
         # The time in which z has moved.
         self.duration = 0.0
         self.errors = LocalErrors()
@@ -51,7 +55,8 @@ class Bound:
         defect = end.z - start.z - (step / 2) * (start.residual + end.residual)
         self.duration += step
         self._gap += step * gap
-        self._defect += math.sqrt(defect.dot(defect)) + step * drift * self._norm
+        self._defect += math.sqrt(defect.dot(defect))
+        self._drift += step * drift
         self._chord_error = max(self._chord_error, chord_error)
         return 2 * step * turning * self._norm**2
 
@@ -60,13 +65,46 @@ class Bound:
         used = 2 * self._gap * (self._norm / size) ** 2
         return added / (_STEP_SHARE * size) ** 2 * min(max(1.0, used / _CROWDED**2) ** 2, _MOST)
 
-    def total(self, rounding: float) -> float:
-        """Return the bound on w, given what rounding may have added to z."""
-        return self._norm * (math.sqrt(2 * self._gap) + self._defect + self._chord_error + rounding)
+    def total(self, rounding: float, start_error: float) -> "Total":
+        """Return the bound on w so far, given what rounding may have added to z and to w0."""
+        linear = math.sqrt(2 * self._gap) + self._defect + self._chord_error + rounding
+        return Total(self._A, self._norm, (start_error, linear, self._drift))
+
+
+@dataclass(frozen=True)
+class Total:
+    """A polynomial in ‖A‖, with its `terms` from the constant on. Calling it gives its value."""
+
+    A: LinearMap
+    rough_norm: float
+    terms: tuple[float, float, float]
+
+    def __call__(self) -> float:
+        return self._at(_spectral_norm(self.A) if _is_costly(self.A) else self.rough_norm)
+
+    def cap(self, estimate: float) -> float:
+        """Return the less of an estimate and the bound."""
+        return estimate if estimate <= self._at(self.rough_norm) else min(estimate, self())
+
+    def _at(self, size: float) -> float:
+        return self.terms[0] + size * (self.terms[1] + size * self.terms[2])
+
+
+def _is_costly(A: LinearMap) -> bool:
+    """Return whether ‖A‖ comes from an AAᵀ that fits, and is worth leaving until it is read."""
+    return A.is_dense and _FEW_ROWS < A.shape[0] <= min(A.shape[1], math.isqrt(BLOCK_ENTRIES))
 
 
 def _spectral_norm(A: LinearMap) -> float:
-    """Bound ‖A‖. A flow of this kind costs far more than AAᵀ, so that is formed where it fits."""
-    if not A.is_dense or A.shape[0] > A.shape[1] or A.shape[0] ** 2 > BLOCK_ENTRIES:
-        return A.norm
     return math.sqrt(np.linalg.eigvalsh(A.matrix @ A.matrix.T)[-1])
+
+
+def _rough_norm(A: LinearMap) -> float:
+    """Return the ‖A‖ of the bound or, where that is costly, a little less by power iteration."""
+    if not _is_costly(A):
+        is_few = A.is_dense and A.shape[0] <= min(_FEW_ROWS, A.shape[1])
+        return _spectral_norm(A) if is_few else A.norm
+    z = np.random.default_rng(0).standard_normal(A.shape[0])
+    for _ in range(_POWERS):
+        z = A.apply(normalized(A.adjoint(normalized(z))))
+    return norm(z)

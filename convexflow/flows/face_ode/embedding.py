@@ -12,11 +12,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from convexflow.caching import cached_property
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Indices, largest, norm
-from convexflow.operators import BLOCK_ENTRIES, blocks
+from convexflow.operators import BLOCK_ENTRIES, COPY_LIMIT, blocks
 from convexflow.sets.description import describe_set
 
 # A stack of more entries leaves the cache between products, which then cost what they read.
@@ -95,8 +96,7 @@ class Embedding:
             i, j = np.triu_indices(self.order)
             places = np.empty((self.order, self.order), dtype=np.intp)
             places[i, j] = places[j, i] = np.arange(len(i))
-            rows = self._stack.reshape(len(self.b), -1)
-            self._packed = rows.take(i * self.order + j, axis=1), places
+            self._packed = self._triangles(), places
         self.is_packed = self._packed is not None
 
     def _symmetric_stack(self) -> Array | None:
@@ -109,6 +109,19 @@ class Embedding:
         if is_plain and stack.flags.c_contiguous and _is_symmetric(stack):
             return stack
         return self.layout.lift(stack) if n * self.order**2 <= BLOCK_ENTRIES else None
+
+    @cached_property
+    def rough_triangles(self) -> NDArray[np.float32] | None:
+        """The upper triangles of the Aᵢ over `column`, in single precision, for a mid-sized A."""
+        if self._stack is None or not _CACHED_ENTRIES < self._stack.size <= COPY_LIMIT:
+            return None
+        triangles = self._triangles() if self._packed is None else self._packed[0]
+        return (triangles / self.column).astype(np.float32)
+
+    def _triangles(self) -> Array:
+        assert self._stack is not None
+        i, j = np.triu_indices(self.order)
+        return self._stack.reshape(len(self.b), -1).take(i * self.order + j, axis=1)
 
     def apply(self, X: Array) -> Array:
         """Return (⟨Aᵢ, X⟩)ᵢ for a symmetric X."""

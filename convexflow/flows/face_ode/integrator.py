@@ -112,7 +112,7 @@ class Run:
         problem, data = self._problem, self._data
         steps = sum(len(piece.times) for piece in pieces)
         rounded = self._bound.duration * self._tols.target + steps * norm(self._node.z)
-        bound = self._bound.total(EPSILON * data.order * rounded) + EPSILON * norm(problem.w0)
+        bound = self._bound.total(EPSILON * data.order * rounded, EPSILON * norm(problem.w0))
         noise = EPSILON * data.order * (norm(problem.w0) + self._tols.size)
         return Path(
             problem,
@@ -120,7 +120,7 @@ class Run:
             events,
             method=METHOD,
             horizon=s,
-            error_estimate=min(ODE_MARGIN * self._bound.errors.total + noise, bound),
+            error_estimate=bound.cap(ODE_MARGIN * self._bound.errors.total + noise),
             error_bound=bound,
             at_rest=self._at_rest,
         )

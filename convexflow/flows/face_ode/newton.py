@@ -52,14 +52,12 @@ class Corrector:
 
     def solve(self, guess: Node, last: Node, base: Array, tau: float) -> Node | None:
         """Return the node after `last`, or None if the guess was too far from it."""
-        data, slack, node, previous = self._data, self._tols.slack, guess, last.X
+        data, node, previous = self._data, guess, last.X
         if not self._rank:
             z = base + tau * data.b
             W = self._origin + data.adjoint(z)
             return Node(z, W, previous, data.b, split(W, previous, 0, 1.0, None), 0.0, 1.0)
-        size, stiffness = last.split.weights.item(0), tau * data.column**2
-        allowed = slack / max(guess.unit, stiffness) + ROUNDING * data.order * size
-        pull = max(slack / size, _PULL_FLOOR * stiffness)
+        allowed, pull = drift_and_pull(data, self._tols, last, tau, guess.unit)
         for _ in range(_MAX_ITERATIONS):
             if not node.split.weights[0] > 0:
                 break
@@ -111,6 +109,9 @@ class Corrector:
             return self._solve_for(slice(None), T.T.dot(T), curvature, slope, tau)
         # Eliminate the soft unknowns: the others then see measurements of covariance `mixing`.
         is_soft = curvature[kept] > _STIFF * tau * self._data.column**2
+        if self._data.trace is not None:
+            # The trace binds the diagonal, and only among the unknowns that are kept.
+            is_soft &= self._repeats[kept] == 1
         compliance = np.zeros(len(slope))
         compliance[kept[is_soft]] = 1 / curvature[kept[is_soft]]
         kept, mixing = kept[~is_soft], np.eye(len(T))
@@ -175,6 +176,15 @@ class Corrector:
         if self._can_factor and not energy <= enough:
             self._budget = 0
         return y
+
+
+def drift_and_pull(
+    data: Embedding, tols: Tolerances, last: Node, tau: float, unit: float
+) -> tuple[float, float]:
+    """Return the drift that the node after `last` may have, and the pull towards the last X."""
+    size, stiffness = last.split.weights.item(0), tau * data.column**2
+    allowed = tols.slack / max(unit, stiffness) + ROUNDING * data.order * size
+    return allowed, max(tols.slack / size, _PULL_FLOOR * stiffness)
 
 
 def _break_even(data: Embedding, rank: int) -> int:

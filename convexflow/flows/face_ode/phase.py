@@ -12,6 +12,7 @@ from convexflow.flows.face_ode.control import Control
 from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.locator import End, EventLocator
 from convexflow.flows.face_ode.newton import Corrector
+from convexflow.flows.face_ode.shortcut import Shortcut
 from convexflow.flows.face_ode.state import Breakdown, Node, eigh, split
 from convexflow.flows.face_ode.tolerances import Tolerances
 from convexflow.flows.face_ode.trajectory import Piece
@@ -41,6 +42,7 @@ class Phase:
         self._offset = norm(origin - data.w0)
         bound.errors.add_size(self._offset)
         self._corrector = Corrector(data, tols, origin, node.split.rank)
+        self._shortcut = Shortcut(data, tols, origin, node.split.rank)
         self._control = Control()
 
     def rest(self, length: float) -> None:
@@ -109,17 +111,19 @@ class Phase:
         start, history, control = self.node, self._history, self._control
         order, step, size = control.order, t - self.time, len(start.z)
         locator = EventLocator(self._tols, start, self.piece.start + t)
-        curve = self._curve(history, order, step)
-        guess = curve(t)
-        aim = locator.violation(guess)
-        # A margin may stay at zero, and then a prediction says nothing about its sign.
-        if aim is not None and locator.margin(start, aim) > 1:
-            aim, t, guess = locator.locate(curve, self.time, t, guess, aim)
-            step = t - self.time
-            if self._is_near(guess, step, control.last_step):
-                self._arrive(t, guess, 0.0)
-                return aim, step
-        node = self._corrector.solve(guess, start, *history.implicit_rule(t, order, size))
+        aim, node = None, self._shortcut.solve(history, t, order, start)
+        if node is None:
+            curve = self._curve(history, order, step)
+            guess = curve(t)
+            aim = locator.violation(guess)
+            # A margin may stay at zero, and then a prediction says nothing about its sign.
+            if aim is not None and locator.margin(start, aim) > 1:
+                aim, t, guess = locator.locate(curve, self.time, t, guess, aim)
+                step = t - self.time
+                if self._is_near(guess, step, control.last_step):
+                    self._arrive(t, guess, 0.0)
+                    return aim, step
+            node = self._corrector.solve(guess, start, *history.implicit_rule(t, order, size))
         if node is None:
             return None, step / 4
         if not self._tols.entry:

@@ -1,4 +1,4 @@
-"""A point of the flow, read from one eigendecomposition."""
+"""A point of the flow, and how one eigendecomposition reads it."""
 
 import math
 from dataclasses import dataclass
@@ -27,6 +27,9 @@ class Split:
     It is X = U diag(weights) Uᵀ and W = level·I − V diag(gaps) Vᵀ, where `basis` is [U V] and
     `range` is U. The weights fall and the gaps rise. Just past an event, the last weight or the
     first gap is negative: the rank is kept, so that the flow has a smooth continuation.
+
+    From the compiled step, V and the gaps are only estimates of the first and of the last. The end
+    of a phase is split anew, so `dual` is never read from those.
     """
 
     def __init__(self, basis: Array, weights: Array, gaps: Array, level: float) -> None:

@@ -301,3 +301,20 @@ def test_products_by_triangles_give_the_same_path(monkeypatch):
     path = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
     assert path.method == "face_ode" and len(path.times) == len(plain.times) > 1
     np.testing.assert_allclose(path.dual([1, 2]), plain.dual([1, 2]), atol=1e-6)
+
+
+def test_the_trace_stays_fixed_where_all_other_unknowns_are_eliminated():
+    rng = np.random.default_rng(0)
+    A, w0 = rng.standard_normal((5, 70, 70)), rng.standard_normal((70, 70))
+    problem = cf.Spectraplex(70, 0.01), cf.LeastSquares(A, rng.standard_normal(5)), w0
+    path, true = (cf.limiting_flow(*problem, horizon=3, tol=tol) for tol in (1e-2, 1e-5))
+    assert path.method == "face_ode" and distance(path, true, np.linspace(0, 3, 10)) < 1e-2
+
+
+def test_the_bound_has_the_true_norm_of_a_though_the_steps_have_a_rough_one(monkeypatch):
+    problem = sensing_problem(6, 20)
+    exact = psd_flow(*problem, horizon=2)
+    monkeypatch.setattr("convexflow.flows.face_ode.bound._FEW_ROWS", 0)
+    monkeypatch.setattr("convexflow.flows.face_ode.bound._POWERS", 1)
+    path = pickle.loads(pickle.dumps(psd_flow(*problem, horizon=2)))
+    assert path.error_bound == pytest.approx(exact.error_bound, rel=0.02)
