@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.numerics.separable import walk
+from convexflow.numerics.separable import gram_walk, walk
 from tests.support.certificates import certificate_error
 from tests.sweeps import compiled as sweep
 from tests.sweeps.compiled import problem
 
-gram_walk = pytest.importorskip("convexflow.numerics.separable.gram_walk")
+pytestmark = pytest.mark.skipif(not walk.IS_BUILT, reason="the compiled loops are not built")
 
 
 @pytest.mark.parametrize("first", range(0, 64, 16))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 
@@ -11,8 +12,11 @@ from convexflow.gram import STRIP, CholeskyFactor
 from convexflow.inputs import Array, norm
 from convexflow.numerics.active_set.tolerances import PIVOTS_EACH, ROUNDING
 from convexflow.numerics.separable.check import Batch, Data, Verdict, check_whole
-from convexflow.numerics.separable.gram_loop import GramLoop
 from convexflow.numerics.separable.staircase import Places
+
+# `walk` comes here only if the loops were built.
+with suppress(ImportError):
+    from convexflow.numerics.separable.gram_loop import GramLoop
 
 
 class GramWalk:

@@ -9,12 +9,13 @@ from convexflow.gram import CholeskyFactor
 from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.numerics.scaling import power_of_two
 from convexflow.numerics.separable.check import Batch, Data, Verdict, check
+from convexflow.numerics.separable.gram_walk import GramWalk
 from convexflow.numerics.separable.staircase import Staircase
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
 
 try:
+    from convexflow.numerics.separable import gram_loop  # noqa: F401
     from convexflow.numerics.separable.equations import Equations
-    from convexflow.numerics.separable.gram_walk import GramWalk
     from convexflow.numerics.separable.loop import Loop
 
     IS_BUILT = True
