@@ -30,7 +30,7 @@ _WATCHED = 256
 BLOCK_ENTRIES = 2**20
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
-# Entries this many times as large do not overflow only if no column's norm does.
+# If a column's sum stays finite when its entries are this many times as large, so does its norm.
 _MAGNIFIED = 1e10
 # From this many rows on, the BLAS sums a contiguous column's squares sooner than `einsum` does.
 _LONG_COLUMN = 256

@@ -83,7 +83,7 @@ class Total:
         return self._at(_spectral_norm(self.A) if _is_costly(self.A) else self.rough_norm)
 
     def cap(self, estimate: float) -> float:
-        """Return the less of an estimate and the bound."""
+        """Return the lesser of an estimate and the bound."""
         return estimate if estimate <= self._at(self.rough_norm) else min(estimate, self())
 
     def _at(self, size: float) -> float:
