@@ -45,7 +45,7 @@ class Stretches:
     """Consecutive stretches. `table` has a row for each number of a `Stretch`, in their order."""
 
     table: Array
-    velocities: Sequence[Array] | Array
+    velocities: Sequence[Array]
 
     @classmethod
     def of(cls, segments: Sequence[Stretch]) -> "Stretches":

@@ -80,7 +80,7 @@ class Total:
     terms: tuple[float, float, float]
 
     def __call__(self) -> float:
-        return self._at(_spectral_norm(self.A) if _is_costly(self.A) else self.rough_norm)
+        return self._at(_spectral_norm(self.A))
 
     def cap(self, estimate: float) -> float:
         """Return the lesser of an estimate and the bound."""
@@ -90,20 +90,20 @@ class Total:
         return self.terms[0] + size * (self.terms[1] + size * self.terms[2])
 
 
-def _is_costly(A: LinearMap) -> bool:
-    """Return whether ‖A‖ comes from an AAᵀ that fits, and is worth leaving until it is read."""
-    return A.is_dense and _FEW_ROWS < A.shape[0] <= min(A.shape[1], math.isqrt(BLOCK_ENTRIES))
+def _forms_gram(A: LinearMap) -> bool:
+    """Return whether ‖A‖ comes from AAᵀ, which is formed where it fits."""
+    return A.is_dense and A.shape[0] <= A.shape[1] and A.shape[0] ** 2 <= BLOCK_ENTRIES
 
 
 def _spectral_norm(A: LinearMap) -> float:
-    return math.sqrt(np.linalg.eigvalsh(A.matrix @ A.matrix.T)[-1])
+    """Bound ‖A‖."""
+    return math.sqrt(np.linalg.eigvalsh(A.matrix @ A.matrix.T)[-1]) if _forms_gram(A) else A.norm
 
 
 def _rough_norm(A: LinearMap) -> float:
-    """Return the ‖A‖ of the bound or, where that is costly, a little less by power iteration."""
-    if not _is_costly(A):
-        is_few = A.is_dense and A.shape[0] <= min(_FEW_ROWS, A.shape[1])
-        return _spectral_norm(A) if is_few else A.norm
+    """Return that bound or, where it is costly, a little less by power iteration."""
+    if not (_forms_gram(A) and A.shape[0] > _FEW_ROWS):
+        return _spectral_norm(A)
     z = np.random.default_rng(0).standard_normal(A.shape[0])
     for _ in range(_POWERS):
         z = A.apply(normalized(A.adjoint(normalized(z))))

@@ -12,7 +12,7 @@ SOLVED = 1e-12
 SAME_TIME = 1e-11
 # Two entries this close may be one, so a compiled loop leaves them to the careful one.
 TIE = 100 * SAME_TIME
-# One time takes a few pivots for each column. This many for each means a cycle.
+# One time takes a few pivots for each column. In a compiled loop, this many means a cycle.
 PIVOTS_EACH = 10
 # A quantity below this, relative to its scale, may be noise, and gets a test that knows the
 # conditioning. Above it that test would pass, and is not worth its cost.

@@ -123,18 +123,18 @@ def check(data: Data, batch: Batch, places: Places, x: Array, at_hand: Mask) -> 
     return Verdict(good, ids[:0] if is_faulty else ids[order[~at_hand[ids[order]]]], gaps, ahead)
 
 
-def check_whole(data: Data, batch: Batch, fits: Array, moves: Array) -> Verdict:
-    """Check a batch in all coordinates, given Ax in each segment and Aᵀz in each state.
+def check_whole(data: Data, batch: Batch, fits: Array, moves: Array) -> Array:
+    """Return the gaps of the good segments of a batch in all coordinates.
 
-    Its v need not have been made orthogonal to the active columns in each segment, so the check is
-    strict about the drift of their w.
+    `fits` has Ax for each segment, and `moves` has Aᵀz for each state. v need not have been made
+    orthogonal to the active columns in each segment, so the check is strict about their drift in w.
     """
     gaps = np.empty(len(batch))
     good = data.equations.sound(batch, fits, moves, data.b, norm(data.b), gaps, True)[0]
     if batch.rests and good == len(batch):
         rates, at_hand = data.A.adjoint(batch.velocities[-1]), np.ones(len(data.w0), dtype=bool)
         good -= bool(len(_moving(data, batch, rates, batch.places[-1], at_hand)))
-    return Verdict(good, batch.ids[:0], gaps, np.empty(0))
+    return gaps[:good]
 
 
 def _check_idle(

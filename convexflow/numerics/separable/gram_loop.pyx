@@ -130,7 +130,7 @@ cdef class GramLoop:
         """Go towards the least-squares x, and return whether one met a knot and was parked."""
         cdef double share, least = 1
         cdef Py_ssize_t j, blocking = NONE
-        cdef int knot, side
+        cdef int knot
         for j in range(self.d):
             if self.place[j] & 1:
                 knot = self.place[j] >> 1

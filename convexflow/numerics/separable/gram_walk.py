@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from convexflow.gram import STRIP, CholeskyFactor
 from convexflow.inputs import Array, norm
 from convexflow.numerics.active_set.tolerances import PIVOTS_EACH, ROUNDING
-from convexflow.numerics.separable.check import Batch, Data, Verdict, check_whole
+from convexflow.numerics.separable.check import Batch, Data, check_whole
 from convexflow.numerics.separable.staircase import Places
 
 # `walk` comes here only if the loops were built.
@@ -36,8 +35,8 @@ class GramWalk:
         self._loop = GramLoop(stairs.levels, data.w0, data.units, stairs.start, *tableau)
         self.start: tuple[float, float, Array, Places, Array] | None = None
 
-    def run(self, count: float, horizon: float, keep: Callable[[Batch, Verdict], None]) -> float:
-        """Give checked batches to `keep`, and return how many of `count` segments are missing."""
+    def run(self, count: float, horizon: float, keep: Callable[[Batch, Array], None]) -> float:
+        """Give `keep` each batch and its good gaps, and return how many of `count` are missing."""
         data, loop, x = self._data, self._loop, self._data.stairs.first_x
         travel, z, v = 0.0, np.zeros(len(data.b)), data.target(x)[0]
         while count:
@@ -51,17 +50,17 @@ class GramWalk:
             states = _integrate(table, velocities, travel, z)
             fits += self._A.apply(x)
             batch = Batch(table, states, velocities, np.arange(len(x)), places, values)
-            verdict = check_whole(data, batch, fits, self._A.adjoint_to_rows(states))
+            gaps = check_whole(data, batch, fits, self._A.adjoint_to_rows(states))
             is_last = loop.is_waiting and len(batch) == 1
-            good = min(verdict.good, len(batch) - (not is_last))
-            keep(batch, replace(verdict, good=good))
+            good = min(len(gaps), len(batch) - (not is_last))
+            keep(batch, gaps[:good])
             if good == len(batch):
                 return 0
             count -= good
             (time, _, travel, _, _), z = table[good], states[good]
             x, v = values[good], velocities[good]
             self.start = time, travel, z, places[good], x
-            if verdict.good < len(batch) or not loop.is_waiting:
+            if len(gaps) < len(batch) or not loop.is_waiting:
                 break
         return count
 

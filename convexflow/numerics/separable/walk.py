@@ -8,7 +8,7 @@ import numpy as np
 from convexflow.gram import CholeskyFactor
 from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.numerics.scaling import power_of_two
-from convexflow.numerics.separable.check import Batch, Data, Verdict, check
+from convexflow.numerics.separable.check import Batch, Data, check
 from convexflow.numerics.separable.gram_walk import GramWalk
 from convexflow.numerics.separable.staircase import Staircase
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
@@ -95,8 +95,9 @@ class CompiledWalk:
             if not len(batch):
                 return False
             verdict = check(data, batch, self._good_places, self._good_x, self._at_hand)
-            self._keep(batch, verdict)
-            count -= (good := verdict.good)
+            good = verdict.good
+            self._keep(batch, verdict.gaps[:good])
+            count -= good
             if good == len(batch):
                 if loop.is_finished or not count or loop.is_in_doubt:
                     return loop.is_finished or not count
@@ -117,10 +118,11 @@ class CompiledWalk:
                 if len(self._ids) > 4 * self._capacity + np.count_nonzero(self._places & 1):
                     return False
 
-    def _keep(self, batch: Batch, verdict: Verdict) -> None:
-        if good := verdict.good:
+    def _keep(self, batch: Batch, gaps: Array) -> None:
+        """Keep as many segments of a batch as there are `gaps`."""
+        if good := len(gaps):
             self.batches.append(batch.first(good))
-            self.gaps.append(verdict.gaps[:good])
+            self.gaps.append(gaps)
             self._good_places[batch.ids] = batch.places[good - 1]
             self._good_x[batch.ids] = batch.values[good - 1]
 
