@@ -57,7 +57,8 @@ class Corrector:
             z = base + tau * data.b
             W = self._origin + data.adjoint(z)
             return Node(z, W, previous, data.b, split(W, previous, 0, 1.0, None), 0.0, 1.0)
-        allowed, pull = drift_and_pull(data, self._tols, last, tau, guess.unit)
+        allowed = allowed_drift(data, self._tols, last, tau, guess.unit)
+        pull = pull_towards(data, self._tols, last, tau)
         for _ in range(_MAX_ITERATIONS):
             if not node.split.weights[0] > 0:
                 break
@@ -178,13 +179,15 @@ class Corrector:
         return y
 
 
-def drift_and_pull(
-    data: Embedding, tols: Tolerances, last: Node, tau: float, unit: float
-) -> tuple[float, float]:
-    """Return the drift that the node after `last` may have, and the pull towards the last X."""
-    size, stiffness = last.split.weights.item(0), tau * data.column**2
-    allowed = tols.slack / max(unit, stiffness) + ROUNDING * data.order * size
-    return allowed, max(tols.slack / size, _PULL_FLOOR * stiffness)
+def allowed_drift(data: Embedding, tols: Tolerances, last: Node, tau: float, unit: float) -> float:
+    """Return the drift that the node after `last` may have, if it has this `unit`."""
+    rounding = ROUNDING * data.order * last.split.weights.item(0)
+    return float(tols.slack / max(unit, tau * data.column**2) + rounding)
+
+
+def pull_towards(data: Embedding, tols: Tolerances, last: Node, tau: float) -> float:
+    """Return the pull of the next step towards the X of `last`."""
+    return float(max(tols.slack / last.split.weights.item(0), _PULL_FLOOR * (tau * data.column**2)))
 
 
 def _break_even(data: Embedding, rank: int) -> int:

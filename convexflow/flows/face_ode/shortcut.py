@@ -11,7 +11,7 @@ import numpy as np
 
 from convexflow.flows.bdf import History
 from convexflow.flows.face_ode.embedding import Embedding
-from convexflow.flows.face_ode.newton import drift_and_pull
+from convexflow.flows.face_ode.newton import allowed_drift, pull_towards
 from convexflow.flows.face_ode.state import Node, Split
 from convexflow.flows.face_ode.tolerances import Tolerances
 from convexflow.inputs import Array, norm
@@ -66,8 +66,9 @@ class Shortcut:
         self, tangent: "Tangent", guess: Array, last: Node, base: Array, tau: float
     ) -> Node | None:
         data, tols, old, size = self._data, self._tols, last.split, len(base)
-        allowed, pull = drift_and_pull(data, tols, last, tau, 0.0)
+        pull = pull_towards(data, tols, last, tau)
         unit = tau * data.typical_column**2 + pull
+        allowed = allowed_drift(data, tols, last, tau, unit)
         if not unit * old.weights[0] < _STIFFEST * tols.spread:
             return None
         predicted = guess[size:].reshape(2, data.order, data.order)
