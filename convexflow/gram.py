@@ -43,8 +43,6 @@ _CANCELLED = 1e-3
 _SAFE_LENGTHS = (1e-100, 1e100)
 # With more than this share of its entries stored, a sparse A has its AᵀA sooner by dense blocks.
 _FILLED = 0.05
-# This many dense rows make a product efficient, and stay in the cache if they are short.
-_BLOCK_ROWS = 3072
 # Products with a triangle go through strips of this width, which leave out most of its zeros.
 STRIP = 128
 
@@ -97,7 +95,7 @@ def _by_cholesky(A: LinearMap, b: Array) -> tuple[LinearMap, Array] | None:
     if not (A.is_dense or A.is_sparse):
         return None
     with np.errstate(all="ignore"):
-        gram, right = _normal_equations(A, b)
+        gram, right = _gram(A), A.adjoint_of_target(b)
     lengths, size = np.sqrt(gram.diagonal()), norm(b)
     least, most = min(lengths.min(), size), max(lengths.max(), size)
     if not _SAFE_LENGTHS[0] < least <= most < _SAFE_LENGTHS[1]:
@@ -122,19 +120,17 @@ def _by_cholesky(A: LinearMap, b: Array) -> tuple[LinearMap, Array] | None:
     return CholeskyFactor(R, gram, lengths), frozen(c)
 
 
-def _normal_equations(A: LinearMap, b: Array) -> tuple[Array, Array]:
-    """Return AᵀA and Aᵀb. A dense block of rows is read from memory once for both."""
+def _gram(A: LinearMap) -> Array:
+    """Return AᵀA for a dense or a sparse A."""
     n, size = A.shape
-    if A.is_sparse and A.matrix.nnz <= _FILLED * n * size:
-        return (A.matrix.T @ A.matrix).toarray(), A.adjoint(b)
-    if A.is_dense and size * _BLOCK_ROWS > BLOCK_ENTRIES:
-        return A.matrix.T @ A.matrix, A.adjoint(b)
-    gram, right = np.zeros((size, size)), np.zeros(size)
-    for block in blocks(n, BLOCK_ENTRIES // _BLOCK_ROWS if A.is_dense else size):
+    if A.is_dense or A.matrix.nnz <= _FILLED * n * size:
+        product = A.matrix.T @ A.matrix
+        return np.asarray(product if A.is_dense else product.toarray())
+    gram = np.zeros((size, size))
+    for block in blocks(n, size):
         rows = A.rows(block)
-        right += b[block] @ rows
         gram += rows.T @ rows
-    return gram, right
+    return gram
 
 
 def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Array]:

@@ -30,8 +30,8 @@ _WATCHED = 256
 BLOCK_ENTRIES = 2**20
 # Sums of squares in this range have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
-# If a column's sum stays finite when its entries are this many times as large, so does its norm.
-_MAGNIFIED = 1e10
+# If a column's sum stays finite when its entries are 2**this times as large, so does its norm.
+_MAGNIFIED = 34
 # From this many rows on, the BLAS sums a contiguous column's squares sooner than `einsum` does.
 _LONG_COLUMN = 256
 # The spectral norm is computed where the Gram matrix takes at most this many products.
@@ -52,6 +52,7 @@ class LinearMap:
         self.matrix = sparse.csc_array(matrix) if converted else matrix
         self.shape: tuple[int, int] = (int(matrix.shape[0]), int(matrix.shape[1]))
         self._watched: tuple[Indices, Indices, Array] | None = None
+        self._screened: tuple[Array, Array] | None = None
 
     def watch(self) -> None:
         """Remember a sample of the entries of a dense matrix that the caller still holds."""
@@ -68,6 +69,26 @@ class LinearMap:
                     "A was changed after its loss was made. An A above 32 MiB is used in place: "
                     "make the loss and its paths again, or give the loss a copy."
                 )
+
+    def passes_screen(self, b: Array | None) -> bool:
+        """Return whether one product shows that the columns of a dense A have finite norms.
+
+        It is Aᵀb, kept for `adjoint_of_target`, unless a zero in b could hide a row.
+        """
+        if b is None or b.shape != self.shape[:1] or not np.abs(b).min() > 0:
+            b = np.ones(self.shape[0])
+        power = _MAGNIFIED + 1 - math.frexp(np.abs(b).min())[1]
+        with np.errstate(all="ignore"):
+            product = self.adjoint(np.ldexp(b, power))
+            if np.isfinite(product).all():
+                self._screened = b.copy(), np.ldexp(product, -power)
+        return self._screened is not None
+
+    def adjoint_of_target(self, b: Array) -> Array:
+        """Return Aᵀb, with no pass over A if that was its screen."""
+        if self._screened is not None and np.array_equal(self._screened[0], b):
+            return self._screened[1].copy()
+        return self.adjoint(b)
 
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, "_transpose")
@@ -244,11 +265,12 @@ def _unit_vectors(size: int, indices: Indices) -> Array:
 
 
 def as_linear_map(
-    value: Any, name: str, *, borrow: bool = False
+    value: Any, name: str, *, borrow: bool = False, target: Array | None = None
 ) -> tuple[LinearMap, tuple[int, ...]]:
     """Check a matrix of shape ``(n, *shape)``; return it as ``(n, size)``, and `shape`.
 
-    With `borrow`, a matrix past `COPY_LIMIT` is not copied.
+    With `borrow`, a matrix past `COPY_LIMIT` is not copied. `target` is a b, not yet checked, whose
+    Aᵀb may be needed.
     """
     if not (isinstance(value, LinearOperator) or sparse.issparse(value)):
         value = as_real(value, name)
@@ -276,11 +298,10 @@ def as_linear_map(
     linear = LinearMap(matrix)
     if linear.is_dense and not matrix.flags.owndata:
         linear.watch()
-    # Sums are the quicker pass, and a tall A may get its norms from AᵀA.
-    if linear.is_dense and matrix.size > COPY_LIMIT and len(matrix) > matrix.shape[1]:
-        with np.errstate(all="ignore"):
-            if largest(linear.adjoint(np.full(len(matrix), _MAGNIFIED))) < np.inf:
-                return linear, shape
+    # A product is the quicker pass, and a tall A may get its norms from AᵀA.
+    is_tall = linear.is_dense and matrix.size > COPY_LIMIT and len(matrix) > matrix.shape[1]
+    if is_tall and linear.passes_screen(target):
+        return linear, shape
     bad = np.flatnonzero(~np.isfinite(linear.column_norms))
     if len(bad):
         column = linear.columns(bad[:1])[:, 0]

@@ -65,7 +65,7 @@ def test_dependent_columns_stay_dependent():
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_blocks_of_rows_and_strips_of_the_triangle_give_the_whole_products(order):
+def test_strips_of_the_triangle_give_the_whole_products(order):
     rng = np.random.default_rng(0)
     A, b = np.asarray(rng.standard_normal((7000, 256)), order=order), rng.standard_normal(7000)
     (R, c), x = triangular_factor(LinearMap(A), b), rng.standard_normal((3, 256))
@@ -77,13 +77,27 @@ def test_blocks_of_rows_and_strips_of_the_triangle_give_the_whole_products(order
     np.testing.assert_allclose(R.column_norms, np.linalg.norm(A, axis=0))
 
 
+@pytest.mark.parametrize("weight", [None, 1, 0, 1e-320, 1e300, np.nan])
 @pytest.mark.parametrize(("entry", "cause"), [(np.nan, "NaN"), (-np.inf, "infinite"), (1e305, "")])
-def test_a_large_tall_matrix_is_checked_entry_by_entry(entry, cause, monkeypatch):
+def test_a_large_tall_matrix_is_checked_entry_by_entry(entry, cause, weight, monkeypatch):
     monkeypatch.setattr("convexflow.operators.COPY_LIMIT", 10)
-    A = np.ones((50, 3))
+    A, b = np.ones((50, 3)), None if weight is None else np.where(np.arange(50) == 17, weight, 1.0)
     A[17, 2] = entry
     if not cause:
-        assert as_linear_map(A, "A")[0].column_norms[2] == entry
+        assert as_linear_map(A, "A", target=b)[0].column_norms[2] == entry
         return
     with pytest.raises(InputError, match=rf"A\[17, 2\] is {cause}"):
-        as_linear_map(A, "A")
+        as_linear_map(A, "A", target=b)
+
+
+@pytest.mark.parametrize("unit", [1e-90, 1, 1e90])
+def test_the_search_for_nan_serves_only_its_own_target(unit, monkeypatch):
+    monkeypatch.setattr("convexflow.operators.COPY_LIMIT", 10)
+    A, b = tall(1, 1)
+    b *= unit
+    linear, true = as_linear_map(A, "A", target=b)[0], b @ A
+    with monkeypatch.context() as patch:
+        patch.delattr(LinearMap, "adjoint")
+        np.testing.assert_allclose(linear.adjoint_of_target(b), true, rtol=1e-13)
+    b[5] *= 100
+    np.testing.assert_allclose(linear.adjoint_of_target(b), b @ A, rtol=1e-13)
