@@ -36,15 +36,16 @@ class History:
 
     A node that counts twice gives a slope. Times are in a `tick` near a step, so that their powers
     stay in range. The miss of degree q is y − p(t), with the terms up to j = q. The divided
-    differences are the `rows` over their `scales`, so a miss becomes a row as it is.
+    differences are the `rows` over their `scales`, so a miss becomes a row as it is. Rows past
+    the number of times are not read.
     """
 
     def __init__(
         self, tick: float, times: list[float], rows: Array, scales: list[float] | None = None
     ) -> None:
-        self._tick, self._times, self._rows = tick, times, rows
+        self._tick, self._times, self.rows = tick, times, rows
         self._scales = scales or [1.0] * len(times)
-        self._cached: tuple[float, list[float]] = math.nan, []
+        self._t = math.nan
 
     @classmethod
     def of_weights(cls, tick: float, times: list[float]) -> "History":
@@ -54,55 +55,60 @@ class History:
         np.fill_diagonal(gaps, 1.0)
         return cls(tick, ticks.tolist(), _LOWER[: len(times), : len(times)] / gaps.cumprod(axis=0))
 
-    def _products(self, t: float) -> list[float]:
-        """Return Π (t − tᵢ) over the newest j nodes, for each j."""
-        if t != self._cached[0]:
+    def weights(self, t: float) -> list[float]:
+        """Return the weight of each row in p(t)."""
+        if t != self._t:
+            # Π (t − tᵢ) over the newest j nodes, for each j.
             ticks, products = t / self._tick, [1.0]
             for node in self._times:
                 products.append(products[-1] * (ticks - node))
-            self._cached = t, products
-        return self._cached[1]
-
-    def _weights(self, t: float) -> list[float]:
-        """Return the weight of each row in p(t)."""
-        return list(map(truediv, self._products(t), self._scales))
+            self._t, self._products = t, products
+            self._weights = list(map(truediv, products, self._scales))
+        return self._weights
 
     def value(self, t: float, degree: int) -> Array:
-        value: Array = np.dot(self._weights(t)[: degree + 1], self._rows[: degree + 1])
+        value: Array = np.dot(self.weights(t)[: degree + 1], self.rows[: degree + 1])
         return value
 
-    def implicit_rule(self, t: float, order: int, size: int) -> tuple[Array, float]:
-        """Return (base, τ) such that the new value y at t solves y = base + τy'.
+    def rule(self, t: float, order: int) -> tuple[list[float], float]:
+        """Return the weights of the first rows in `base`, and τ: y at t solves y = base + τy'.
 
-        Only the first `size` entries are taken. From one node and its slope it is the trapezoid.
+        From one node and its slope it is the trapezoid.
         """
         if self._times == [0.0, 0.0]:
-            value, slope = self._rows[:, :size]
-            return value + (t / self._tick / 2) * slope, t / 2
+            return [1.0, t / self._tick / 2], t / 2
         # The slope at t of the j-th product is that product times the sum of j reciprocals.
-        products, sums = self._products(t), [0.0]
+        weights, products, sums = self.weights(t), self._products, [0.0]
         for j in range(order):
             sums.append(sums[-1] + products[j] / products[j + 1])
-        weights = [products[j] / self._scales[j] * (1 - sums[j] / sums[-1]) for j in range(order)]
-        return np.dot(weights, self._rows[:order, :size]), self._tick / sums[-1]
+        return [weights[j] * (1 - sums[j] / sums[-1]) for j in range(order)], self._tick / sums[-1]
 
-    def misses(self, t: float, value: Array | float) -> Array:
-        """Return what the polynomial of each degree misses of a new value at t."""
+    def implicit_rule(self, t: float, order: int, size: int) -> tuple[Array, float]:
+        """Return the first `size` entries of that base, and τ."""
+        weights, tau = self.rule(t, order)
+        return np.dot(weights, self.rows[: len(weights), :size]), tau
+
+    def table(self, t: float, value: Array | float) -> Array:
+        """Return a new value at t, and under it what the polynomial of each degree misses of it."""
         count = len(self._times)
-        rows: Array = (_LOWER[:count, :count] * self._weights(t)).dot(self._rows)
-        return np.subtract(value, rows, out=rows)
+        table = np.empty((count + 1, self.rows.shape[1]))
+        table[0], misses = value, table[1:]
+        np.matmul(_LOWER[:count, :count] * self.weights(t), self.rows[:count], out=misses)
+        np.subtract(value, misses, out=misses)
+        return table
 
-    def errors(self, t: float, sizes: list[float]) -> list[float]:
-        """Return the error of a step to t at each order, from the size of each miss."""
+    def constants(self, t: float) -> list[float]:
+        """Return the error of a step to t at each order, for a miss of size 1."""
         t /= self._tick
         step = t - self._times[0]
-        return [size * step / (t - node) for size, node in zip(sizes, self._times, strict=True)]
+        return [step / (t - node) for node in self._times]
 
-    def pushed(self, t: float, value: Array, misses: Array) -> "History":
-        """Return the history with one more node, given what `misses` returned for it."""
+    def pushed(self, t: float, table: Array) -> "History":
+        """Return the history with one more node, given its `table`."""
         kept = min(len(self._times), MAX_ORDER)
-        times, scales = [t / self._tick, *self._times[:kept]], self._products(t)[: kept + 1]
-        return History(self._tick, times, np.concatenate((value[None], misses[:kept])), scales)
+        self.weights(t)
+        times = [t / self._tick, *self._times[:kept]]
+        return History(self._tick, times, table, self._products[: kept + 1])
 
 
 @dataclass(frozen=True)
@@ -132,9 +138,9 @@ class Formula:
         self.order, self.h = min(order, len(past) - 1), s - past[0].s
         history = History.of_weights(self.h, [node.s - s for node in past])
         # The local error of each order, for a miss of size 1.
-        self.constants = np.array(history.errors(0.0, [1.0] * len(past)))
+        self.constants = np.array(history.constants(0.0))
         # Row q weighs the past values in the prediction of degree q.
-        self._weights = -history.misses(0.0, 0.0)
+        self._weights = -history.table(0.0, 0.0)[1:]
         self._offsets = np.array([node.z for node in past]) - past[0].z
         weights, self.tau = history.implicit_rule(0.0, self.order, len(past))
         self.base: Array = past[0].z + weights @ self._offsets

@@ -22,6 +22,8 @@ from convexflow.sets.description import describe_set
 
 # A stack of more entries leaves the cache between products, which then cost what they read.
 _CACHED_ENTRIES = 2**16
+# A cache line holds this many numbers in single precision. The BLAS is slower across two lines.
+_LINE = 16
 
 
 @dataclass(frozen=True)
@@ -111,17 +113,18 @@ class Embedding:
         return self.layout.lift(stack) if n * self.order**2 <= BLOCK_ENTRIES else None
 
     @cached_property
-    def rough_triangles(self) -> NDArray[np.float32] | None:
-        """The upper triangles of the Aᵢ over `column`, in single precision, for a mid-sized A."""
+    def triangles(self) -> tuple[Array, NDArray[np.float32]] | None:
+        """The upper triangles of a mid-sized A, and a copy over `column` in single precision."""
         if self._stack is None or not _CACHED_ENTRIES < self._stack.size <= COPY_LIMIT:
             return None
-        triangles = self._triangles() if self._packed is None else self._packed[0]
-        return (triangles / self.column).astype(np.float32)
+        exact = self._triangles() if self._packed is None else self._packed[0]
+        rough = aligned_zeros(*exact.shape)
+        np.divide(exact, self.column, out=rough[:, : exact.shape[1]], casting="same_kind")
+        return exact, rough
 
     def _triangles(self) -> Array:
         assert self._stack is not None
-        i, j = np.triu_indices(self.order)
-        return self._stack.reshape(len(self.b), -1).take(i * self.order + j, axis=1)
+        return np.concatenate([self._stack[:, i, i:] for i in range(self.order)], axis=1)
 
     def apply(self, X: Array) -> Array:
         """Return (⟨Aᵢ, X⟩)ᵢ for a symmetric X."""
@@ -168,6 +171,14 @@ class Embedding:
             entry = float(np.abs(corner).max())
             return entry if self._origin is None else min(entry, largest(corner - self._origin))
         return float(np.abs(W - level * np.eye(self.order) if level else W).max())
+
+
+def aligned_zeros(count: int, width: int) -> NDArray[np.float32]:
+    """Return rows in single precision, widened so that each starts a cache line."""
+    width += -width % _LINE
+    room = np.zeros(count * width + _LINE, dtype=np.float32)
+    first = -room.ctypes.data // room.itemsize % _LINE
+    return room[first : first + count * width].reshape(count, width)
 
 
 def _is_symmetric(stack: Array) -> bool:

@@ -10,8 +10,6 @@ from convexflow.inputs import Array, norm
 
 # A face of a larger order has too many unknowns for dense factorisations.
 _MAX_ORDER = 64
-# Up to this order, a product with packed Aᵢ for each unknown is cheaper than turning them all.
-_FEW = 5
 # An eigenvalue of S, or a singular value of the fit, is zero below this share of the largest.
 _NEGLIGIBLE = 1e-11
 # S is well inside its face if no eigenvalue is below this share of the largest.
@@ -54,7 +52,7 @@ class FaceFit:
             raise Breakdown(f"a face has order {order}")
         self._data, self._U = data, U
         self._packing = packing = Packing(order)
-        if data.is_dense and not (data.is_packed and order <= _FEW):
+        if data.is_dense:
             self._B = packing.pack(data.turned(U, U).reshape(-1, order, order))
         else:
             self._B = np.empty((len(data.b), len(packing.i)), order="F")

@@ -13,7 +13,7 @@ from convexflow.flows.face_ode.embedding import Embedding
 from convexflow.flows.face_ode.locator import End, EventLocator
 from convexflow.flows.face_ode.newton import Corrector
 from convexflow.flows.face_ode.shortcut import Shortcut
-from convexflow.flows.face_ode.state import Breakdown, Node, eigh, split
+from convexflow.flows.face_ode.state import Breakdown, Node, Trial, split
 from convexflow.flows.face_ode.tolerances import Tolerances
 from convexflow.flows.face_ode.trajectory import Piece
 from convexflow.inputs import Array, norm
@@ -98,7 +98,7 @@ class Phase:
 
     def _first_step(self, velocity: Array) -> float:
         """Return a step past the event at rank 0, where W is linear, and else a cautious one."""
-        tols, node, values = self._tols, self.node, eigh(velocity)[0]
+        tols, node, values = self._tols, self.node, np.linalg.eigvalsh(velocity)
         if not node.split.rank and values[-1] > 0:
             return 2 * tols.spread / float(values[-1])
         # W changes through its own velocity, and through that which a turn of X would give it.
@@ -109,10 +109,10 @@ class Phase:
     def _try(self, t: float) -> tuple[End | None, float]:
         """Try a step to t, or to an event before it. Return any end of the phase, and a step."""
         start, history, control = self.node, self._history, self._control
-        order, step, size = control.order, t - self.time, len(start.z)
+        order, step = control.order, t - self.time
         locator = EventLocator(self._tols, start, self.piece.start + t)
-        aim, node = None, self._shortcut.solve(history, t, order, start)
-        if node is None:
+        aim, trial = None, self._shortcut.solve(history, t, order, start)
+        if trial is None:
             curve = self._curve(history, order, step)
             guess = curve(t)
             aim = locator.violation(guess)
@@ -123,25 +123,22 @@ class Phase:
                 if self._is_near(guess, step, control.last_step):
                     self._arrive(t, guess, 0.0)
                     return aim, step
-            node = self._corrector.solve(guess, start, *history.implicit_rule(t, order, size))
-        if node is None:
+            trial = self._solve(guess, t, order)
+        if trial is None:
             return None, step / 4
+        node, table, constants = trial.node, trial.table, history.constants(t)
         if not self._tols.entry:
             self._tols.observe(node)
-        value = _packed(node)
-        misses = history.misses(t, value)
-        in_z, in_w = misses[:, :size], misses[:, size : -node.X.size]
-        lengths = np.sqrt(np.vecdot(in_z, in_z))
-        errors = history.errors(t, self._tols.shares(lengths, in_w, step))
+        errors = self._tols.shares(trial, constants, step)
         # Each term of Newton's form past the chord is at most a quarter of its miss.
-        chord_error = sum(lengths[1 : order + 1].tolist()) / 4
+        chord_error = sum(trial.lengths[1 : order + 1]) / 4
         if not errors[order] <= 1:
             return None, control.after_rejection(step, errors)
-        if len(misses) == 2:
+        if len(errors) == 2:
             # The slope of X at the start was not known: take that of the first step.
-            misses[1, -node.X.size :] = 0.0
-        self._bound.errors.add(in_w[order] * history.errors(t, [1.0] * len(misses))[order])
-        history = history.pushed(t, value, misses)
+            table[2, -node.X.size :] = 0.0
+        self._bound.errors.add(table[order + 1, len(node.z) : -node.X.size] * constants[order])
+        history = history.pushed(t, table)
         passed = locator.violation(node)
         if passed is not None:
             curve = self._curve(history, order, step)
@@ -159,6 +156,17 @@ class Phase:
         if self._has_closed(start, step):
             return End.GAP, step
         return None, control.after_step(step, errors, bound_ratio)
+
+    def _solve(self, guess: Node, t: float, order: int) -> Trial | None:
+        """Take the general step to t, unless the guess is too far from its end."""
+        history, size = self._history, len(guess.z)
+        node = self._corrector.solve(guess, self.node, *history.implicit_rule(t, order, size))
+        if node is None:
+            return None
+        table = history.table(t, _packed(node))
+        in_z, in_w = table[1:, :size], table[1:, size : -node.X.size]
+        lengths, peaks = np.sqrt(np.vecdot(in_z, in_z)), np.abs(in_w).max(axis=1)
+        return Trial(node, table, lengths.tolist(), peaks.tolist())
 
     def _curve(self, history: History, degree: int, step: float) -> Callable[[float], Node]:
         """Return the polynomial as a function of time. Its nodes have no residual or drift yet."""

@@ -69,6 +69,19 @@ class Node:
     unit: float
 
 
+@dataclass(slots=True)
+class Trial:
+    """A node that a step has reached, and the `History.table` of its z, W and X.
+
+    For each miss, `lengths` has its length in z and `peaks` its largest entry in W.
+    """
+
+    node: Node
+    table: Array
+    lengths: list[float]
+    peaks: list[float]
+
+
 def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Split:
     """Share the eigenvalues of W + unit·X between X and W.
 

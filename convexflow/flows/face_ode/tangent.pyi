@@ -4,23 +4,35 @@ from numpy.typing import NDArray
 from convexflow.inputs import Array
 
 class Tangent:
-    level: float
-    least_gap: float
-    spread: float
     def __init__(
-        self, triangles: NDArray[np.float32], size: float, d: int, r: int, trace: float
-    ) -> None: ...
-    def start(self, pair: Array, unit: float, vectors: Array, weights: Array) -> bool: ...
-    def correct(
         self,
-        W: Array,
-        X: Array,
-        previous: Array,
-        push: Array,
-        residual: Array,
+        exact: Array,
+        rough: NDArray[np.float32],
+        size: float,
+        b: Array,
+        origin: Array,
+        r: int,
+        trace: float,
+    ) -> None: ...
+    def step(
+        self,
+        rows: Array,
+        weights: list[float],
+        order: int,
+        rule: list[float],
+        basis: Array,
         tau: float,
         pull: float,
+        unit: float,
         enough: float,
-        budget: int,
-    ) -> float: ...
-    def split(self, W: Array, X: Array, enough: float, floor: float) -> float: ...
+        least: float,
+        floor: float,
+    ) -> (
+        tuple[
+            tuple[Array, Array, Array, Array],
+            tuple[Array, Array, Array, float],
+            float,
+            tuple[Array, list[float], list[float]],
+        ]
+        | None
+    ): ...

@@ -11,22 +11,29 @@ The rows of U span the range of X, and P = I − UᵀU. With Γ = P(level − W)
 W + unit·X, and a last factor proves that no gap has closed. All matrices are held by rows.
 """
 
-from libc.math cimport INFINITY, sqrt
+from cython cimport floating
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemm, dtrsv, sgemv
+from scipy.linalg.cython_blas cimport dgemm, dnrm2, dtrsv, idamax, saxpy, sdot
 from scipy.linalg.cython_lapack cimport dpotf2, dsyev
 
-from convexflow.numerics.blas cimport GROUP, PANEL, add, dot
+from convexflow.numerics.blas cimport add, dot
 
 import numpy as np
+
+from convexflow.flows.face_ode.embedding import aligned_zeros
 
 cdef enum:
     # Each turn gains several digits, unless the prediction was poor.
     MAX_TURNS = 4
     # The extreme gaps take this many power iterations, from their vectors in the last step.
     POWERS = 2
+    # This many iterations of conjugate gradients cost about as much as a step of `newton`.
+    BUDGET = 30
 
 cdef int ONE = 1
+# A product in single precision is taken to be right to this share of its terms.
+cdef double SINGLE = 1e-5
 
 
 cdef inline void product(char* forms, int m, int n, int k, double factor, const double* a,
@@ -37,143 +44,258 @@ cdef inline void product(char* forms, int m, int n, int k, double factor, const 
           &kept, c, &n)
 
 
+cdef inline double length(int n, const double* a) noexcept nogil:
+    return sqrt(dot(n, a, a))
+
+
 cdef inline double normalize(int n, double* a) noexcept nogil:
-    cdef double length = sqrt(dot(n, a, a)), reciprocal = 1 / length
+    cdef double size = length(n, a), reciprocal = 1 / size
     cdef int i
     for i in range(n):
         a[i] *= reciprocal
-    return length
+    return size
+
+
+cdef inline double peak(int n, const double* a) noexcept nogil:
+    return fabs(a[idamax(&n, <double*> a, &ONE) - 1])
+
+
+cdef void combine(const double[:, ::1] rows, list weights, int first, int count, double* result):
+    """Write a weighted sum of the first rows, in `count` columns from the `first`."""
+    cdef int i
+    memset(result, 0, count * sizeof(double))
+    for i in range(len(weights)):
+        add(count, weights[i], &rows[i, first], result)
+
+
+cdef inline void pack(int d, double factor, const double* S, floating* row) noexcept nogil:
+    """Write the vector whose product with the triangle of Aᵢ is factor·⟨Aᵢ, S⟩."""
+    cdef int i, j
+    for i in range(d):
+        for j in range(d - i):
+            row[j] = 2 * factor * S[i * d + i + j]
+        row[0] /= 2
+        row += d - i
+
+
+cdef inline void unpack(int d, double factor, const floating* row, double* S) noexcept nogil:
+    """Set S to a multiple of the symmetric matrix with this upper triangle."""
+    cdef int i, j
+    for i in range(d):
+        for j in range(i, d):
+            S[i * d + j] = S[j * d + i] = factor * row[j - i]
+        row += d - i
 
 
 cdef class Tangent:
-    """Steps at one rank. `triangles` has the upper triangles of the Aᵢ/size, in single precision.
+    """Steps at one rank. `exact` has the upper triangles of the Aᵢ, and `rough` those of Aᵢ/size.
 
-    `vectors` has U, and then the directions of the least and of the largest gap.
+    `origin` is W at z = 0, and `trace` is that of X, or 0 if it is free.
     """
 
-    cdef const float[:, ::1] triangles
+    cdef const double[:, ::1] exact, origin
+    cdef const float[:, ::1] rough
+    cdef const double[::1] b
     cdef float[::1] packed, gathered, measured
-    cdef double[:, ::1] S, gamma, small, rows, rest, direction, image, D, vectors
+    cdef double[:, ::1] S, gamma, small, rows, rest, direction, image, D, pushed
     cdef double[:, :, ::1] factors
-    cdef double[::1] weights, work
+    cdef double[::1] work
+    # These point into the result of a step. After the r rows of U come the vectors of the least
+    # and the largest gap, and after the r weights come those gaps.
     cdef double* U
-    cdef double size, trace, unit
+    cdef double* weights
+    cdef double size, trace, unit, level
     cdef int d, r
-    cdef readonly double level, least_gap, spread
 
-    def __init__(self, triangles, double size, int d, int r, double trace):
-        """`trace` is that of X, or 0 if it is free."""
-        self.triangles, self.size, self.d, self.r, self.trace = triangles, size, d, r, trace
-        self.packed, self.gathered = np.empty((2, triangles.shape[1]), dtype=np.float32)
-        self.measured = np.empty(len(triangles), dtype=np.float32)
-        self.S, self.gamma = np.empty((2, d, d))
+    def __init__(self, exact, rough, double size, b, origin, int r, double trace):
+        self.exact, self.rough, self.size, self.b, self.origin = exact, rough, size, b, origin
+        d = len(origin)
+        self.d, self.r, self.trace = d, r, trace
+        self.packed, self.gathered = aligned_zeros(2, rough.shape[1])
+        self.measured = np.empty(len(b), dtype=np.float32)
+        self.S, self.gamma, self.pushed = np.empty((3, d, d))
         self.rows, self.rest, self.direction, self.image, self.D = np.empty((5, r, d))
         self.small, self.factors, self.work = np.empty((r, r)), np.empty((r, d, d)), np.empty(3 * d)
 
-    def start(self, const double[:, :, ::1] pair, double unit, double[:, ::1] vectors,
-              double[::1] weights):
-        """Turn U to a predicted W and X, and return whether that worked.
+    def step(self, const double[:, ::1] rows, list weights, int order, list rule,
+             const double[:, :] basis, double tau, double pull, double unit, double enough,
+             double least, double floor):
+        """Take a step from the rows of a history, which have these weights at its end.
 
-        `vectors` and `weights` change in place, here and in the two calls that follow.
+        A row is z, W and X. The prediction has the degree `order`, and `rule` has the weights of
+        the base. `basis` is that of the last node. Return the parts of a `Trial`, or None unless
+        all weights stay above `least` and all gaps above `floor`.
         """
-        cdef int i, d = self.d, r = self.r
-        cdef double* rows = &self.rows[0, 0]
-        cdef bint is_definite = True
-        self.vectors, self.U, self.weights, self.unit = vectors, &vectors[0, 0], weights, unit
+        cdef int i, j, d = self.d, r = self.r, n = len(self.b), width = rows.shape[1]
+        cdef double drift = INFINITY
+        table, others = np.empty((len(weights) + 1, width)), np.empty(n + (r + 2) * (d + 1))
+        cdef double[:, ::1] new = table
+        cdef double[::1] room = others
+        cdef double* z = &new[0, 0]
+        cdef double* W = z + n
+        cdef double* X = W + d * d
+        cdef double* residual = &room[0]
+        cdef double* base = &new[1, 0]
+        self.weights, self.U, self.unit = residual + n, residual + n + r + 2, unit
+        for i in range(r + 2):
+            for j in range(d):
+                self.U[i * d + j] = basis[j, i if i <= r else basis.shape[1] - 1]
+        combine(rows, weights[: order + 1], n, 2 * d * d, W)
+        combine(rows, rule, 0, n, base)
         with nogil:
-            product("NN", r, d, d, 1, self.U, &pair[1, 0, 0], 0, rows)
-            memcpy(self.U, rows, r * d * sizeof(double))
-            self.mix(&pair[0, 0, 0], &pair[1, 0, 0])
-            self.rayleigh_ritz()
-            self.compress()
-            for i in range(r):
-                is_definite &= self.factor(i, unit * self.weights[i])
-            self.turn()
-        return is_definite
+            if self.start(W, X) and self.weights[r - 1] > least:
+                self.primal(X)
+                self.evaluate(X, base, tau, residual, W)
+                drift = self.correct(W, X, &rows[0, n + d * d], residual, tau, pull, enough)
+            if drift < INFINITY:
+                drift += self.split(W, X, enough, floor)
+        if not (drift < INFINITY and self.weights[r - 1] > least):
+            return None
+        for i in range(n):
+            z[i] = base[i] + tau * residual[i]
+        lengths, peaks = [], []
+        for i in range(len(weights)):
+            memcpy(&new[i + 1, 0], &new[i, 0], width * sizeof(double))
+            add(width, -weights[i], &rows[i, 0], &new[i + 1, 0])
+            lengths.append(length(n, &new[i + 1, 0]))
+            peaks.append(peak(d * d, &new[i + 1, n]))
+        pair, vectors = table[0, n:].reshape(2, d, d), others[n + r + 2 :].reshape(r + 2, d).T
+        point = table[0, :n].copy(), pair[0], pair[1], others[:n]
+        parts = vectors, others[n : n + r], others[n + r : n + r + 2], self.level
+        return point, parts, drift, (table, lengths, peaks)
 
-    def correct(self, const double[:, ::1] W, double[:, ::1] X, const double[:, ::1] previous,
-                const double[::1] push, double[::1] residual, double tau, double pull,
-                double enough, int budget):
-        """Add ΔX to X and update its residual, once z has moved by `push` from that of W.
+    cdef bint start(self, const double* W, const double* X) noexcept nogil:
+        """Turn U to a predicted W and X, and return whether that worked."""
+        cdef int i, d = self.d, r = self.r
+        product("NN", r, d, d, 1, self.U, X, 0, &self.rows[0, 0])
+        memcpy(self.U, &self.rows[0, 0], r * d * sizeof(double))
+        self.mix(W, X)
+        self.rayleigh_ritz()
+        self.compress()
+        for i in range(r):
+            if not self.factor(i, self.unit * self.weights[i]):
+                return False
+        self.turn()
+        return True
 
-        Conjugate gradients run until the next change of X would be below `enough`. Return ‖ΔX‖, or
-        infinity if they take more than their budget.
+    cdef void primal(self, double* X) noexcept nogil:
+        """Set X to Uᵀdiag(weights)U."""
+        cdef int i, d = self.d, r = self.r
+        memset(&self.rows[0, 0], 0, r * d * sizeof(double))
+        for i in range(r):
+            add(d, self.weights[i], self.U + i * d, &self.rows[i, 0])
+        product("TN", d, d, r, 1, self.U, &self.rows[0, 0], 0, X)
+
+    cdef void evaluate(self, const double* X, const double* base, double tau, double* residual,
+                       double* W) noexcept nogil:
+        """Write the residual of X, and the W at z = base + τ·residual. A is read once for both."""
+        cdef int i, d = self.d, width = self.exact.shape[1]
+        cdef double* packed = &self.S[0, 0]
+        cdef double* gathered = &self.pushed[0, 0]
+        pack(d, 1, X, packed)
+        memset(gathered, 0, width * sizeof(double))
+        for i in range(self.b.shape[0]):
+            residual[i] = self.b[i] - dot(width, &self.exact[i, 0], packed)
+            add(width, base[i] + tau * residual[i], &self.exact[i, 0], gathered)
+        unpack(d, 1, gathered, W)
+        add(d * d, 1, &self.origin[0, 0], W)
+
+    cdef double push(self, double tau) noexcept nogil:
+        """Set `pushed` to τAᵀAS and `measured` to AS over the returned factor, from `rough`."""
+        cdef int i, d = self.d, width = self.rough.shape[1]
+        cdef double scale = length(d * d, &self.S[0, 0])
+        cdef float* row
+        pack(d, 1 / scale, &self.S[0, 0], &self.packed[0])
+        memset(&self.gathered[0], 0, width * sizeof(float))
+        for i in range(self.b.shape[0]):
+            row = <float*> &self.rough[i, 0]
+            self.measured[i] = sdot(&width, row, &ONE, &self.packed[0], &ONE)
+            saxpy(&width, &self.measured[i], row, &ONE, &self.gathered[0], &ONE)
+        scale *= self.size
+        unpack(d, tau * scale * self.size, &self.gathered[0], &self.pushed[0, 0])
+        return scale
+
+    cdef double correct(self, double* W, double* X, const double* previous, double* residual,
+                        double tau, double pull, double enough) noexcept nogil:
+        """Add ΔX to X, and let W and the residual follow. Return what single precision may cost.
+
+        Conjugate gradients run until the next change of X would be below `enough`. Past their
+        budget the result is infinite.
         """
-        cdef int i, d = self.d, r = self.r, count = r * d
-        cdef double energy, before, left, length, scale
+        cdef int i, d = self.d, r = self.r, count = r * d, budget = BUDGET
+        cdef double energy, before, left, stride, scale, moved = 0
         cdef double* S = &self.S[0, 0]
+        cdef double* pushed = &self.pushed[0, 0]
         cdef double* rest = &self.rest[0, 0]
         cdef double* direction = &self.direction[0, 0]
         cdef double* image = &self.image[0, 0]
-        with nogil:
-            scale = sqrt(dot(push.shape[0], &push[0], &push[0])) or 1
-            for i in range(push.shape[0]):
-                self.measured[i] = push[i] / scale
-            memcpy(S, &W[0, 0], d * d * sizeof(double))
-            add(d * d, pull, &previous[0, 0], S)
-            add(d * d, -pull, &X[0, 0], S)
-            self.gather(False, 1, scale * self.size)
-            product("NN", r, d, d, 1, self.U, S, 0, rest)
-            memset(&self.D[0, 0], 0, count * sizeof(double))
-            energy = self.precondition(direction)
-            enough = enough * enough / 2
-            left = dot(count, direction, direction)
-            while left > enough and budget:
-                self.spread_out(direction)
-                scale = self.pack() * self.size
-                self.gather(True, pull, tau * scale * self.size)
-                product("NN", r, d, d, 1, self.U, S, 0, image)
-                product("NN", r, d, d, 1, direction, &self.gamma[0, 0], 0, &self.rows[0, 0])
-                for i in range(r):
-                    add(d, 1 / self.weights[i], &self.rows[i, 0], image + i * d)
-                length = energy / dot(count, direction, image)
-                add(count, length, direction, &self.D[0, 0])
-                add(count, -length, image, rest)
-                for i in range(residual.shape[0]):
-                    residual[i] -= length * scale * self.measured[i]
-                before, energy, budget = energy, self.precondition(image), budget - 1
-                left = dot(count, image, image)
-                add(count, energy / before, direction, image)
-                direction, image = image, direction
-            self.spread_out(&self.D[0, 0])
-            add(d * d, 1, S, &X[0, 0])
+        memcpy(S, W, d * d * sizeof(double))
+        add(d * d, pull, previous, S)
+        add(d * d, -pull, X, S)
+        product("NN", r, d, d, 1, self.U, S, 0, rest)
+        memset(&self.D[0, 0], 0, count * sizeof(double))
+        energy = self.precondition(direction)
+        enough = enough * enough / 2
+        left = dot(count, direction, direction)
+        while left > enough and budget:
+            self.spread_out(direction)
+            scale = self.push(tau)
+            product("NN", r, d, d, pull, self.U, S, 0, image)
+            product("NN", r, d, d, 1, self.U, pushed, 1, image)
+            product("NN", r, d, d, 1, direction, &self.gamma[0, 0], 0, &self.rows[0, 0])
             for i in range(r):
-                add(d, 1 / self.weights[i], &self.D[i, 0], self.U + i * d)
-        return sqrt(dot(d * d, S, S)) if left <= enough else INFINITY
+                add(d, 1 / self.weights[i], &self.rows[i, 0], image + i * d)
+            stride = energy / dot(count, direction, image)
+            add(count, stride, direction, &self.D[0, 0])
+            add(count, -stride, image, rest)
+            add(d * d, -stride, pushed, W)
+            for i in range(self.b.shape[0]):
+                residual[i] -= stride * scale * self.measured[i]
+            moved += fabs(stride) * (scale / self.size + length(d * d, pushed) / self.unit)
+            before, energy, budget = energy, self.precondition(image), budget - 1
+            left = dot(count, image, image)
+            add(count, energy / before, direction, image)
+            direction, image = image, direction
+        self.spread_out(&self.D[0, 0])
+        add(d * d, 1, S, X)
+        for i in range(r):
+            add(d, 1 / self.weights[i], &self.D[i, 0], self.U + i * d)
+        return SINGLE * moved if left <= enough else INFINITY
 
-    def split(self, const double[:, ::1] W, const double[:, ::1] X, double enough, double floor):
+    cdef double split(self, const double* W, double* X, double enough, double floor) noexcept nogil:
         """Share W + unit·X between them, and return what that misses, in the units of X.
 
         Return infinity unless all gaps are above `floor`.
         """
-        cdef int i, j, d = self.d, r = self.r
-        cdef double missed = 0, total
+        cdef int i, j, d = self.d, r = self.r, count = d * d
+        cdef double missed = 0, total = 0
         cdef double* least = self.U + r * d
         cdef double* largest = least + d
-        with nogil:
-            self.mix(&W[0, 0], &X[0, 0])
-            self.rayleigh_ritz()
-            for i in range(MAX_TURNS):
-                if (missed := self.turn()) <= enough:
-                    break
-            self.compress()
-            total = 0
-            for i in range(d):
-                total += self.gamma[i, i]
-            for i in range(POWERS):
-                product("NN", 1, d, d, 1 / total, largest, &self.gamma[0, 0], 0, &self.work[0])
-                memcpy(largest, &self.work[0], d * sizeof(double))
-                self.spread = total * normalize(d, largest)
-            product("TN", d, d, r, total, self.U, self.U, 1, &self.gamma[0, 0])
-            if self.factor(0, -floor):
-                for i in range(POWERS):
-                    for j in range(d):
-                        least[j] *= total
-                    self.solve(0, least)
-                    self.least_gap = floor + total / normalize(d, least)
-            else:
-                missed = INFINITY
-        return missed
+        self.mix(W, X)
+        self.rayleigh_ritz()
+        for i in range(MAX_TURNS):
+            if (missed := self.turn()) <= enough:
+                break
+        self.compress()
+        for i in range(d):
+            total += self.gamma[i, i]
+        for i in range(POWERS):
+            product("NN", 1, d, d, 1 / total, largest, &self.gamma[0, 0], 0, &self.work[0])
+            memcpy(largest, &self.work[0], d * sizeof(double))
+            self.weights[r + 1] = total * normalize(d, largest)
+        product("TN", d, d, r, total, self.U, self.U, 1, &self.gamma[0, 0])
+        if not self.factor(0, -floor):
+            return INFINITY
+        for i in range(POWERS):
+            for j in range(d):
+                least[j] *= total
+            self.solve(0, least)
+            self.weights[r] = floor + total / normalize(d, least)
+        memcpy(&self.S[0, 0], X, count * sizeof(double))
+        self.primal(X)
+        add(count, -1, X, &self.S[0, 0])
+        missed += dnrm2(&count, &self.S[0, 0], &ONE)
+        return missed if self.weights[r] < INFINITY else INFINITY
 
     cdef void mix(self, const double* W, const double* X) noexcept nogil:
         """Set S to W + unit·X."""
@@ -270,36 +392,3 @@ cdef class Tangent:
         """Set S to UᵀD + DᵀU."""
         product("TN", self.d, self.d, self.r, 1, self.U, D, 0, &self.S[0, 0])
         product("TN", self.d, self.d, self.r, 1, D, self.U, 1, &self.S[0, 0])
-
-    cdef double pack(self) noexcept nogil:
-        """Write the vector whose product with a triangle is ⟨Aᵢ, S⟩/‖S‖, and return ‖S‖."""
-        cdef double length = sqrt(dot(self.d * self.d, &self.S[0, 0], &self.S[0, 0]))
-        cdef double twice = 2 / length
-        cdef float* row = &self.packed[0]
-        cdef int i, j
-        for i in range(self.d):
-            for j in range(self.d - i):
-                row[j] = twice * self.S[i, i + j]
-            row[0] /= 2
-            row += self.d - i
-        return length
-
-    cdef void gather(self, bint measures, double kept, double factor) noexcept nogil:
-        """Set S to kept·S + factor·Σ measuredᵢAᵢ. If it `measures` first, A is still read once."""
-        cdef int i, j, count, first = 0, width = self.triangles.shape[1]
-        cdef float zero = 0, one = 1
-        cdef float* panel
-        cdef float* row = &self.gathered[0]
-        memset(row, 0, width * sizeof(float))
-        while (count := min(PANEL // width // GROUP * GROUP or 1, self.triangles.shape[0] - first)):
-            panel = <float*> &self.triangles[first, 0]
-            if measures:
-                sgemv("T", &width, &count, &one, panel, &width, &self.packed[0], &ONE, &zero,
-                      &self.measured[first], &ONE)
-            sgemv("N", &width, &count, &one, panel, &width, &self.measured[first], &ONE, &one, row,
-                  &ONE)
-            first += count
-        for i in range(self.d):
-            for j in range(i, self.d):
-                self.S[i, j] = self.S[j, i] = kept * self.S[i, j] + factor * row[j - i]
-            row += self.d - i

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from convexflow.flows.face_ode.embedding import Embedding
-from convexflow.flows.face_ode.state import Node, eigh
+from convexflow.flows.face_ode.state import Node, Trial, eigh
 from convexflow.flows.rest import is_rounding
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import EPSILON, norm
 
 # The share of tol that goes to the error of one step. Steps are many, but the flow contracts.
 _STEP_SHARE = 0.1
@@ -57,10 +57,11 @@ class Tolerances:
         noise = self.rounding + ROUNDING * step * self.target * self._data.column
         return _STEP_SHARE * self._tol * self.entry + noise
 
-    def shares(self, lengths: Array, in_w: Array, step: float) -> list[float]:
-        """Return errors as shares of what a step may make, from their length in z and rows in W."""
-        sizes = np.maximum(np.abs(in_w).max(axis=1), lengths * (_HIDDEN * self._data.column))
-        return list((sizes / self._step_error(step)).tolist())
+    def shares(self, trial: Trial, constants: list[float], step: float) -> list[float]:
+        """Return the error of a step at each order, as a share of what it may make."""
+        hidden, allowed = _HIDDEN * self._data.column, self._step_error(step)
+        sizes = zip(trial.lengths, trial.peaks, constants, strict=True)
+        return [max(hidden * length, peak) * constant / allowed for length, peak, constant in sizes]
 
     def resolution(self, node: Node) -> float:
         """Return a time in which z moves from a node by no more than the error of a step."""
@@ -102,11 +103,14 @@ class Tolerances:
         """
         data = self._data
         velocity = data.adjoint(node.residual)
-        values, vectors = eigh(velocity)
         mass, noise = float(node.split.weights.sum()), self.noise
         reference = 0.0 if exactly else min(self._fitted, self._first_misfit)
-        excess = values[-1] * mass - np.vdot(velocity, node.X)
-        if excess > self._tol * reference + noise * data.column * mass:
+        limit = np.vdot(velocity, node.X) + self._tol * reference + noise * data.column * mass
+        # No diagonal entry is above λ_max, so most nodes need no decomposition.
+        if velocity.diagonal().max() * mass > limit:
+            return False
+        values, vectors = eigh(velocity)
+        if values[-1] * mass > limit:
             return False
         if data.trace is not None:
             return True

@@ -1,4 +1,4 @@
-"""The compiled step gives the paths of the general one, and a fault in it does not get through."""
+"""The compiled step gives the paths of the general one, and a poor solve does not get through."""
 
 import numpy as np
 import pytest
@@ -54,7 +54,7 @@ def test_a_node_is_within_its_drift_of_a_complementary_pair(geometry, nodes):
     flow, C, loss, w0 = random_flow(7, geometry, "sensing")
     flow(C, loss, w0, horizon=3)
     assert sum(map(bool, nodes)) > 20
-    for node in filter(None, nodes):
+    for node in (trial.node for trial in nodes if trial):
         pair, U = node.split, node.split.range
         gaps = np.linalg.eigvalsh(pair.level * np.eye(len(U)) - node.W)[pair.rank :]
         assert np.linalg.norm(node.W @ U - pair.level * U) <= node.unit * node.drift + 1e-14
@@ -63,14 +63,40 @@ def test_a_node_is_within_its_drift_of_a_complementary_pair(geometry, nodes):
         assert_allclose(node.residual, loss.b - loss.A @ node.X.ravel(), atol=10 * node.drift)
 
 
-def test_a_wrong_solve_is_left_to_the_general_step(nodes, monkeypatch):
-    class Idle(shortcut.Tangent):
-        def correct(self, *arguments):
-            return 0.0
+@pytest.mark.parametrize("design", [*DESIGNS, "offset"])
+def test_w_and_the_misses_are_those_of_double_precision(design, nodes, monkeypatch):
+    solve = shortcut.Shortcut.solve
 
+    def checked(self, history, t, order, last):
+        if trial := solve(self, history, t, order, last):
+            node, data, n = trial.node, self._data, len(last.z)
+            moved, allowed = node.W - last.W, node.unit * node.drift + last.unit * last.drift
+            assert np.linalg.norm(moved - data.adjoint(node.z - last.z)) <= allowed + 1e-13
+            table = history.table(t, np.concatenate((node.z, node.W, node.X), axis=None))
+            peaks = np.abs(table[1:, n : -node.X.size]).max(axis=1)
+            assert_allclose(trial.table, table, atol=1e-12)
+            assert_allclose(trial.lengths, np.linalg.norm(table[1:, :n], axis=1), atol=1e-12)
+            assert_allclose(trial.peaks, peaks, atol=1e-12)
+        return trial
+
+    monkeypatch.setattr(shortcut.Shortcut, "solve", checked)
+    if design == "offset":
+        # A common part of all Aᵢ makes their products cancel.
+        A, _, w0 = sensing_problem(12, 50)
+        A += 100 * A[0]
+        loss = cf.LeastSquares(A, A[:, 0, 0] + A[:, :3, :3].sum(axis=(1, 2)))
+        cf.limiting_flow(cf.PSDCone(12), loss, w0, horizon=3)
+    else:
+        for geometry in GEOMETRIES:
+            flow, C, loss, w0 = random_flow(7, geometry, design)
+            flow(C, loss, w0, horizon=3)
+    assert sum(map(bool, nodes)) > 20
+
+
+def test_a_poor_solve_is_left_to_the_general_step(nodes, monkeypatch):
     true, s = sensing(tol=1e-8), np.linspace(0, 2, 20)
     nodes.clear()
-    monkeypatch.setattr(shortcut, "Tangent", Idle)
+    monkeypatch.setattr(shortcut, "_SHARE", 1e12)
     assert_allclose(sensing().dual(s), true.dual(s), atol=2e-6)
     assert sum(map(bool, nodes)) < 0.2 * len(nodes)
 
