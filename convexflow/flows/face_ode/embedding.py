@@ -102,7 +102,7 @@ class Embedding:
         self.is_packed = self._packed is not None
 
     def _symmetric_stack(self) -> Array | None:
-        """Return the Aᵢ as one array, if that is small or is the array that the loss holds."""
+        """Return the Aᵢ as one array in C order, if that is small or is the loss's own array."""
         n = len(self.b)
         if n * self.order**2 > BLOCK_ENTRIES and not self._map.is_dense:
             return None
@@ -110,7 +110,8 @@ class Embedding:
         is_plain = not self.layout.is_corner and self.layout.balance is None
         if is_plain and stack.flags.c_contiguous and _is_symmetric(stack):
             return stack
-        return self.layout.lift(stack) if n * self.order**2 <= BLOCK_ENTRIES else None
+        fits = n * self.order**2 <= BLOCK_ENTRIES
+        return np.ascontiguousarray(self.layout.lift(stack)) if fits else None
 
     @cached_property
     def triangles(self) -> tuple[Array, NDArray[np.float32]] | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import convexflow as cf
 from convexflow.flows.face_ode import embedding, shortcut
@@ -99,6 +100,15 @@ def test_a_poor_solve_is_left_to_the_general_step(nodes, monkeypatch):
     monkeypatch.setattr(shortcut, "_SHARE", 1e12)
     assert_allclose(sensing().dual(s), true.dual(s), atol=2e-6)
     assert sum(map(bool, nodes)) < 0.2 * len(nodes)
+
+
+@pytest.mark.parametrize("kind", [np.asfortranarray, sparse.csr_array, np.float32])
+def test_the_layout_of_the_data_does_not_matter(kind, nodes):
+    (A, b, w0), s = sensing_problem(12, 50), np.linspace(0, 2, 20)
+    loss = cf.LeastSquares(kind(A.reshape(50, -1)), np.repeat(b, 2)[::2])
+    path = cf.limiting_flow(cf.PSDCone(12), loss, np.asfortranarray(w0), horizon=2)
+    assert sum(map(bool, nodes)) > 0.8 * len(nodes)
+    assert_allclose(path.dual(s), sensing().dual(s), atol=2e-6)
 
 
 def test_an_a_of_zeros_has_no_scale(nodes):
