@@ -265,7 +265,7 @@ def _unit_vectors(size: int, indices: Indices) -> Array:
 
 
 def as_linear_map(
-    value: Any, name: str, *, borrow: bool = False, target: Array | None = None
+    value: Any, name: str, *, borrow: bool = False, target: Any = None
 ) -> tuple[LinearMap, tuple[int, ...]]:
     """Check a matrix of shape ``(n, *shape)``; return it as ``(n, size)``, and `shape`.
 
@@ -300,7 +300,7 @@ def as_linear_map(
         linear.watch()
     # A product is the quicker pass, and a tall A may get its norms from AᵀA.
     is_tall = linear.is_dense and matrix.size > COPY_LIMIT and len(matrix) > matrix.shape[1]
-    if is_tall and linear.passes_screen(target):
+    if is_tall and linear.passes_screen(None if target is None else as_real(target, "b")):
         return linear, shape
     bad = np.flatnonzero(~np.isfinite(linear.column_norms))
     if len(bad):

@@ -269,9 +269,8 @@ class LeastSquares(Quadratic):
     """
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
-        target = as_real(b, "b")
-        factor, shape = as_linear_map(A, "A", borrow=True, target=target)
-        labels = column_labels(A)
+        factor, shape = as_linear_map(A, "A", borrow=True, target=b)
+        target, labels = as_real(b, "b"), column_labels(A)
         if target.ndim == 2 and target.shape[1] > 1 and len(target) == factor.shape[0]:
             count, target = target.shape[1], as_array(target, "b").ravel()
             factor, shape = repeated(factor, count), (*shape, count)
