@@ -187,9 +187,10 @@ class Phase:
         tols, before, gap = self._tols, start.split.least_gap, self.node.split.least_gap
         if tols.has_collapsed(self.node):
             return True
-        if not gap < _NEAR * before or before <= tols.slack:
-            return False
-        return gap <= max(tols.slack, (before - gap) / step * tols.resolution(self.node))
+        # The steps may shrink with a gap that closes like a root, and past it the rank has no flow.
+        if min(before, gap) <= tols.slack:
+            return before > tols.slack
+        return gap < _NEAR * before and gap <= (before - gap) / step * tols.resolution(self.node)
 
     def _is_near(self, guess: Node, distance: float, step: float) -> bool:
         """Return whether a point of the polynomial, this far from a node, is as good as one."""

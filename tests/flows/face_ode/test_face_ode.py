@@ -318,3 +318,18 @@ def test_the_bound_has_the_true_norm_of_a_though_the_steps_have_a_rough_one(monk
     monkeypatch.setattr("convexflow.flows.face_ode.bound._POWERS", 1)
     path = pickle.loads(pickle.dumps(psd_flow(*problem, horizon=2)))
     assert path.error_bound == pytest.approx(exact.error_bound, rel=0.02)
+
+
+@pytest.mark.parametrize(("seed", "ranks"), [(340, [0, 1, 2, 3, 4, 5]), (492, list(range(7)))])
+def test_a_gap_that_closes_like_a_root_ends_its_phase(seed, ranks):
+    """A step past that point finds no X of the old rank, so ranks would fall and the loss rise."""
+    generator = np.random.default_rng(seed)
+    d = int(generator.integers(6, 15))
+    n = int(generator.integers(2 * d, 5 * d))
+    u, U = generator.standard_normal((n, d)), generator.standard_normal((d, 4)) / 4
+    A = u[:, :, None] * u[:, None] / np.sqrt(n)
+    b = np.tensordot(A, U @ U.T) + 0.02 * generator.standard_normal(n)
+    for tol in np.geomspace(1e-5, 1e-3, 21):
+        events = psd_flow(A, b, -np.eye(d), horizon=40, tol=tol).events
+        assert (np.diff([event.loss for event in events]) < 0).all()
+        assert [event.rank for event in events] == ranks
