@@ -57,11 +57,12 @@ class CholeskyFactor(LinearMap):
         self.gram, self.column_norms = frozen(gram), frozen(lengths)
 
     def apply_to_rows(self, x: Array) -> Array:
-        """Return Rx for each row x, as rows."""
-        products = np.empty((len(x), self.shape[0]))
+        """Return Rx for each row x, as rows. Coordinates that are zero in all rows cost nothing."""
+        products, used = np.empty((len(x), self.shape[0])), np.flatnonzero(x.any(axis=0))
+        x = x.take(used, axis=1)
         for first in range(0, self.shape[0], STRIP):
-            strip = slice(first, first + STRIP)
-            np.matmul(x[:, first:], self.matrix[strip, first:].T, out=products[:, strip])
+            strip, k = slice(first, first + STRIP), used.searchsorted(first)
+            np.matmul(x[:, k:], self.matrix.T[used[k:], strip], out=products[:, strip])
         return products
 
     def adjoint_to_rows(self, z: Array) -> Array:

@@ -64,11 +64,13 @@ def test_dependent_columns_stay_dependent():
     assert not R[:, 4].any()
 
 
+@pytest.mark.parametrize("unused", [slice(0), slice(1, None, 3), slice(100, None), slice(None)])
 @pytest.mark.parametrize("order", "CF")
-def test_strips_of_the_triangle_give_the_whole_products(order):
+def test_strips_of_the_triangle_give_the_whole_products(order, unused):
     rng = np.random.default_rng(0)
     A, b = np.asarray(rng.standard_normal((7000, 256)), order=order), rng.standard_normal(7000)
     (R, c), x = triangular_factor(LinearMap(A), b), rng.standard_normal((3, 256))
+    x[:, unused] = 0
     residuals = c - R.apply_to_rows(x)
     np.testing.assert_allclose(R.adjoint_to_rows(residuals), (b - x @ A.T) @ A, atol=1e-9)
     np.testing.assert_allclose(

@@ -45,10 +45,11 @@ class GramWalk:
                 break
             values = self._values(x, places, moves)
             # b − Ax itself would have an error of the size of b, which a long segment adds up.
-            fits = self._A.apply_to_rows(moves)
+            products = self._A.apply_to_rows(np.vstack([moves, x]))
+            fits = products[:-1]
             velocities, table[:, 3] = v - fits, self._scales(values)
             states = _integrate(table, velocities, travel, z)
-            fits += self._A.apply(x)
+            fits += products[-1]
             batch = Batch(table, states, velocities, np.arange(len(x)), places, values)
             gaps = check_whole(data, batch, fits, self._A.adjoint_to_rows(states))
             is_last = loop.is_waiting and len(batch) == 1
