@@ -124,9 +124,10 @@ def _by_cholesky(A: LinearMap, b: Array) -> tuple[LinearMap, Array] | None:
 def _gram(A: LinearMap) -> Array:
     """Return AᵀA for a dense or a sparse A."""
     n, size = A.shape
-    if A.is_dense or A.matrix.nnz <= _FILLED * n * size:
-        product = A.matrix.T @ A.matrix
-        return np.asarray(product if A.is_dense else product.toarray())
+    if A.is_dense:
+        return np.asarray(A.matrix.T @ A.matrix)
+    if A.matrix.nnz <= _FILLED * n * size:
+        return np.asarray((A.matrix.T @ A.matrix).toarray())
     gram = np.zeros((size, size))
     for block in blocks(n, size):
         rows = A.rows(block)

@@ -45,7 +45,7 @@ class History:
     ) -> None:
         self._tick, self._times, self.rows = tick, times, rows
         self._scales = scales or [1.0] * len(times)
-        self._t = math.nan
+        self._cached: tuple[float, list[float], list[float]] = math.nan, [], []
 
     @classmethod
     def of_weights(cls, tick: float, times: list[float]) -> "History":
@@ -55,16 +55,18 @@ class History:
         np.fill_diagonal(gaps, 1.0)
         return cls(tick, ticks.tolist(), _LOWER[: len(times), : len(times)] / gaps.cumprod(axis=0))
 
-    def weights(self, t: float) -> list[float]:
-        """Return the weight of each row in p(t)."""
-        if t != self._t:
-            # Π (t − tᵢ) over the newest j nodes, for each j.
+    def _terms(self, t: float) -> tuple[list[float], list[float]]:
+        """Return Π (t − tᵢ) over the newest j nodes for each j, and those over the scales."""
+        if t != self._cached[0]:
             ticks, products = t / self._tick, [1.0]
             for node in self._times:
                 products.append(products[-1] * (ticks - node))
-            self._t, self._products = t, products
-            self._weights = list(map(truediv, products, self._scales))
-        return self._weights
+            self._cached = t, products, list(map(truediv, products, self._scales))
+        return self._cached[1:]
+
+    def weights(self, t: float) -> list[float]:
+        """Return the weight of each row in p(t)."""
+        return self._terms(t)[1]
 
     def value(self, t: float, degree: int) -> Array:
         value: Array = np.dot(self.weights(t)[: degree + 1], self.rows[: degree + 1])
@@ -78,7 +80,7 @@ class History:
         if self._times == [0.0, 0.0]:
             return [1.0, t / self._tick / 2], t / 2
         # The slope at t of the j-th product is that product times the sum of j reciprocals.
-        weights, products, sums = self.weights(t), self._products, [0.0]
+        (products, weights), sums = self._terms(t), [0.0]
         for j in range(order):
             sums.append(sums[-1] + products[j] / products[j + 1])
         return [weights[j] * (1 - sums[j] / sums[-1]) for j in range(order)], self._tick / sums[-1]
@@ -105,10 +107,9 @@ class History:
 
     def pushed(self, t: float, table: Array) -> "History":
         """Return the history with one more node, given its `table`."""
-        kept = min(len(self._times), MAX_ORDER)
-        self.weights(t)
+        kept, products = min(len(self._times), MAX_ORDER), self._terms(t)[0]
         times = [t / self._tick, *self._times[:kept]]
-        return History(self._tick, times, table, self._products[: kept + 1])
+        return History(self._tick, times, table, products[: kept + 1])
 
 
 @dataclass(frozen=True)

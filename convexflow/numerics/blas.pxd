@@ -3,6 +3,7 @@
 NumPy and SciPy each ship a pool of threads, and one that spins while the other works slows both.
 """
 
+from libc.math cimport sqrt
 from scipy.linalg.cython_blas cimport daxpy, ddot, drot
 
 cdef enum:
@@ -22,6 +23,10 @@ cdef inline double dot(int n, const double* a, const double* b) noexcept nogil:
         total += ddot(&length, <double*> a, &one, <double*> b, &one)
         a, b, n = a + length, b + length, n - length
     return total
+
+
+cdef inline double norm(int n, const double* a) noexcept nogil:
+    return sqrt(dot(n, a, a))
 
 
 cdef inline void add(int n, double factor, const double* a, double* b) noexcept nogil:

@@ -69,6 +69,5 @@ class Shortcut:
         if step is None:
             return None
         point, parts, drift, misses = step
-        return (
-            Trial(Node(*point, Split(*parts), drift, unit), *misses) if drift <= allowed else None
-        )
+        node = Node(*point, Split(*parts), drift, unit)
+        return Trial(node, *misses) if drift <= allowed else None

@@ -17,7 +17,7 @@ from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dnrm2, dtrsv, idamax, saxpy, sdot
 from scipy.linalg.cython_lapack cimport dpotf2, dsyev
 
-from convexflow.numerics.blas cimport add, dot
+from convexflow.numerics.blas cimport add, dot, norm
 
 import numpy as np
 
@@ -44,12 +44,8 @@ cdef inline void product(char* forms, int m, int n, int k, double factor, const 
           &kept, c, &n)
 
 
-cdef inline double length(int n, const double* a) noexcept nogil:
-    return sqrt(dot(n, a, a))
-
-
 cdef inline double normalize(int n, double* a) noexcept nogil:
-    cdef double size = length(n, a), reciprocal = 1 / size
+    cdef double size = norm(n, a), reciprocal = 1 / size
     cdef int i
     for i in range(n):
         a[i] *= reciprocal
@@ -157,7 +153,7 @@ cdef class Tangent:
         for i in range(len(weights)):
             memcpy(&new[i + 1, 0], &new[i, 0], width * sizeof(double))
             add(width, -weights[i], &rows[i, 0], &new[i + 1, 0])
-            lengths.append(length(n, &new[i + 1, 0]))
+            lengths.append(norm(n, &new[i + 1, 0]))
             peaks.append(peak(d * d, &new[i + 1, n]))
         pair, vectors = table[0, n:].reshape(2, d, d), others[n + r + 2 :].reshape(r + 2, d).T
         point = table[0, :n].copy(), pair[0], pair[1], others[:n]
@@ -203,7 +199,7 @@ cdef class Tangent:
     cdef double push(self, double tau) noexcept nogil:
         """Set `pushed` to τAᵀAS and `measured` to AS over the returned factor, from `rough`."""
         cdef int i, d = self.d, width = self.rough.shape[1]
-        cdef double scale = length(d * d, &self.S[0, 0])
+        cdef double scale = norm(d * d, &self.S[0, 0])
         cdef float* row
         pack(d, 1 / scale, &self.S[0, 0], &self.packed[0])
         memset(&self.gathered[0], 0, width * sizeof(float))
@@ -251,7 +247,7 @@ cdef class Tangent:
             add(d * d, -stride, pushed, W)
             for i in range(self.b.shape[0]):
                 residual[i] -= stride * scale * self.measured[i]
-            moved += fabs(stride) * (scale / self.size + length(d * d, pushed) / self.unit)
+            moved += fabs(stride) * (scale / self.size + norm(d * d, pushed) / self.unit)
             before, energy, budget = energy, self.precondition(image), budget - 1
             left = dot(count, image, image)
             add(count, energy / before, direction, image)

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, fabs, hypot, sqrt
 from libc.string cimport memcpy, memmove, memset
 from scipy.linalg.cython_blas cimport dgemv, dtrsv
 
-from convexflow.numerics.blas cimport GROUP, PANEL, add, dot, rotate
+from convexflow.numerics.blas cimport GROUP, PANEL, add, dot, norm, rotate
 
 import numpy as np
 
@@ -326,7 +326,7 @@ cdef class Loop:
             self.x[self.active[i]] = self.goal[i]
             terms += (self.goal[i] * self.units[self.active[i]]) ** 2
         self.scale = self.base + sqrt(terms)
-        self.pace = sqrt(dot(self.height, &self.v[0], &self.v[0]))
+        self.pace = norm(self.height, &self.v[0])
         self.speed = hypot(self.pace, self.v[self.n - 1] if self.height < self.n else 0)
         if self.speed <= ROUNDING * self.scale < INFINITY:
             self.speed = 0
@@ -390,7 +390,7 @@ cdef class Loop:
         self.orthogonalize(rest, &self.goal[0])
         if dot(self.n, rest, rest) < TWICE_IS_ENOUGH ** 2 * whole:
             self.orthogonalize(rest, &self.goal[0])
-        return sqrt(dot(self.n, rest, rest))
+        return norm(self.n, rest)
 
     cdef void append(self, Py_ssize_t slot, double length) noexcept nogil:
         """Add a last column to the factors, just after its `split`."""
