@@ -15,7 +15,7 @@ from convexflow.flows.stored.layout import to_arrays
 from convexflow.flows.stored.record import Record, Subject
 from convexflow.inputs import Array, largest, norm
 from convexflow.networks import FactorizationPath, NetworkPath
-from convexflow.numerics.active_set.tolerances import SOLVED
+from convexflow.numerics.tolerances import SOLVED
 from convexflow.operators import blocks
 from convexflow.plotting.subject import subject_of
 from convexflow.potentials.description import Rows

@@ -26,7 +26,7 @@ UPWARD = {
     ("convexflow.flows.path", "plot"),
     ("convexflow.flows.path", "animate"),
     ("convexflow.flows.path", "save"),
-    ("convexflow.flows.convergence", "plot"),
+    ("convexflow.flows.study.convergence", "plot"),
 }
 UPWARD_LAYERS = {("plot", "plotting"), ("animate", "plotting"), ("save", "saving")}
 PUBLIC = [

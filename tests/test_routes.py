@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.exact.piecewise import PiecewiseLinear
+from convexflow.flows.methods.pivots.lifted.piecewise import PiecewiseLinear
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.conic.solvers import Program
 from convexflow.numerics.cutting import CuttingPlanes

@@ -2,7 +2,7 @@
 
 import math
 
-from convexflow.flows.bdf import Node
+from convexflow.flows.methods.bdf import Node
 from convexflow.inputs import EPSILON, norm
 
 

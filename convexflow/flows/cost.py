@@ -9,9 +9,9 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.errors import InputError
+from convexflow.flows.methods.proximal.coarse.sweep import MOST_ENTRIES
+from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
 from convexflow.flows.problem import Request
-from convexflow.flows.steppers.one_prox import is_isotropic
-from convexflow.flows.strides.sweep import MOST_ENTRIES
 from convexflow.inputs import MAX_ENTRIES
 from convexflow.numerics.lifting import Lifting
 from convexflow.sets.algebra.split_form import is_quick, split_form

@@ -10,28 +10,30 @@ from functools import partial
 from typing import Literal
 
 from convexflow.errors import InputError
-from convexflow.flows import descent, explicit, implicit, smooth
 from convexflow.flows.attempts import Failure
 from convexflow.flows.cost import HOUR, Costs
-from convexflow.flows.exact import integrator as exact
-from convexflow.flows.exact.separable import is_built, suits_compiled_loop
-from convexflow.flows.face_ode import integrator as face_ode
-from convexflow.flows.group_ode import integrator as group_ode
-from convexflow.flows.newton import integrator as newton
-from convexflow.flows.newton.faces import Faces
-from convexflow.flows.newton.modelled import LiftedFaces, NormalFaces
-from convexflow.flows.newton.separable import SeparableFaces, separable_form
-from convexflow.flows.normals import integrator as normals
+from convexflow.flows.methods import collocation as smooth
+from convexflow.flows.methods.face_ode.groups import integrator as group_ode
+from convexflow.flows.methods.face_ode.spectral import integrator as face_ode
+from convexflow.flows.methods.first_order import descent, explicit
+from convexflow.flows.methods.first_order.projected import integrator as projected
+from convexflow.flows.methods.pivots.lifted import integrator as exact
+from convexflow.flows.methods.pivots.lifted.separable import is_built, suits_compiled_loop
+from convexflow.flows.methods.pivots.newton import integrator as newton
+from convexflow.flows.methods.pivots.newton.faces import Faces
+from convexflow.flows.methods.pivots.newton.modelled import LiftedFaces, NormalFaces
+from convexflow.flows.methods.pivots.newton.separable import SeparableFaces, separable_form
+from convexflow.flows.methods.pivots.normals import integrator as normals
+from convexflow.flows.methods.proximal import resolved as implicit
+from convexflow.flows.methods.proximal.coarse import integrator as strides
+from convexflow.flows.methods.proximal.coarse.sweep import Solver
+from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
+from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
+from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, prox_stepper
+from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
+from convexflow.flows.methods.proximal.steppers.support import SupportStepper
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem, Request
-from convexflow.flows.projected import integrator as projected
-from convexflow.flows.steppers.conic import ConicStepper
-from convexflow.flows.steppers.one_prox import OneProxStepper
-from convexflow.flows.steppers.proximal import lifted_stepper, prox_stepper
-from convexflow.flows.steppers.splitting import SplittingStepper
-from convexflow.flows.steppers.support import SupportStepper
-from convexflow.flows.strides import integrator as strides
-from convexflow.flows.strides.sweep import Solver
 from convexflow.losses import Datafit
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.base import ClosedConvexSet

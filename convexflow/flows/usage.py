@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 from scipy.sparse.linalg import norm as sparse_norm
 
-from convexflow.flows.bdf import Node
+from convexflow.flows.methods.bdf import Node
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Indices, Mask, Shape, largest, norm
 from convexflow.numerics.proximal import Model

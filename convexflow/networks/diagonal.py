@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from convexflow.errors import AssumptionError, ConvergenceError, InputError
 from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow
-from convexflow.flows.families import FAMILIES, Family
 from convexflow.flows.path import Path
 from convexflow.flows.progress import Progress, interruptible
+from convexflow.flows.study.families import FAMILIES, Family
 from convexflow.inputs import Array, as_array, as_number
 from convexflow.losses import Datafit, LeastSquares, Loss, as_datafit
 from convexflow.networks.layers import Hyperbolic, Network, Tied, TwoLayer, as_weights

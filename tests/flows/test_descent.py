@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import convexflow as cf
-from convexflow.flows import descent
+from convexflow.flows.methods.first_order import descent
 from convexflow.flows.path import solution_of
 from tests.support.smooth_problems import MIRROR_MAPS, problem
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.face_ode.integrator import Run
-from convexflow.flows.face_ode.state import Breakdown
-from convexflow.flows.steppers.proximal import ProximalStepper
+from convexflow.flows.methods.face_ode.spectral.integrator import Run
+from convexflow.flows.methods.face_ode.spectral.state import Breakdown
+from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
 from tests.support.described import OnlyConstraints, OnlyFaces
 from tests.sweeps.events import Case, OnlyProject, faults
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import convexflow as cf
 from convexflow.experiments.setups import matrix_loss, vector_loss
-from convexflow.flows import explicit
+from convexflow.flows.methods.first_order import explicit
 
 UNIT = cf.LeastSquares([[1]], [1])
 VERTEX = (np.arange(8) > 0) / -np.sqrt(7)

@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import expit
 
 import convexflow as cf
-from convexflow.flows import distances
+from convexflow.flows.study import distances
 from convexflow.networks import diagonal_network, diagonal_network_limit
 
 UNIT = cf.LeastSquares([[1]], [1])

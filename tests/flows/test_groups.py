@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.group_ode import integrator, phase, span
+from convexflow.flows.methods.face_ode.groups import integrator, phase, span
 from convexflow.flows.path import solution_of
 
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import convexflow as cf
-from convexflow.flows.normals.integrator import integrate
+from convexflow.flows.methods.pivots.normals.integrator import integrate
 from convexflow.flows.problem import Problem
 from convexflow.losses import as_loss
 from tests.support.described import OnlyVertices, Wrapper

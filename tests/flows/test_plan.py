@@ -7,17 +7,16 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows import smooth
-from convexflow.flows.bdf import History, lagrange_weights
-from convexflow.flows.face_ode import phase
-from convexflow.flows.implicit.record import Record
-from convexflow.flows.steppers.conic import ConicStepper
-from convexflow.flows.steppers.proximal import ProximalStepper
+from convexflow.flows.methods import collocation as smooth
+from convexflow.flows.methods.bdf import History, lagrange_weights
+from convexflow.flows.methods.face_ode.spectral import phase
+from convexflow.flows.methods.proximal.resolved.record import Record
+from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
+from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
 
 LOSS = cf.LeastSquares([[1, 0.3], [0, 1]], [2, 1])
 MATRIX_LOSS = cf.LeastSquares(np.eye(4) + 0.1, [2, 1, 1, 3])
-INTEGRATORS = {"exact", "face_ode", "smooth", "implicit", "normals", "projected", "descent"}
-INTEGRATORS |= {"newton", "explicit"}
+METHODS = {"pivots", "face_ode", "proximal", "collocation", "first_order"}
 
 
 def record(path):
@@ -100,13 +99,13 @@ def test_the_part_before_two_failures_is_kept(monkeypatch):
 
 
 def test_no_integrator_imports_another():
-    root = pathlib.Path(cf.__file__).parent / "flows"
+    root = pathlib.Path(cf.__file__).parent / "flows" / "methods"
     for file in root.rglob("*.py"):
         own = file.relative_to(root).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if own != "plan" and isinstance(node, ast.ImportFrom):
                 names = [f"{node.module}.{alias.name}".split(".") for alias in node.names]
-                assert not {n[2] for n in names if n[1] == "flows"} & (INTEGRATORS - {own}), file
+                assert not {n[3] for n in names if n[2:3] == ["methods"]} & (METHODS - {own}), file
 
 
 def test_the_formulas_on_even_steps_are_the_classical_ones():

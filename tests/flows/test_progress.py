@@ -13,12 +13,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import convexflow as cf
-from convexflow.flows import bar, plan, progress, rounding
+from convexflow.flows import bar, plan, progress
 from convexflow.flows.attempts import Failure
-from convexflow.flows.face_ode import integrator as face_ode
-from convexflow.flows.face_ode.state import Breakdown
-from convexflow.flows.steppers.one_prox import OneProxStepper
-from convexflow.flows.strides import integrator as strides
+from convexflow.flows.methods.face_ode.spectral import integrator as face_ode
+from convexflow.flows.methods.face_ode.spectral.state import Breakdown
+from convexflow.flows.methods.pivots import rounding
+from convexflow.flows.methods.proximal.coarse import integrator as strides
+from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
 from convexflow.numerics.separable import walk
 from tests.support.described import OnlyConstraints, OnlyFaces
 from tests.support.polytopes import Cube

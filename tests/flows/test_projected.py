@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import nnls
 
 import convexflow as cf
-from convexflow.flows.projected import integrator, run
+from convexflow.flows.methods.first_order.projected import integrator, run
 from tests.support.built_ins import SETS
 from tests.support.described import OnlyFaces, dual_error, fitting_problem
 

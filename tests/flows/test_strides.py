@@ -11,9 +11,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from convexflow.flows import plan as planner
+from convexflow.flows.methods.proximal.coarse import integrator
+from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
 from convexflow.flows.problem import Request
-from convexflow.flows.steppers.one_prox import is_isotropic
-from convexflow.flows.strides import integrator
 from convexflow.losses import as_datafit
 from convexflow.numerics.splitting import solver, system
 from convexflow.operators import LinearMap

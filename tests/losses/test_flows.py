@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import softmax
 
 import convexflow as cf
-from convexflow.flows.newton import separable
+from convexflow.flows.methods.pivots.newton import separable
 from tests.support.other_losses import FAMILIES, case, l1_error, ode
 
 EVERY = [*FAMILIES, "user", "curved user"]

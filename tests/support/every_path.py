@@ -10,8 +10,9 @@ from scipy import sparse
 
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
-from convexflow.flows import descent, progress
-from convexflow.flows.face_ode import phase
+from convexflow.flows import progress
+from convexflow.flows.methods.face_ode.spectral import phase
+from convexflow.flows.methods.first_order import descent
 from convexflow.flows.path import solution_of
 from tests.support.described import OnlyConstraints, OnlyVertices
 from tests.support.pictures import picture, variation_ball

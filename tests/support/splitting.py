@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from convexflow.flows.methods.proximal.coarse import integrator
+from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.problem import Problem
-from convexflow.flows.steppers.splitting import SplittingStepper
-from convexflow.flows.strides import integrator
 from convexflow.losses import as_datafit
 
 

@@ -17,7 +17,7 @@ from convexflow.numerics.active_set.pricing import best_vertex
 from convexflow.numerics.active_set.subproblem import Subproblem
 from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.active_set.tableau import LEAST_PIVOT, TINY
-from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED
+from convexflow.numerics.tolerances import ROUNDING, SOLVED
 
 try:
     from convexflow.numerics.active_set.compiled_tableau import advance

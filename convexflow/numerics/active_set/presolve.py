@@ -15,7 +15,6 @@ from scipy.sparse.linalg import splu
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Mask, require_size
-from convexflow.numerics.active_set.tolerances import DOUBTFUL, ROUNDING, SOLVED
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.numerics.scaling import (
@@ -25,6 +24,7 @@ from convexflow.numerics.scaling import (
     row_weights,
     scale_rows,
 )
+from convexflow.numerics.tolerances import DOUBTFUL, ROUNDING, SOLVED
 from convexflow.operators import LinearMap, as_csc
 
 # A matrix with at most this share of its entries stored is worth treating as sparse.

@@ -7,8 +7,8 @@ import numpy as np
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, norm
 from convexflow.numerics.active_set.system import Costs, System
-from convexflow.numerics.active_set.tolerances import ROUNDING, SAME_TIME
 from convexflow.numerics.lifting import Block
+from convexflow.numerics.tolerances import ROUNDING, SAME_TIME
 
 # Newton's method meets each vertex once at most, and in practice a handful of them.
 _MAX_CALLS = 1000

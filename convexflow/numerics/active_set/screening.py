@@ -10,7 +10,7 @@ from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, Indices, Mask
 from convexflow.numerics.active_set.system import Costs, System
-from convexflow.numerics.active_set.tolerances import DOUBTFUL, ROUNDING
+from convexflow.numerics.tolerances import DOUBTFUL, ROUNDING
 from convexflow.operators import LinearMap, blocks
 
 # A matrix S with at most this many entries (1 MiB) stays in the cache, and is held whole.

@@ -12,10 +12,10 @@ from convexflow.numerics.active_set.equalities import Groups, weighted_equalitie
 from convexflow.numerics.active_set.presolve import Reduced, presolve
 from convexflow.numerics.active_set.start import Start, find_start, signing_multipliers
 from convexflow.numerics.active_set.system import Costs, System, Vertices, composed_sizes
-from convexflow.numerics.active_set.tolerances import ROUNDING, SOLVED, STACKED
 from convexflow.numerics.active_set.walk import Past, Walk
 from convexflow.numerics.claims import Optimum, Query
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.tolerances import ROUNDING, SOLVED, STACKED
 from convexflow.operators import LinearMap
 
 

@@ -22,7 +22,7 @@ from convexflow.numerics.active_set.pricing import next_vertices
 from convexflow.numerics.active_set.screening import NO_ROOM, Screen
 from convexflow.numerics.active_set.subproblem import Subproblem
 from convexflow.numerics.active_set.system import Costs, System
-from convexflow.numerics.active_set.tolerances import (
+from convexflow.numerics.tolerances import (
     DOUBTFUL,
     FEASIBLE,
     ROUNDING,

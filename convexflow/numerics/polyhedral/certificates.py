@@ -14,10 +14,10 @@ import numpy as np
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Mask, largest, norm
 from convexflow.numerics.active_set.pricing import best_generator
-from convexflow.numerics.active_set.tolerances import FEASIBLE, SOLVED, STACKED
 from convexflow.numerics.claims import Optimum, Query
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.polyhedral.scales import Scales, inverse
+from convexflow.numerics.tolerances import FEASIBLE, SOLVED, STACKED
 from convexflow.operators import LinearMap
 
 # An answer with a backward error up to this is exact: no route would do better by much.

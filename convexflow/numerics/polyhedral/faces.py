@@ -6,10 +6,10 @@ import numpy as np
 
 from convexflow.inputs import Array, largest
 from convexflow.numerics.active_set.pricing import best_generator
-from convexflow.numerics.active_set.tolerances import SOLVED
 from convexflow.numerics.claims import Optimum
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.numerics.polyhedral.certificates import Certifier
+from convexflow.numerics.tolerances import SOLVED
 
 
 def face_of(certifier: Certifier, w: Array, tol: float, found: Optimum) -> Lifting:

@@ -14,7 +14,6 @@ from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.solver import ActiveSet
-from convexflow.numerics.active_set.tolerances import SOLVED
 from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded, is_breakdown
 from convexflow.numerics.duality import conic
 from convexflow.numerics.lifting import Lifting, bounded, product
@@ -23,6 +22,7 @@ from convexflow.numerics.polyhedral.faces import face_of
 from convexflow.numerics.polyhedral.programme import Programme
 from convexflow.numerics.polyhedral.readings import OutOfReach, Reading, Readings
 from convexflow.numerics.polyhedral.scales import Scales
+from convexflow.numerics.tolerances import SOLVED
 
 _T = TypeVar("_T")
 _Method = TypeVar("_Method")

@@ -6,3 +6,6 @@ columns that are likely to enter, and holds its segments against all of the data
 the compiled `equations`). Where the loop stops or the check fails, `handover` restates the good
 segments for the careful loop. On tall data, `gram_walk` and `gram_loop` go first.
 """
+
+# One event time takes a few pivots a column. More than PIVOTS_EACH·columns of them is a cycle.
+PIVOTS_EACH = 10

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from convexflow.inputs import Array, Indices, Mask, norm
-from convexflow.numerics.active_set.tolerances import ROUNDING
 from convexflow.numerics.polyhedral.certificates import EXACT
 from convexflow.numerics.separable.staircase import Places, Staircase
+from convexflow.numerics.tolerances import ROUNDING
 from convexflow.operators import LinearMap, blocks
 
 if TYPE_CHECKING:

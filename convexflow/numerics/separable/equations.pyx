@@ -10,7 +10,7 @@ from libc.math cimport INFINITY, NAN, fabs, isfinite, sqrt
 import numpy as np
 
 from convexflow import inputs
-from convexflow.numerics.active_set import tolerances
+from convexflow.numerics import tolerances
 from convexflow.numerics.polyhedral import certificates
 
 cdef double EPSILON = inputs.EPSILON

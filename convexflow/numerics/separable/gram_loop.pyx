@@ -17,7 +17,7 @@ from convexflow.numerics.blas cimport add, dot
 
 import numpy as np
 
-from convexflow.numerics.active_set import tolerances
+from convexflow.numerics import tolerances
 
 cdef double DOUBTFUL = tolerances.DOUBTFUL
 cdef double TIE = tolerances.TIE

@@ -9,9 +9,10 @@ import numpy as np
 
 from convexflow.gram import STRIP, CholeskyFactor
 from convexflow.inputs import Array, norm
-from convexflow.numerics.active_set.tolerances import PIVOTS_EACH, ROUNDING
+from convexflow.numerics.separable import PIVOTS_EACH
 from convexflow.numerics.separable.check import Batch, Data, check_whole
 from convexflow.numerics.separable.staircase import Places
+from convexflow.numerics.tolerances import ROUNDING
 
 # `walk` comes here only if the loops were built.
 with suppress(ImportError):

@@ -11,14 +11,14 @@ from convexflow.numerics.blas cimport GROUP, PANEL, add, dot, norm, rotate
 import numpy as np
 
 from convexflow.inputs import EPSILON, require_size
-from convexflow.numerics.active_set import tolerances
+from convexflow.numerics import separable, tolerances
 
 cdef double ROUNDING = tolerances.ROUNDING
 cdef double SOLVED = tolerances.SOLVED
 cdef double DOUBTFUL = tolerances.DOUBTFUL
 cdef double FEASIBLE = tolerances.FEASIBLE
 cdef double TIE = tolerances.TIE
-cdef int PIVOTS_EACH = tolerances.PIVOTS_EACH
+cdef int PIVOTS_EACH = separable.PIVOTS_EACH
 # A w this near a level, relative to its terms, is on it, as at the start of the careful loop.
 cdef double ON_LEVEL = 16 * EPSILON
 # A column this near the span of the active ones, relative to its length, may be in it.

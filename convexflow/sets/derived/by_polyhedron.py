@@ -11,11 +11,11 @@ from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, Shape, describe, largest
 from convexflow.losses import Datafit, as_datafit, distance_to
-from convexflow.numerics.active_set.tolerances import ROUNDING, STACKED
 from convexflow.numerics.claims import Infeasible, Query, Unbounded
 from convexflow.numerics.duality import conjugate
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.polyhedral.solver import Solver
+from convexflow.numerics.tolerances import ROUNDING, STACKED
 from convexflow.sets.algebra.barrier import BarrierCone
 from convexflow.sets.algebra.base import is_bounded, is_cone
 from convexflow.sets.algebra.conic_form import lifted_constraints

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.face_ode import embedding, face_fit, newton, phase
+from convexflow.flows.methods.face_ode.spectral import embedding, face_fit, newton, phase
 from tests.benchmarks.peers import paper_problem, sensing_problem, smooth_lsoda
 from tests.support.matrix_problems import DESIGNS, GEOMETRIES, random_flow
 
@@ -297,7 +297,7 @@ def test_products_by_triangles_give_the_same_path(monkeypatch):
     rng = np.random.default_rng(0)
     loss = cf.LeastSquares(rng.standard_normal((8, 5, 5)), rng.standard_normal(8))
     plain = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
-    monkeypatch.setattr("convexflow.flows.face_ode.embedding._CACHED_ENTRIES", 0)
+    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.embedding._CACHED_ENTRIES", 0)
     path = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
     assert path.method == "face_ode" and len(path.times) == len(plain.times) > 1
     np.testing.assert_allclose(path.dual([1, 2]), plain.dual([1, 2]), atol=1e-6)
@@ -314,8 +314,8 @@ def test_the_trace_stays_fixed_where_all_other_unknowns_are_eliminated():
 def test_the_bound_has_the_true_norm_of_a_though_the_steps_have_a_rough_one(monkeypatch):
     problem = sensing_problem(6, 20)
     exact = psd_flow(*problem, horizon=2)
-    monkeypatch.setattr("convexflow.flows.face_ode.bound._FEW_ROWS", 0)
-    monkeypatch.setattr("convexflow.flows.face_ode.bound._POWERS", 1)
+    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.bound._FEW_ROWS", 0)
+    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.bound._POWERS", 1)
     path = pickle.loads(pickle.dumps(psd_flow(*problem, horizon=2)))
     assert path.error_bound == pytest.approx(exact.error_bound, rel=0.02)
 

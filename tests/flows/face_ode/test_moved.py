@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.face_ode import phase
+from convexflow.flows.methods.face_ode.spectral import phase
 
 TIMES = np.linspace(0, 2, 15)
 MOVES = [(-1, 0), (-0.02, 0), (1, 1), (-3, 1), (40, 1e3)]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import convexflow as cf
-from convexflow.flows.face_ode import embedding, shortcut
+from convexflow.flows.methods.face_ode.spectral import embedding, shortcut
 from tests.benchmarks.peers import sensing_problem, smooth_lsoda
 from tests.support.matrix_problems import DESIGNS, GEOMETRIES, random_flow
 

@@ -1,0 +1,92 @@
+"""The linear system of a Newton iteration: (I + τ a ⊗ H) Δ = G, with H = AJAᵀ.
+
+In the eigenbasis of the Butcher matrix a, it splits into systems I + τγH with complex γ.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from convexflow.flows.methods.collocation.scheme import BUTCHER
+from convexflow.inputs import Array, largest
+from convexflow.losses.maps import weighted
+from convexflow.losses.terms import Metric
+from convexflow.operators import LinearMap
+from convexflow.potentials.jacobians import Jacobian
+
+# With more rows in A than this, products with H are cheaper than its eigendecomposition.
+_MAX_DENSE = 300
+# The fraction of the residual that an iterative solve leaves to the next Newton iteration, and
+# the products that it may take. If they are too few the step is halved, which makes it easier.
+_LEFT = 1e-2
+_MAX_PRODUCTS = 200
+
+
+def _eigenbasis() -> tuple[Any, Any, Any]:
+    """Diagonalise a, keeping one of each conjugate pair, which then counts twice."""
+    values, vectors = np.linalg.eig(BUTCHER)
+    kept = values.imag >= 0
+    counts = np.where(values.imag > 0, 2, 1)
+    return values[kept, None], np.linalg.inv(vectors)[kept], (vectors * counts)[:, kept]
+
+
+_GAMMA, _INTO, _BACK = _eigenbasis()
+
+
+class NewtonSystem:
+    """A solver for every step length, at one Jacobian."""
+
+    def __init__(self, A: LinearMap, jacobian: Jacobian) -> None:
+        self._A, self._jacobian = A, jacobian
+        self._vectors: Array | None = None
+        if A.shape[0] <= _MAX_DENSE:
+            gram = jacobian.gram(A)
+            # Without a finite Jacobian, the iteration is Picard's, and needs a short step.
+            if not np.isfinite(gram).all():
+                gram = np.zeros(gram.shape)
+            # The errors of a Jacobian by differences stay in the range of H, which its left
+            # singular vectors keep and its symmetric part would tilt.
+            self._vectors, values, _ = np.linalg.svd(gram)
+            self._shifts = _GAMMA * values
+
+    def solve(self, tau: float, defects: Array) -> Array:
+        """Return Δ. It and G have a row for each stage."""
+        if self._vectors is None:
+            return np.asarray((_BACK @ self._iterate(tau * _GAMMA, _INTO @ defects)).real)
+        turned = _INTO @ (defects @ self._vectors) / (1 + tau * self._shifts)
+        return np.asarray((_BACK @ turned).real @ self._vectors.T)
+
+    def _product(self, rows: Any) -> Any:
+        parts = np.vstack([rows.real, rows.imag])
+        parts = self._A.apply(self._jacobian.apply(self._A.adjoint(parts.T).T).T).T
+        return parts[: len(rows)] + 1j * parts[len(rows) :]
+
+    def _iterate(self, shifts: Any, right: Any) -> Any:
+        """Run conjugate gradients for complex symmetric matrices, on all the systems at once."""
+        scale = largest(right) or 1.0
+        solution, residual = np.zeros_like(right), right / scale
+        direction, square = residual, (residual * residual).sum(axis=1, keepdims=True)
+        # The eigenbasis of a is far from orthogonal, so the residual is measured outside it.
+        goal = _LEFT * largest((_BACK @ residual).real)
+        for _ in range(_MAX_PRODUCTS):
+            image = direction + shifts * self._product(direction)
+            length = np.nan_to_num(square / (direction * image).sum(axis=1, keepdims=True))
+            solution, residual = solution + length * direction, residual - length * image
+            if not largest((_BACK @ residual).real) > goal:
+                break
+            previous, square = square, (residual * residual).sum(axis=1, keepdims=True)
+            direction = residual + np.nan_to_num(square / previous) * direction
+        return scale * solution
+
+
+class WeightedSystem(NewtonSystem):
+    """The same with H = WᵀW·AJAᵀ, for a root W of the Hessian of f. It is symmetric in W⁻ᵀΔ."""
+
+    def __init__(self, A: LinearMap, jacobian: Jacobian, metric: Metric) -> None:
+        super().__init__(weighted(metric.matrix, A), jacobian)
+        self._metric = metric
+
+    def solve(self, tau: float, defects: Array) -> Array:
+        # A part of G outside the range of Wᵀ is its own solution.
+        white = self._metric.whiten(defects.T).T
+        return defects + self._metric.adjoint((super().solve(tau, white) - white).T).T

@@ -1,0 +1,1 @@
+"""An ODE on each face of a curved set, and located changes of face."""

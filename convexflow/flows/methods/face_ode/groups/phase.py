@@ -1,0 +1,199 @@
+"""The steps of one phase, each checked for a group that enters or leaves."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.integrate import RK45, Radau
+from scipy.optimize import brentq
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.estimate import LocalErrors
+from convexflow.flows.methods.face_ode.groups.curve import (
+    NODES,
+    TO_CONTROLS,
+    TO_SLOPES,
+    first_exit,
+    reach,
+)
+from convexflow.flows.methods.face_ode.groups.face import ROUNDING, Face, Fit
+from convexflow.flows.methods.face_ode.groups.span import Span
+from convexflow.flows.methods.face_ode.groups.trajectory import Piece
+from convexflow.flows.rest import is_rounding
+from convexflow.inputs import EPSILON, Array, Indices, largest, norm
+from convexflow.sets.base import POINT_TOL
+
+# The error that a step may make, as a share of the accuracy. Errors add up and fade, and the
+# polynomial within a step can be several times worse than its end.
+_LOCAL = 0.05
+# The same relative to the move, which SciPy wants above 100ε.
+_RELATIVE = 128 * EPSILON
+# A group on its sphere and not in use may stray by this share of the accuracy before it counts.
+_SLACK = 0.1
+# A phase that outlasts this many explicit steps has relaxed, and is stiff from there.
+_EXPLICIT_STEPS = 60
+_MOST_STEPS = 10**4
+# However long the move, a residual above this is no rounding.
+_MOST_NOISE = 1e-10
+# A defect is known only at the nodes. This many times the largest stands for those between them.
+_BETWEEN_NODES = 2.0
+# It changes sign within a step, so its integral is at most about this share of its peak.
+_CANCELLATION = 0.3
+
+
+@dataclass
+class Bound:
+    """The terms of ‖ξ − true ξ‖ ≤ (2∫ gap)^½ + ∫‖defect‖, which monotonicity gives.
+
+    `stray` is the most that a group was off its sphere, and `errors` are those of the steps in w.
+    """
+
+    gap: float = 0.0
+    defect: float = 0.0
+    stray: float = 0.0
+    errors: LocalErrors = field(default_factory=LocalErrors)
+
+    @property
+    def total(self) -> float:
+        return math.sqrt(2 * self.gap) + self.defect
+
+
+@dataclass(frozen=True)
+class Change:
+    """The groups that end a phase: by reaching their spheres, or by losing their weights."""
+
+    arrived: Indices
+    spent: Indices
+
+
+class Phase:
+    """Runge–Kutta steps on a face: Dormand and Prince's pair, then Radau IIA, both from SciPy."""
+
+    def __init__(self, span: Span, piece: Piece, accuracy: float, bound: Bound) -> None:
+        self._span, self._piece, self._accuracy, self._bound = span, piece, accuracy, bound
+        self._face = Face(span, piece.active, piece.origin)
+        self._u, self._slack = span.dual(piece.origin), _SLACK * accuracy
+        lengths = span.balls.norms(self._u)
+        self._levels = np.where(lengths > 1 - self._slack, lengths.clip(1) + self._slack, 1.0)
+        self._levels[piece.active] = np.inf
+        # ∫ of the negative part of each share, which is the error in ξ from keeping its group.
+        self._debts = np.zeros(len(piece.active))
+        self._solver: Any = None
+        # The solver's variable is R·move, in which errors of one size matter alike.
+        self._R, self._inverse = span.metric()
+        self.time, self.move = 0.0, np.zeros(len(piece.origin))
+        self.fit = self._face.fit(self.move)
+        self.velocity: Array = self.fit.residual @ span.B
+
+    @property
+    def is_still(self) -> bool:
+        """Whether u′ is zero but for the rounding of the fit, and for that of u in it."""
+        terms = 1 + np.abs(self.fit.shares).sum() * (1 + norm(self.move))
+        noise = min(ROUNDING * terms, _MOST_NOISE)
+        return bool(is_rounding(self.velocity, noise, self._span.column_norms).all())
+
+    def advance(self, end: float) -> Change | None:
+        """Take a step towards the time `end`, and cut it at the first change."""
+        read, stop = self._step(end)
+        curve, fits = self._sample(read, stop)
+        rows = np.vstack([curve, fits[-1].residual]) @ self._span.B
+        controls, balls = self._u + rows[:-1], self._span.balls
+        lengths, start, none = reach(controls, balls.starts), self.time, self._piece.active[:0]
+        changes = self._first_spent(read, stop, fits)
+        if found := first_exit(
+            controls, balls, np.flatnonzero(lengths > self._levels), self._levels
+        ):
+            changes.append((start + found[0] * (stop - start), Change(found[1], none)))
+        change = None
+        if changes:
+            stop, change = min(changes, key=lambda pair: pair[0])
+            curve, fits = self._sample(read, stop)
+        if stop > start:
+            lengths[self._piece.active] = 0.0
+            self._accept(stop, curve, fits, largest(np.minimum(lengths, self._levels)) - 1)
+        self.velocity = rows[-1]
+        self._levels[(lengths < 1 - self._slack) & (self._levels < np.inf)] = 1.0
+        return change
+
+    def _step(self, end: float) -> tuple[Callable[[Any], Array], float]:
+        """Return the polynomial of the next step, and its last time."""
+        count = len(self._piece.curves)
+        if count == _MOST_STEPS:
+            raise ConvergenceError(f"one face took {_MOST_STEPS} steps")
+        if count in (0, _EXPLICIT_STEPS):
+            # No u moves by more than 1 in the first time, and none turns far in the second.
+            pace = max(largest(self._span.balls.norms(self.velocity)), largest(self.fit.weights))
+            options = {
+                "first_step": min(self._solver.step_size if count else 0.5 / pace, end - self.time),
+                "atol": _LOCAL * self._accuracy / math.sqrt(len(self.move)),
+                "rtol": _RELATIVE,
+            }
+            method, more = (Radau, {"jac": self._jacobian}) if count else (RK45, {})
+            start = self._R @ self.move
+            self._solver = method(self._velocity, self.time, start, end, **options, **more)
+        self._solver.step()
+        if self._solver.status == "failed":
+            raise ConvergenceError("the steps fell below the rounding of the time")
+        read = self._solver.dense_output()
+        return lambda t: self._inverse @ read(t), float(self._solver.t)
+
+    def _velocity(self, t: float, y: Array) -> Array:
+        return self._R @ self._face.velocity(t, self._inverse @ y)
+
+    def _jacobian(self, t: float, y: Array) -> Array:
+        return self._R @ self._face.jacobian(t, self._inverse @ y) @ self._inverse
+
+    def _sample(self, read: Callable[[Any], Array], stop: float) -> tuple[Array, list[Fit]]:
+        """Return the control points of a step up to `stop`, and the fit at each node."""
+        moves = read(self.time + NODES * (stop - self.time)).T
+        curve = self.move + TO_CONTROLS @ (moves - self.move)
+        return curve, [self.fit, *map(self._face.fit, moves[1:])]
+
+    def _first_spent(
+        self, read: Callable[[Any], Array], stop: float, fits: list[Fit]
+    ) -> list[tuple[float, Change]]:
+        """Return where each weight that is clearly negative crossed zero in this step.
+
+        One that only fades to zero crosses it by the error of the steps, and its group stays.
+        """
+        shares, times = np.array([fit.shares for fit in fits]), NODES * (stop - self.time)
+        deficits, active = np.maximum(-shares.min(axis=0), 0.0), self._piece.active
+        self._debts += deficits * times[-1]
+        changes = []
+        for k in np.flatnonzero(
+            (np.maximum(deficits, self._debts) > self._accuracy) & (deficits > 0)
+        ):
+            node, time = int(np.argmax(shares[:, k] < 0)), self.time
+
+            def weight(t: float, k: np.intp = k) -> float:
+                return float(self._face.fit(read(t)).weights[k])
+
+            low, high = self.time + times[max(node - 1, 0)], self.time + times[node]
+            if node:
+                is_bracket = weight(low) > 0 > weight(high)
+                time = brentq(weight, low, high, xtol=EPSILON * high) if is_bracket else low
+            changes.append((float(time), Change(active[:0], active[k : k + 1])))
+        return changes
+
+    def _accept(self, stop: float, curve: Array, fits: list[Fit], excess: float) -> None:
+        """Store a step, in which no group that is not in use is outside by more than `excess`."""
+        step = stop - self.time
+        squares = self._face.sums(np.array([fit.u for fit in fits]) ** 2)
+        stray = max(excess, largest(np.sqrt(squares) - 1), ROUNDING * (1 + largest(curve)))
+        if stray > self._accuracy + POINT_TOL:
+            raise ConvergenceError("w has strayed from its face by more than tol")
+        # x leaves out a negative weight.
+        residuals = np.array([fit.residual + fit.normals @ fit.weights.clip(max=0) for fit in fits])
+        misses = TO_SLOPES @ (curve - curve[0]) - step * residuals
+        defects = np.linalg.norm(misses, axis=1)
+        in_w = misses[defects.argmax()] @ self._span.B * self._span.radii
+        self._bound.errors.add_size(_CANCELLATION * norm(in_w))
+        self._bound.defect += _BETWEEN_NODES * float(defects.max())
+        self._bound.stray = max(self._bound.stray, stray)
+        # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
+        self._bound.gap += 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)
+        self._piece.times.append(stop)
+        self._piece.curves.append(curve)
+        self.time, self.move, self.fit = stop, curve[-1], fits[-1]

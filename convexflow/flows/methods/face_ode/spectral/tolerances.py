@@ -1,0 +1,122 @@
+"""The sizes that a run has met, and the tolerances that follow from them."""
+
+import math
+
+import numpy as np
+
+from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
+from convexflow.flows.methods.face_ode.spectral.state import Node, Trial, eigh
+from convexflow.flows.rest import is_rounding
+from convexflow.inputs import EPSILON, norm
+
+# The share of tol that goes to the error of one step. Steps are many, but the flow contracts.
+_STEP_SHARE = 0.1
+# The share by which an eigenvalue of W may break its constraint, well below the error of a step.
+_SLACK_SHARE = 0.02
+# An error e in z counts as max(‖Aᵀe‖∞, this·‖e‖·max‖Aⱼ‖): the flow may turn it towards a column.
+_HIDDEN = 0.15
+# The rounding error of a rebuilt matrix, relative to its norm, for each row.
+ROUNDING = 8 * EPSILON
+
+
+class Tolerances:
+    """Turns the relative `tol` into absolute tolerances, from the largest values so far."""
+
+    def __init__(self, data: Embedding, tol: float) -> None:
+        self._data, self._tol = data, tol
+        self.target = data.target
+        # The largest entry of W, the spread and the level of its eigenvalues, and ‖AX‖².
+        self.entry = self.spread = self._level = self._fitted = 0.0
+        self._first_misfit = math.inf
+        # The rounding error of an eigenvalue of W, and how far one may be from where it belongs.
+        self.rounding = self.slack = 0.0
+        # The size of w that the error bound is held against: an entry, and more at a high order.
+        self.size = 0.0
+
+    def observe(self, node: Node) -> None:
+        data, pair = self._data, node.split
+        self.entry = max(self.entry, data.entry_scale(node.W, pair.level))
+        self.spread, self._level = max(self.spread, pair.spread), max(self._level, abs(pair.level))
+        fitted = data.b - node.residual
+        self._fitted = max(self._fitted, float(fitted.dot(fitted)))
+        if self._first_misfit == math.inf:
+            self._first_misfit = float(node.residual @ node.residual)
+        self.rounding = ROUNDING * data.order * (self.spread + self._level)
+        self.slack = _SLACK_SHARE * self._tol * self.entry + self.rounding
+        entry = self.entry * (1 + data.layout.is_corner)
+        self.size = max(entry, self.spread * math.sqrt(data.order) / 8) + self.rounding
+
+    def weight_slack(self, largest_weight: float, time: float) -> float:
+        """Return how negative an eigenvalue of X may be: too little to have moved W in `time`."""
+        harmless = self.slack / (_SLACK_SHARE * time * self._data.column**2)
+        floor = ROUNDING * self._data.order * largest_weight
+        return min(harmless, self._tol * largest_weight) + floor
+
+    def _step_error(self, step: float) -> float:
+        """Return the error in an entry of W that one step may make."""
+        noise = self.rounding + ROUNDING * step * self.target * self._data.column
+        return _STEP_SHARE * self._tol * self.entry + noise
+
+    def shares(self, trial: Trial, constants: list[float], step: float) -> list[float]:
+        """Return the error of a step at each order, as a share of what it may make."""
+        hidden, allowed = _HIDDEN * self._data.column, self._step_error(step)
+        sizes = zip(trial.lengths, trial.peaks, constants, strict=True)
+        return [max(hidden * length, peak) * constant / allowed for length, peak, constant in sizes]
+
+    def resolution(self, node: Node) -> float:
+        """Return a time in which z moves from a node by no more than the error of a step."""
+        speed = norm(node.residual)
+        return self._step_error(0.0) / self._data.column / speed if speed else math.inf
+
+    def has_collapsed(self, node: Node) -> bool:
+        """Return whether all gaps are within tol of zero, so that the face is the whole set."""
+        return node.split.spread <= self._tol * self.entry and len(node.split.gaps) > 0
+
+    def unit(self, node: Node, step: float) -> float:
+        """Return how far W moves in a step for a unit change of X, but keep X no larger than W.
+
+        With this factor the errors of a prediction weigh the same in W and in X.
+        """
+        unit, weights = step * self._data.typical_column**2, node.split.weights
+        return min(unit or 1.0, (self.spread or 1.0) / weights.item(0)) if len(weights) else 1.0
+
+    def has_stalled(self, start: Node, end: Node) -> bool:
+        """Return whether a step lowered the loss by so little that it may be at its minimum."""
+        fall = (start.residual - end.residual) @ (start.residual + end.residual)
+        return bool(fall <= self._tol * self._fitted)
+
+    @property
+    def noise(self) -> float:
+        """The rounding error of a residual."""
+        return ROUNDING * self._data.order * (self.target + math.sqrt(self._fitted))
+
+    def is_still(self, node: Node) -> bool:
+        """Return whether the velocity of W is rounding error, which time must not add up."""
+        is_zero = is_rounding(self._data.adjoint(node.residual), self.noise, self._data.column)
+        return bool(is_zero.all()) and self.is_at_rest(node, exactly=True)
+
+    def is_at_rest(self, node: Node, *, exactly: bool = False) -> bool:
+        """Return whether the loss is at its minimum over the set, to tol or to rounding.
+
+        With G = −∇ℓ, the excess loss is at most λ_max(G)·tr X* − ⟨G, X⟩. On the cone tr X* is
+        not known, so no single direction may promise a fall either, however far it leads.
+        """
+        data = self._data
+        velocity = data.adjoint(node.residual)
+        mass, noise = float(node.split.weights.sum()), self.noise
+        reference = 0.0 if exactly else min(self._fitted, self._first_misfit)
+        limit = np.vdot(velocity, node.X) + self._tol * reference + noise * data.column * mass
+        # No diagonal entry is above λ_max, so most nodes need no decomposition.
+        if velocity.diagonal().max() * mass > limit:
+            return False
+        values, vectors = eigh(velocity)
+        if values[-1] * mass > limit:
+            return False
+        if data.trace is not None:
+            return True
+        allowed = self._tol * math.sqrt(reference) + noise
+        return all(
+            value <= allowed * norm(data.apply(np.outer(vector, vector)))
+            for value, vector in zip(values[::-1], vectors.T[::-1], strict=True)
+            if value > ROUNDING * data.order * max(-values[0], values[-1])
+        )

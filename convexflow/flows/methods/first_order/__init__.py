@@ -1,0 +1,1 @@
+"""Explicit steps of first order."""

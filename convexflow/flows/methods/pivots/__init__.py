@@ -1,0 +1,1 @@
+"""Exact flows of polyhedral potentials: from event to event, with a solver for each face."""

@@ -1,0 +1,207 @@
+"""The implicit step for a loss that is no quadratic: Newton's method around a quadratic's stepper.
+
+With a root W of the Hessian, the model of f at u is ½‖W(Ax) − b‖² for b = Wu + W⁻ᵀv. Its state y
+stands for z = z₀ + Wᵀy. A change of b is one of y, so one inner stepper serves while W does.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from convexflow.caching import cached_property
+from convexflow.errors import ConvergenceError
+from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
+from convexflow.flows.no_fit import infimum
+from convexflow.flows.problem import Problem
+from convexflow.inputs import EPSILON, Array, frozen, largest, norm
+from convexflow.losses.datafit import Datafit, model
+from convexflow.losses.maps import stacked, weighted
+from convexflow.losses.terms import Metric
+from convexflow.numerics.newton.escape import STRIDE, NoMinimiser, is_escape, keeps_falling
+from convexflow.numerics.newton.search import step_length
+from convexflow.numerics.proximal.model import Model, composed
+from convexflow.numerics.steps import Step, Stepper, WarmStepper
+from convexflow.operators import COPY_LIMIT, LinearMap
+from convexflow.sets.description import describe_set
+from convexflow.sets.newton import next_damping, residual_size
+
+# The floor of the curvature is at least this. A lower one would slow the inner solver.
+_LEAST_DAMPING = 1e-4
+# The inner solver's cost grows as the cube of the rows, so a model with this many for each column,
+_TALL = 3
+# ... and more than this many in all, is replaced by its triangular factor.
+_FEW_ROWS = 80
+# The curvatures sum to at least this share of the residual that a step resolves, for each unit of
+# u. With less, as on separable data, the rounding of w would throw x out of range.
+_UNRESOLVED = 1e-2
+# W is renewed if the model misses more than this share of the change in the residual.
+_STALE = 0.02
+# Enough strides to take a slope below any accuracy, with some steps to spare.
+_MAX_STEPS = 80
+# A step has no solution if the fitted values are this many times their size at its start,
+_FAR = 1e3
+# ... after this many whole steps that bring the model no nearer to the loss.
+_MOST_LOST = 4
+# x runs off if a solve ends on the last of this many strides,
+_STRIDES = 4
+# ... and no margin falls by more than this share of the largest rise.
+_OVERLAP = 0.05
+
+
+@dataclass(frozen=True)
+class _Inner:
+    """A stepper for the model with the root `metric` and the target `b`, whose y = 0 is at `z`.
+
+    For a tall WA = QR the stepper has R, and `basis` is Q.
+    """
+
+    stepper: Stepper
+    metric: Metric
+    b: Array
+    z: Array
+    basis: Array | None
+
+
+class NewtonStepper:
+    """A `WarmStepper`. Its state is that of the inner stepper, followed by x.
+
+    `model` is that of the first inner stepper, if it has one. The later ones keep its variables.
+    """
+
+    def __init__(self, problem: Problem, make_stepper: Callable[[Problem], Stepper]) -> None:
+        self._problem, self._make, self._terms = problem, make_stepper, problem.loss.terms
+        self._u, self._damping = np.zeros(problem.loss.A.shape[0]), _LEAST_DAMPING
+        self.model: Model | None = None
+        self._inner = self._linearised(self._u, problem.loss.force, self._u, 1.0, 0.0)
+        if isinstance(self._inner.stepper, ProximalStepper):
+            self.model = self._inner.stepper.model
+        self._guess: tuple[Array, Array] | None = None
+        self._runaways: deque[Array] = deque(maxlen=8)
+        C = problem.set
+        self._has_conic_faces = C is not None and (problem.is_inverse or describe_set(C).cone)
+
+    def guess(self, z: Array, state: Array) -> None:
+        size = self._problem.h.size
+        self._guess, fitted = (z, state[:-size]), self._problem.loss.A.apply(state[-size:])
+        with np.errstate(all="ignore"):
+            if math.isfinite(norm(self._terms.residual(fitted))):
+                self._u = fitted
+
+    def require_fit(self, x: Array) -> None:
+        """Raise `NoMinimiser` if the face of this point of a recent step has none.
+
+        That shows in the strides of its solve. Where faces are cones, x itself may be a ray too.
+        """
+        is_lost, cone = any(x is other for other in self._runaways), self._terms.recession
+        if self._has_conic_faces and not is_lost:
+            A = self._problem.loss.A
+            u, spread = A.apply(x), largest(A.column_norms * x)
+            with np.errstate(all="ignore"):
+                is_lost = is_escape(cone, u, spread) if cone else keeps_falling(self._terms, u, u)
+        if is_lost and not self._has_minimiser:
+            raise NoMinimiser(self._terms.cause, x)
+
+    @cached_property
+    def _has_minimiser(self) -> bool:
+        return infimum(self._problem).is_attained
+
+    def solve(self, z: Array, tau: float, accuracy: float) -> Step:
+        loss, terms, u = self._problem.loss, self._terms, self._u
+        guess, self._guess = self._guess, None
+        is_stale, strides, last = False, 0, math.inf
+        reach, lost = _FAR * (largest(u) + largest(loss.force) / loss.stiffness + terms.unit), 0
+        for _ in range(_MAX_STEPS):
+            v = terms.residual(u)
+            if is_stale:
+                self._inner = self._linearised(u, v, z, self._damping, accuracy / tau)
+            step = self._inner_step(u, v, z, tau, accuracy / 2, guess)
+            move, metric = (fitted := loss.A.apply(step.x)) - u, self._inner.metric
+            change = metric.adjoint(metric.apply(move))
+            with np.errstate(all="ignore"):
+                true = terms.residual(fitted)
+                miss, size = norm(true - v + change), residual_size(loss, fitted, true)
+                is_stride = largest(move) >= STRIDE * terms.unit
+                floor = max(accuracy / 2, step.error) / tau + 4 * EPSILON * size
+                is_stalled = is_stale and not is_stride and last / 2 < miss < 100 * floor
+                if miss < math.inf and (miss <= floor or is_stalled):
+                    break
+                length = step_length(terms, u, v, move, float((v - change) @ move))
+            if is_stale:
+                self._damping = max(next_damping(self._damping, length), _LEAST_DAMPING)
+            lost += length == 1 and largest(fitted) > reach and miss > last / 2
+            if lost == _MOST_LOST:
+                # A bounded slope cannot bring back a start that was extrapolated too far.
+                raise ConvergenceError("The implicit step has no solution.")
+            strides += is_stride
+            is_stale, last = not miss <= _STALE * norm(change), miss
+            u, guess = u + length * move, None if step.state is None else (step.z, step.state)
+        else:
+            raise ConvergenceError(
+                f"Newton's method did not converge on an implicit step.{terms.advice}"
+            )
+        if strides >= _STRIDES and is_stride and self._may_escape(move):
+            self._runaways.append(step.x)
+        self._u, state = fitted, np.append([] if step.state is None else step.state, step.x)
+        return Step(step.x, step.z, step.gap, step.error + tau * miss, state)
+
+    def _may_escape(self, move: Array) -> bool:
+        if (cone := self._terms.recession) is None:
+            return True
+        margins = cone.margins @ move
+        wrong = max(-margins.min(initial=0.0), largest(cone.fixed @ move))
+        return bool(wrong < _OVERLAP * margins.max(initial=0.0))
+
+    def _inner_step(
+        self,
+        u: Array,
+        v: Array,
+        z: Array,
+        tau: float,
+        accuracy: float,
+        guess: tuple[Array, Array] | None,
+    ) -> Step:
+        """Return the step for the model at u, in the units of z."""
+        inner, W = self._inner, self._inner.metric
+        base = W.whiten(z - inner.z) + tau * (W.apply(u) + W.whiten(v) - inner.b)
+        Q, gain = inner.basis, largest(W.scales)
+        if guess is not None and isinstance(inner.stepper, WarmStepper):
+            y = W.whiten(guess[0] - inner.z)
+            inner.stepper.guess(y if Q is None else y @ Q, guess[1])
+        step = inner.stepper.solve(base if Q is None else base @ Q, tau, accuracy / gain)
+        y = step.z
+        if Q is not None:
+            # Outside the range of Q, y moves by τb whatever x is.
+            free = base + tau * inner.b
+            y = free + Q @ (y - free @ Q)
+        return replace(step, z=inner.z + W.adjoint(y), error=gain * step.error)
+
+    def _linearised(self, u: Array, v: Array, z: Array, damping: float, noise: float) -> _Inner:
+        """Return a stepper for the model at u. A residual below `noise` need not be resolved."""
+        problem, metric = self._problem, self._terms.metric(u, v, damping)
+        least = _UNRESOLVED * max(noise, EPSILON * norm(problem.loss.force)) / self._terms.unit
+        metric = replace(metric, scales=np.maximum(metric.scales, math.sqrt(least / len(u))))
+        quadratic = model(problem.loss, metric, u, v)
+        b, basis, (rows, size) = quadratic.b, None, quadratic.A.shape
+        if rows > max(_TALL * size, _FEW_ROWS) and rows * size <= COPY_LIMIT:
+            basis, triangle = linalg.qr(quadratic.A.dense(), mode="economic")
+            quadratic = replace(quadratic, A=LinearMap(frozen(triangle)), b=frozen(b @ basis))
+        local = replace(problem, loss=quadratic, w0=frozen(problem.dual(z)))
+        if self.model is None or self.model.lifting is None:
+            return _Inner(self._make(local), metric, b, z, basis)
+        stepper = ProximalStepper(local, _with_loss(self.model, quadratic))
+        return _Inner(stepper, metric, b, z, basis)
+
+
+def _with_loss(first: Model, loss: Datafit) -> Model:
+    """Return the model of another loss in the same lifted variables, so that states carry over."""
+    form = first.lifting
+    assert form is not None
+    top = composed(loss.A, form.L)
+    sigma = top.norm or 1.0
+    B = stacked([weighted(sparse.eye_array(first.n) / sigma, top), LinearMap(form.E)])
+    target = np.append(loss.residual(form.shift) / sigma, form.e)
+    return replace(first, B=B, target=target, sigma=sigma)

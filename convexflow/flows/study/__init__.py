@@ -1,0 +1,1 @@
+"""The distance from smooth flows to their limit."""
