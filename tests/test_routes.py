@@ -15,7 +15,7 @@ import convexflow as cf
 from convexflow.flows.methods.pivots.lifted.piecewise import PiecewiseLinear
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.conic.solvers import Program
-from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.polyhedral.solver import Solver
 from convexflow.numerics.proximal import ProximalSolver
 from tests.support import described

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Shape
+from convexflow.numerics.linalg.scaling import denoised_columns
 from convexflow.numerics.nearby import Roughness
-from convexflow.numerics.scaling import denoised_columns
 from convexflow.operators import as_csc
 
 _Rule = TypeVar("_Rule", bound=Callable[..., "Lifting"])

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from convexflow.inputs import EPSILON, Array, largest
 from convexflow.losses import as_datafit, distance_to
 from convexflow.numerics.claims import Query
-from convexflow.numerics.wolfe import Corral, Objective
+from convexflow.numerics.hull.wolfe import Corral, Objective
 from convexflow.sets.algebra.base import Expression
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.derived.by_polyhedron import ByPolyhedron

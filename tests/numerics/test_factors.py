@@ -1,7 +1,7 @@
 import numpy as np
 
-from convexflow.numerics.cholesky import changed_by_rank_one
-from convexflow.numerics.qr import UpdatedQR
+from convexflow.numerics.linalg.cholesky import changed_by_rank_one
+from convexflow.numerics.linalg.qr import UpdatedQR
 
 
 def test_updated_qr_follows_its_columns():

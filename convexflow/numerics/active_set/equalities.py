@@ -16,7 +16,7 @@ from convexflow.numerics.active_set.presolve import Reduced
 from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.system import System, Vertices
 from convexflow.numerics.lifting import Block
-from convexflow.numerics.scaling import damp_outliers, power_of_two, row_weights, scale_rows
+from convexflow.numerics.linalg.scaling import damp_outliers, power_of_two, row_weights, scale_rows
 from convexflow.numerics.tolerances import STACKED
 from convexflow.operators import LinearMap
 

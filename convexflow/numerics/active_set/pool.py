@@ -4,7 +4,7 @@ import numpy as np
 
 from convexflow.inputs import Array, Indices, Mask, norm, require_size
 from convexflow.numerics.active_set.system import Costs, System
-from convexflow.numerics.scaling import power_of_two
+from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.operators import LinearMap
 
 _FIELDS = ("unit", "lower", "upper", "parked", "side", "start", "size", "cost", "slack")

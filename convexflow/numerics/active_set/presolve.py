@@ -17,7 +17,7 @@ from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Mask, require_size
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.lifting import Block, Lifting
-from convexflow.numerics.scaling import (
+from convexflow.numerics.linalg.scaling import (
     column_peaks,
     damp_outliers,
     power_of_two,

@@ -14,7 +14,7 @@ from convexflow.inputs import Array, Indices, Mask, largest, norm
 from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.active_set.walk import Walk
 from convexflow.numerics.claims import Infeasible, Unbounded
-from convexflow.numerics.scaling import power_of_two
+from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.numerics.tolerances import FEASIBLE, SOLVED
 from convexflow.operators import LinearMap
 

@@ -15,8 +15,8 @@ from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.system import System
-from convexflow.numerics.cholesky import changed_by_rank_one
-from convexflow.numerics.qr import UpdatedQR
+from convexflow.numerics.linalg.cholesky import changed_by_rank_one
+from convexflow.numerics.linalg.qr import UpdatedQR
 from convexflow.numerics.tolerances import DOUBTFUL, FEASIBLE, SOLVED
 
 # With at most this many equalities, to factor again costs less than to update.

@@ -11,7 +11,7 @@ from convexflow.errors import OracleError
 from convexflow.inputs import Array, Shape
 from convexflow.numerics.conic.cones import Cone
 from convexflow.numerics.conic.leaves import embedded
-from convexflow.numerics.scaling import row_weights
+from convexflow.numerics.linalg.scaling import row_weights
 
 # The relative error of a rotation that comes from a solver's answer.
 _CANCELLED = 1e-12

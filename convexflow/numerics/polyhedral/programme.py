@@ -14,11 +14,11 @@ from convexflow.numerics.active_set.presolve import presolve
 from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded
 from convexflow.numerics.conic.solvers import clarabel_settings
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.linalg.scaling import column_peaks, power_of_two, row_peaks, scale_rows
 from convexflow.numerics.polyhedral.certificates import Certifier
 from convexflow.numerics.polyhedral.faces import face_of
 from convexflow.numerics.polyhedral.polish import Standard, polish
 from convexflow.numerics.polyhedral.scales import Scales
-from convexflow.numerics.scaling import column_peaks, power_of_two, row_peaks, scale_rows
 
 # Each pass of Ruiz's equilibration halves the logarithm of the imbalance.
 _PASSES = 6

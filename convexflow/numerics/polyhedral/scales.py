@@ -7,7 +7,7 @@ import numpy as np
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting
-from convexflow.numerics.scaling import NOISE, column_peaks, row_peaks
+from convexflow.numerics.linalg.scaling import NOISE, column_peaks, row_peaks
 
 # A bound this many times beyond the next smaller size is first taken to be out of reach.
 _FAR = 1e6

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.lifting import Atom, traits
 from convexflow.numerics.nearby import NearbyProjection, Roughness
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from convexflow.gram import CholeskyFactor
 from convexflow.inputs import Array, Indices, largest, norm
-from convexflow.numerics.scaling import power_of_two
+from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.numerics.separable.check import Batch, Data, check
 from convexflow.numerics.separable.gram_walk import GramWalk
 from convexflow.numerics.separable.staircase import Staircase

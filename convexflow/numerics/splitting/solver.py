@@ -27,10 +27,10 @@ from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.linalg.anderson import Anderson
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.proximal.model import Piece, block_prox, composed, equilibrate
 from convexflow.numerics.splitting import lag
-from convexflow.numerics.splitting.anderson import Anderson
 from convexflow.numerics.splitting.system import System
 from convexflow.numerics.steps import Step
 from convexflow.operators import LinearMap

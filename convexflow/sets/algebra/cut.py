@@ -9,7 +9,7 @@ from convexflow.caching import cached_property
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Lifting
-from convexflow.numerics.scaling import NOISE
+from convexflow.numerics.linalg.scaling import NOISE
 from convexflow.sets.algebra.base import gives, through
 from convexflow.sets.algebra.intersection import Intersection
 from convexflow.sets.algebra.moved import unmoved

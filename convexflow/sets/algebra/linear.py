@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from convexflow.caching import cached_property
 from convexflow.inputs import EPSILON, Array, Shape, as_real, largest, norm
-from convexflow.numerics.scaling import NOISE
+from convexflow.numerics.linalg.scaling import NOISE
 from convexflow.operators import COPY_LIMIT, LinearMap, as_linear_map
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, scaled_box

@@ -8,8 +8,8 @@ import numpy as np
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Shape, largest
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.linalg.scaling import NOISE
 from convexflow.numerics.polyhedral.certificates import EXACT
-from convexflow.numerics.scaling import NOISE
 from convexflow.sets.algebra.base import (
     Expression,
     face_of,

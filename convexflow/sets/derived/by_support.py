@@ -9,8 +9,8 @@ from convexflow.caching import cached_property
 from convexflow.errors import OracleError
 from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Datafit
-from convexflow.numerics.cutting import CuttingPlanes
-from convexflow.numerics.wolfe import Objective
+from convexflow.numerics.hull.cutting import CuttingPlanes
+from convexflow.numerics.hull.wolfe import Objective
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Singleton
 from convexflow.sets.derived.base import Derivation

@@ -10,10 +10,10 @@ from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses.datafit import Datafit, model
 from convexflow.losses.quadratic import Quadratic, as_quadratic
-from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull.cutting import CuttingPlanes
+from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.newton.search import step_length
-from convexflow.numerics.wolfe import Objective
 from convexflow.sets.base import POINT_TOL
 from convexflow.sets.newton import LEAST_DAMPING, Newton
 

@@ -6,7 +6,7 @@ from convexflow.flows.methods.pivots.normals.oracles import advance
 from convexflow.flows.rest import is_rounding
 from convexflow.inputs import Array, norm
 from convexflow.losses import Datafit
-from convexflow.numerics.qr import UpdatedQR
+from convexflow.numerics.linalg.qr import UpdatedQR
 from convexflow.numerics.tolerances import ROUNDING, SOLVED
 
 

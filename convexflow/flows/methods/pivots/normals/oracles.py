@@ -10,7 +10,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, norm
-from convexflow.numerics.qr import UpdatedQR
+from convexflow.numerics.linalg.qr import UpdatedQR
 from convexflow.numerics.tolerances import ROUNDING
 
 # No probe is longer than this, or shorter than its inverse, so a user's squares stay in range.

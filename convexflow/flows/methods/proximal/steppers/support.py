@@ -6,9 +6,9 @@ import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.cutting import CuttingPlanes
+from convexflow.numerics.hull.cutting import CuttingPlanes
+from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.steps import Step
-from convexflow.numerics.wolfe import Objective
 from convexflow.sets.derived.by_support import flat_support_point
 
 # The proximal weight of the inverse step, as a share of ‖A‖². A smaller one needs fewer rounds,

@@ -12,7 +12,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.wolfe import Corral, Objective
+from convexflow.numerics.hull.wolfe import Corral, Objective
 
 # Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
 _PATIENCE = 40

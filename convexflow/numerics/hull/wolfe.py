@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from convexflow.inputs import EPSILON, Array, norm
-from convexflow.numerics.qr import UpdatedQR
+from convexflow.numerics.linalg.qr import UpdatedQR
 
 # A new image is in the affine hull of the others if this share of it, or less, sticks out.
 _DEPENDENT = 64 * EPSILON

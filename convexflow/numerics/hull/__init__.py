@@ -1,0 +1,1 @@
+"""Least squares on the convex or conic hull of points that arrive one by one."""

@@ -1,0 +1,1 @@
+"""Small kernels of linear algebra: updated factors, iterative solves, mixing and scaling."""
