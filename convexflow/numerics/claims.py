@@ -1,9 +1,7 @@
 """What is asked of a solver on a polyhedral lifting, and the three things that it may claim."""
 
-import traceback
 from dataclasses import dataclass
 
-from convexflow.errors import ConvergenceError, ConvexflowError
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses import Datafit
 
@@ -55,17 +53,3 @@ class Unbounded(Exception):
     def __init__(self, ray: Array) -> None:
         super().__init__()
         self.ray = ray
-
-
-def is_breakdown(error: Exception) -> bool:
-    """Return whether a route failed on the numbers, and not in the user's code or on their input.
-
-    A singular factor shows as an error of LAPACK, SuperLU or NumPy, under many names.
-    """
-    if isinstance(error, ConvexflowError):
-        return isinstance(error, ConvergenceError)
-    frames = traceback.walk_tb(error.__traceback__)
-    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames}
-    return packages <= {"convexflow", "numpy", "scipy", "contextlib"} and not isinstance(
-        error, MemoryError
-    )

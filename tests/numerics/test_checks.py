@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import convexflow as cf
-from convexflow.numerics.active_set import pool, presolve, screening, subproblem, walk
+from convexflow.numerics import breakdown
+from convexflow.numerics.active_set import pool, presolve, screening, subproblem, system, walk
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.polyhedral.programme import Programme
+from convexflow.operators import LinearMap
 from tests.support.polytopes import Cube
 
 
@@ -38,7 +41,7 @@ def called_unbounded(solve, self, query):
 
 
 def singular(solve, self, query):
-    return np.linalg.inv(np.zeros((2, 2)))
+    return breakdown.dense_solve(np.zeros((2, 2)), np.ones(2))
 
 
 FAULTS = [moved, for_another_query, called_empty, called_unbounded, singular]
@@ -55,8 +58,6 @@ def inject(monkeypatch, route, fault):
         is_feasibility = query.loss is None and not query.w.any()
         return solve(self, query) if is_feasibility else fault(solve, self, query)
 
-    # The fault must pass for the library's own, since an error in a user's code is not caught.
-    monkeypatch.setitem(globals(), "__name__", "convexflow")
     monkeypatch.setattr(route, "solve", solve)
 
 
@@ -74,6 +75,47 @@ def test_with_no_route_left_the_call_raises(monkeypatch, fault, oracle):
     inject(monkeypatch, Programme, fault)
     with pytest.raises(cf.ConvergenceError, match="Polyhedron"):
         oracle(wedge())
+
+
+BUGS = {
+    NameError: lambda patch: patch.delattr(subproblem, "dnrm2"),
+    TypeError: lambda patch: patch.setattr(subproblem, "dnrm2", None),
+    IndexError: lambda patch: patch.setattr(subproblem.Subproblem, "slots", np.array([10**6])),
+}
+
+
+@pytest.mark.parametrize("kind", BUGS)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda C: C.project([2, 2.5]),
+        lambda C: cf.limiting_flow(C, cf.LeastSquares(np.eye(2), [2, 2.5]), [-1, -1]),
+    ],
+)
+def test_a_bug_in_a_route_reaches_the_caller(monkeypatch, kind, call):
+    C = wedge()
+    assert not C.is_empty
+    BUGS[kind](monkeypatch)
+    with pytest.raises(kind):
+        call(C)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: breakdown.sparse_lu(sparse.csc_array(np.ones((2, 2)))),
+        lambda: breakdown.dense_solve(np.ones((2, 2)), np.ones(2)),
+        lambda: breakdown.pivoted_qr(np.array([[1, np.inf]])),
+    ],
+)
+def test_a_failure_on_the_numbers_is_a_convergence_error(call):
+    with pytest.raises(cf.ConvergenceError):
+        call()
+
+
+def test_no_columns_are_composed_of_a_sparse_map():
+    A, L = LinearMap(np.ones((3, 2))), LinearMap(sparse.eye_array(2, format="csc"))
+    assert system._composed_columns(A, L, np.arange(0)).shape == (3, 0)
 
 
 def test_a_small_error_is_a_warning(monkeypatch):

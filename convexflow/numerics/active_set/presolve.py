@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Mask, require_size
+from convexflow.numerics.breakdown import dense_solve, pivoted_qr, sparse_lu
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.numerics.linalg.scaling import (
@@ -74,7 +74,7 @@ class Reduced:
         """The rows R and the variables F that were eliminated, and a factor of E[R, F]."""
         source = self.source
         rows, columns = _others(len(source.e), self.rows), _others(source.variables, self.kept)
-        return rows, columns, splu(source.E[:, columns][rows]) if len(rows) else None
+        return rows, columns, sparse_lu(source.E[:, columns][rows]) if len(rows) else None
 
     def variables(self, u: Array, *, is_ray: bool = False) -> Array:
         """Return all variables of the source, for one point or for each column of a matrix."""
@@ -208,9 +208,9 @@ def _eliminate_by_solve(form: Reduced, free: Mask) -> Reduced:
     rest.toarray(out=right[:, :-1])
     right[:, -1] = (form.e[rows] * weights)[pivot_rows]
     if np.count_nonzero(square) <= _SPARSE * square.size:
-        solution = splu(as_csc(square)).solve(right)
+        solution = sparse_lu(as_csc(square)).solve(right)
     else:
-        solution = np.linalg.solve(square, right)
+        solution = dense_solve(square, right)
     sizes = np.abs(solution)
     solution[sizes <= ROUNDING * sizes.max(axis=0)] = 0.0
     solution /= units[pivot_columns, None]
@@ -230,10 +230,10 @@ def _pivots(block: Array) -> tuple[Indices, Indices]:
         for i, j in enumerate(swaps.tolist()):
             order[i], order[j] = order[j], order[i]
         return np.sort(order[:count]), np.arange(count)
-    triangle, columns = linalg.qr(block, mode="r", pivoting=True)
+    triangle, columns = pivoted_qr(block)
     diagonal = np.abs(triangle.diagonal())
     columns = np.sort(columns[: np.count_nonzero(diagonal > SOLVED * diagonal[0])])
-    rows = linalg.qr(block[:, columns].T, mode="r", pivoting=True)[1]
+    rows = pivoted_qr(block[:, columns].T)[1]
     return np.sort(rows[: len(columns)]), columns
 
 

@@ -8,11 +8,12 @@ The method is our own.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from convexflow.inputs import Array, Indices, Mask, largest, norm
 from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.active_set.walk import Walk
+from convexflow.numerics.breakdown import pivoted_qr
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.numerics.tolerances import FEASIBLE, SOLVED
@@ -67,7 +68,7 @@ def find_start(
     uncovered = np.zeros(0, dtype=np.intp)
     if len(basis) < basis.shape[1]:
         complement = np.eye(basis.shape[1]) - basis.T @ basis
-        uncovered = linalg.qr(complement, mode="r", pivoting=True)[1][: basis.shape[1] - len(basis)]
+        uncovered = pivoted_qr(complement)[1][: basis.shape[1] - len(basis)]
     costs = moved(costs, last.state, last.travel)
     y = equalities.weights * priced * (y + last.state)
     artificial = uncovered.astype(np.intp)

@@ -316,6 +316,8 @@ class Subproblem:
         m = self._m
         top = Q[:, :m]
         if self._triangle is None:
+            if len(Q) < m:
+                raise ConvergenceError("Rounding has left fewer active variables than equalities.")
             self._triangle, self._age = dgeqrf(top)[0][:m], 0
             if m > _FEW_EQUALITIES:
                 self._triangle = np.asfortranarray(np.triu(self._triangle))

@@ -177,7 +177,7 @@ def _single_entries(matrix: LinearMap, ids: Indices) -> tuple[Indices, Array] | 
         return None
     starts = matrix.matrix.indptr[ids]
     counts = matrix.matrix.indptr[ids + 1] - starts
-    if counts.max() > 1:
+    if counts.max(initial=0) > 1:
         return None
     starts *= counts
     return matrix.matrix.indices[starts], matrix.matrix.data[starts] * counts

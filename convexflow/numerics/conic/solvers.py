@@ -53,6 +53,18 @@ def clarabel_settings() -> Any:
     return settings
 
 
+def is_infeasible(status: Any) -> bool:
+    """Return whether Clarabel ended on a certificate, exact or nearly so, and not on a point."""
+    from clarabel import SolverStatus
+
+    return status in (
+        SolverStatus.PrimalInfeasible,
+        SolverStatus.DualInfeasible,
+        SolverStatus.AlmostPrimalInfeasible,
+        SolverStatus.AlmostDualInfeasible,
+    )
+
+
 @dataclass(frozen=True)
 class Solution:
     """What a solver found: variables u, slacks s = h − Gu and multipliers y.
@@ -138,9 +150,12 @@ class Program:
         result = clarabel.DefaultSolver(P, q, G, h[order], cones, settings).solve()
         u, s, y = np.array(result.x), np.empty(len(h)), np.empty(len(h))
         s[order], y[order] = result.s, result.z
-        if "Infeasible" in (status := str(result.status)):
-            proved = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
-            return Solution(proved.get(status, "failed"), u, s, y)  # type: ignore[arg-type]
+        if result.status == clarabel.SolverStatus.PrimalInfeasible:
+            return Solution("infeasible", u, s, y)
+        if result.status == clarabel.SolverStatus.DualInfeasible:
+            return Solution("unbounded", u, s, y)
+        if is_infeasible(result.status):
+            return Solution("failed", u, s, y)
         found = self._judged(P, q, h, u, s, y)
         if found.status == "failed":
             return found

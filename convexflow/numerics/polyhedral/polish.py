@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from convexflow.inputs import EPSILON, Array, Mask, largest
+from convexflow.numerics.breakdown import sparse_lu
 
 # The values of δ, for data of size 1. A smaller one converges along smaller singular values.
 _DAMPINGS = (1e-8, 1e-11, 1e-14)
@@ -140,7 +140,7 @@ class _State:
         # Pivots off the diagonal multiply the fill. Only a small δ needs them.
         threshold = 0.0 if damping == _DAMPINGS[0] else 0.01
         options = {"diag_pivot_thresh": threshold, "options": {"SymmetricMode": True}}
-        return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", **options)
+        return sparse_lu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", **options)
 
     def step(self, factor: Any, *, projected: bool = False) -> bool:
         """Step as far as F holds. Return whether that was all the way.

@@ -11,8 +11,9 @@ from scipy import sparse
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.active_set.presolve import presolve
+from convexflow.numerics.breakdown import require_finite
 from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded
-from convexflow.numerics.conic.solvers import clarabel_settings
+from convexflow.numerics.conic.solvers import clarabel_settings, is_infeasible
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.linalg.scaling import column_peaks, power_of_two, row_peaks, scale_rows
 from convexflow.numerics.polyhedral.certificates import Certifier
@@ -88,7 +89,9 @@ class Programme:
             length = float(power_of_two(length))
             units = self._units * length
             scaled = _scaled(sparse.csc_array(B), np.ones(len(b)), units)
-            force = max(largest(gains * units), largest(scaled.T @ b), largest(scaled.data) ** 2)
+            peak = largest(scaled.data)
+            force = max(largest(gains * units), largest(scaled.T @ b), peak * peak)
+            require_finite(force)
             root = float(power_of_two(np.sqrt(force)))
             problem = Standard(
                 self._E, lifting.e * self._weights / length, lifting.lower / units,
@@ -164,6 +167,7 @@ def _simplex(problem: Standard, insist: bool) -> tuple[Array, Array] | None:
     options = {"presolve": False} if insist else options
     bounds = np.column_stack([problem.lower, problem.upper])
     costs = -_COST * problem.gains
+    require_finite(costs, problem.E.data, problem.e)
     result = linprog(costs, **rows, bounds=bounds, method="highs-ds", options=options)
     return (result.x, result.eqlin.marginals / _COST) if result.status == 0 else None
 
@@ -196,5 +200,5 @@ def _interior_point(problem: Standard, insist: bool) -> tuple[Array, Array] | No
     data = sparse.csc_matrix(P), np.append(-problem.gains, np.zeros(n)), sparse.csc_matrix(G)
     result = clarabel.DefaultSolver(*data, np.concatenate(h), cones, settings).solve()
     u, y = np.array(result.x)[:size], -np.array(result.z)[:m]
-    is_point = "Infeasible" not in str(result.status) and np.isfinite(np.append(u, y)).all()
+    is_point = not is_infeasible(result.status) and np.isfinite(np.append(u, y)).all()
     return (u, y) if is_point else None

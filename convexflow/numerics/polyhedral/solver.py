@@ -14,7 +14,7 @@ from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array
 from convexflow.numerics.active_set.pricing import best_generator
 from convexflow.numerics.active_set.solver import ActiveSet
-from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded, is_breakdown
+from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded
 from convexflow.numerics.duality import conic
 from convexflow.numerics.lifting import Lifting, bounded, product
 from convexflow.numerics.polyhedral.certificates import EXACT, Certifier
@@ -128,7 +128,7 @@ class Solver:
         attempt: Callable[[Reading, _Method], tuple[_T, float]],
         exact: float,
     ) -> tuple[_T | Infeasible | Unbounded, float]:
-        """Try each route on each reading. A route that breaks down gives way to the next."""
+        """Try each route on each reading. After a `ConvergenceError` the next route is tried."""
 
         def claim(reading: Reading, method: _Method) -> tuple[_T | Infeasible | Unbounded, float]:
             try:
@@ -140,7 +140,7 @@ class Solver:
                 return unbounded, reading.certifier.ray_error(query, unbounded.ray)
 
         tried: list[tuple[_T | Infeasible | Unbounded, float]] = []
-        failures: list[Exception] = []
+        failures: list[ConvergenceError] = []
         for reading in self._readings.in_order(query):
             for route in routes:
                 try:
@@ -148,9 +148,7 @@ class Solver:
                         tried.append(claim(reading, reading.prepared(route)))
                 except OutOfReach:
                     break
-                except Exception as failure:
-                    if isinstance(failure, _Cut) or not is_breakdown(failure):
-                        raise
+                except ConvergenceError as failure:
                     failures.append(failure)
                 else:
                     if tried[-1][1] <= exact:
@@ -159,10 +157,9 @@ class Solver:
         if best is not None and best[1] < math.inf:
             return best
         causes = "".join(f" {text}" for text in dict.fromkeys(map(str, failures)))
-        paths = (failure.path for failure in failures if isinstance(failure, ConvergenceError))
         raise ConvergenceError(
             f"No route gave an answer on {self._name()} that passes its check.{causes}",
-            next((path for path in paths if path is not None), None),
+            next((failure.path for failure in failures if failure.path is not None), None),
         )
 
     def cut(self, reading: Reading, u: Array) -> None:
