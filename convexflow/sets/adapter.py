@@ -10,9 +10,11 @@ it. The adapter gives it those.
 """
 
 import contextlib
+import functools
 import inspect
 import operator
 from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import MethodType
 from typing import Any
@@ -34,6 +36,8 @@ from convexflow.sets.overrides import (
 Comparison = Callable[[Callable[[str], Any], Any, Collection[str]], list[str]]
 # The arguments that built-in sets keep as public attributes.
 _DATA = ("A", "a", "b", "center", "k", "lower", "P", "p", "radius", "upper", "x")
+# The ids of the sets that have a constructor under way in this thread.
+_constructing: ContextVar[tuple[int, ...]] = ContextVar("constructing", default=())
 
 
 @dataclass(frozen=True)
@@ -178,17 +182,37 @@ def forward(owner: Any, name: str, is_method: bool) -> Any:
     return method
 
 
+def watch_constructor(cls: type, base: type) -> None:
+    """Wrap the constructor of a subclass of `base`, so that `note_assignment` knows it runs."""
+    names = {"__init__", "__post_init__"} & vars(cls).keys()
+    source = next(c for c in cls.__mro__ if "__init__" in vars(c))
+    # That of a mixin is wrapped too, except in a dataclass, which has yet to write its own.
+    if not issubclass(source, base) and not hasattr(cls, "__post_init__"):
+        names.add("__init__")
+    for name in names:
+        if inspect.isfunction(method := inspect.getattr_static(cls, name)):
+            setattr(cls, name, _as_constructor(method))
+
+
+def _as_constructor(method: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(method)
+    def constructor(self: Any, /, *values: Any, **options: Any) -> None:
+        token = _constructing.set((*_constructing.get(), id(self)))
+        try:
+            method(self, *values, **options)
+        finally:
+            _constructing.reset(token)
+
+    return constructor
+
+
 def note_assignment(owner: Any, name: str) -> None:
     """Remember that an argument of a built-in parent was assigned again, after construction."""
     if name not in _DATA or name not in vars(owner) or _constructor(owner, name) is None:
         return
     # Inside its own constructor a subclass may use the name for something else.
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_name == "__init__" and any(v is owner for v in frame.f_locals.values()):
-            return
-        frame = frame.f_back
-    vars(owner)["_reassigned"] = name
+    if id(owner) not in _constructing.get():
+        vars(owner)["_reassigned"] = name
 
 
 def rebuild(owner: Any) -> None:

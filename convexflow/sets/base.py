@@ -19,7 +19,7 @@ from convexflow.losses.quadratic import as_quadratic
 from convexflow.numerics.conic import as_expression
 from convexflow.numerics.conic.leaves import embedded
 from convexflow.numerics.lifting import Lifting, atomic
-from convexflow.sets.adapter import Contract, note_assignment, rebuild
+from convexflow.sets.adapter import Contract, note_assignment, rebuild, watch_constructor
 from convexflow.sets.changes import COMPUTED, refresh, revise
 from convexflow.sets.description import FORMULA, Description, Rule, describe_set
 from convexflow.sets.newton import Newton
@@ -90,6 +90,7 @@ class ClosedConvexSet(SetOperators):
         super().__init_subclass__(**options)
         cls._is_users = not is_built_in(cls)
         check_overrides(cls, ClosedConvexSet)
+        watch_constructor(cls, ClosedConvexSet)
 
     @property
     def shape(self) -> Shape:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from convexflow.errors import InputError, OracleError
+from convexflow.errors import ConvexflowError, InputError, OracleError
 from convexflow.inputs import as_array, as_number, as_tolerance, describe
 from convexflow.losses import Quadratic, as_loss
 from convexflow.numerics.conic import as_constraints, as_expression
@@ -17,6 +17,7 @@ from convexflow.numerics.conic.leaves import own_constraints
 from convexflow.sets.changes import watched
 
 _Owner = TypeVar("_Owner")
+_Result = TypeVar("_Result")
 # For each oracle, the names of its arguments and the kind of its result.
 Oracles: TypeAlias = Mapping[str, tuple[tuple[str, ...], str]]
 
@@ -65,6 +66,16 @@ def run(owner: Any, method: Callable[..., Any], *values: Any, **options: Any) ->
         return method(*values, **options)
     finally:
         _running.reset(token)
+
+
+def on_trial(call: Callable[..., _Result], *values: Any) -> _Result:
+    """Call a user's oracle on an input that they never gave. Any failure is an `OracleError`."""
+    try:
+        return call(*values)
+    except ConvexflowError:
+        raise
+    except Exception as error:
+        raise OracleError(f"A trial of an oracle raised {error!r}.") from error
 
 
 def is_guard(method: Any) -> bool:

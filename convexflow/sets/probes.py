@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from convexflow.errors import AssumptionError
+from convexflow.errors import AccuracyWarning, AssumptionError, ConvexflowError
 from convexflow.inputs import Array, largest
 from convexflow.losses import distance_to
-from convexflow.sets.overrides import run
+from convexflow.sets.overrides import on_trial, run
 
 # Two exact formulas agree to this, relative to their input and output. A `project` or `prox` that
 # does not is followed, which costs only speed.
@@ -28,6 +29,21 @@ _CHEAP = ("project", "contains", "prox", "mirror_map")
 Probe = Callable[[Any, Any, Array], bool]
 
 
+class _OnTrial:
+    """A view of a user's set or potential, and of the sets that it returns, through `on_trial`."""
+
+    def __init__(self, owner: Any) -> None:
+        self._owner = owner
+
+    def __getattr__(self, name: str) -> Any:
+        member = on_trial(getattr, self._owner, name)
+        if name == "domain":
+            return _OnTrial(member)
+        if name in ("subdifferential", "normal_cone", "polar"):
+            return lambda *values: _OnTrial(on_trial(member, *values))
+        return partial(on_trial, member) if callable(member) else member
+
+
 def _points(center: Array, scales: tuple[float, ...]) -> Iterator[Array]:
     generator = np.random.default_rng(0)
     for scale in scales:
@@ -39,9 +55,9 @@ def _differs(probe: Probe, own: Any, parent: Any, points: Iterable[Array]) -> bo
     for x in points:
         try:
             with np.errstate(all="ignore"):
-                if not probe(own, parent, x):
+                if not probe(_OnTrial(own), parent, x):
                     return True
-        except Exception:
+        except (ConvexflowError, AccuracyWarning, ArithmeticError):
             # Nobody asked for this input, so a failure on it shows nothing.
             continue
     return False

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from convexflow.errors import divert_inaccuracy
+from convexflow.errors import AccuracyWarning, ConvexflowError, divert_inaccuracy
 from convexflow.inputs import Array, Shape, largest
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import describe_set
+from convexflow.sets.overrides import on_trial
 
 # A set is probed from the distances radius·_GROWTH^k, for k = 0, 1, …
 _GROWTH = 16.0
@@ -69,7 +70,7 @@ def survey(C: ClosedConvexSet) -> Survey:
         if not describe_set(C).gives("project"):
             _measure_by_support(C, found)
         if not found.bounded:
-            found.center = C.project(found.center)
+            found.center = on_trial(C.project, found.center)
             found.radius = max(1.0, largest(found.center))
             if not describe_set(C).cone:
                 _measure_by_projection(C.project, found)
@@ -79,7 +80,7 @@ def survey(C: ClosedConvexSet) -> Survey:
     for index, u in enumerate(probes(C.shape, 4)):
         with quietly():
             x = found.center + (2 if index < 4 else 8) * found.radius * u
-            nearest = C.project(x)
+            nearest = on_trial(C.project, x)
             if largest(x - nearest) > CANCELLATION * largest(x):
                 found.boundary.append(nearest)
                 found.normals.append((x - nearest) / largest(x - nearest))
@@ -88,15 +89,15 @@ def survey(C: ClosedConvexSet) -> Survey:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Leave the block at the first error or inaccurate result, and say nothing."""
-    with suppress(Exception), divert_inaccuracy(), np.errstate(all="ignore"):
+    """Leave the block at the first error of an oracle or inaccurate result, and say nothing."""
+    with suppress(ConvexflowError, AccuracyWarning), divert_inaccuracy(), np.errstate(all="ignore"):
         yield
 
 
 def _measure_by_support(C: ClosedConvexSet, found: Survey) -> None:
     with quietly():
         if describe_set(C).gives("support_point"):
-            points = np.array([C.support_point(u) for u in probes(C.shape, 4)])
+            points = np.array([on_trial(C.support_point, u) for u in probes(C.shape, 4)])
             found.center = points.mean(axis=0)
             _set_extent(found, largest(points - found.center))
 
@@ -106,7 +107,7 @@ def _measure_by_projection(project: Callable[[Array], Array], found: Survey) -> 
     distance, reach, outside = found.radius, -1.0, 0
     for _ in range(_MAX_DISTANCES):
         steps = distance * np.array(probes(found.shape, 2))
-        moves = np.array([project(found.center + step) for step in steps]) - found.center
+        moves = np.array([on_trial(project, found.center + step) for step in steps]) - found.center
         if largest(moves) <= 2 * reach:
             _set_extent(found, largest(moves))
             return
@@ -131,7 +132,8 @@ def survey_mirror_map(mirror_map: Callable[[Array], Array], primal: Survey, dual
 
     def reach(radius: float) -> float:
         with quietly():
-            return max(largest(mirror_map(dual.center + radius * u)) for u in directions)
+            points = dual.center + radius * directions
+            return max(largest(on_trial(mirror_map, w)) for w in points)
         return np.inf
 
     # A barrier, such as −log x, has a mirror map with a pole at 0 and one valid side.
@@ -152,4 +154,4 @@ def survey_mirror_map(mirror_map: Callable[[Array], Array], primal: Survey, dual
             dual.radius = float(radius)
             break
     primal.radius = reach(dual.radius) if 0 < reach(dual.radius) < np.inf else 1.0
-    primal.center = mirror_map(dual.center)
+    primal.center = on_trial(mirror_map, dual.center)

@@ -1,6 +1,7 @@
 """What a user puts on a built-in set or potential is followed or refused."""
 
 import copy
+import dataclasses
 import pickle
 
 import cvxpy as cp
@@ -273,6 +274,31 @@ def test_a_constructor_may_use_the_names_of_its_parent_and_of_oracles():
             self.A, self.b, self.normal_cone = A, b, [0, 1]
 
     assert_allclose(Above(np.eye(2), np.ones(2)).project([0, 3]), [1, 3])
+
+
+def test_so_may_that_of_a_mixin_or_a_dataclass():
+    class Flips:
+        def __init__(self, A, b):
+            super().__init__(-A, -b)
+            self.A, self.b = A, b
+
+    @dataclasses.dataclass(eq=False)
+    class Above(cf.Polyhedron):
+        rows: np.ndarray
+        levels: np.ndarray
+
+        def __post_init__(self):
+            super().__init__(-self.rows, -self.levels)
+            self.A, self.b = self.rows, self.levels
+
+    for cls in (type("Mixed", (Flips, cf.Polyhedron), {}), Above):
+        assert_allclose(cls(np.eye(2), np.ones(2)).project([0, 3]), [1, 3])
+
+
+def test_a_bug_in_a_probe_is_not_taken_for_agreement(monkeypatch):
+    monkeypatch.delattr("convexflow.sets.probes._near")
+    with pytest.raises(NameError):
+        2 * type("Mine", (cf.Simplex,), {"project": Clips.project})(2)
 
 
 def test_a_patch_of_a_built_in_class_is_followed(monkeypatch):

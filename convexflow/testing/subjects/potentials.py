@@ -12,6 +12,7 @@ from convexflow.inputs import Array, largest, norm
 from convexflow.potentials.base import Potential, domain_of
 from convexflow.potentials.derived import source
 from convexflow.potentials.description import Description, describe_potential
+from convexflow.sets.overrides import on_trial
 from convexflow.testing.law import Inapplicable, Law
 from convexflow.testing.subjects.base import Subject
 from convexflow.testing.subjects.sets import SetSubject
@@ -51,7 +52,7 @@ class PotentialSubject(Subject):
             elif (K := self.structure.support_of) is not None:
                 dual = SetSubject(K, self.tol).survey
             elif self.source("domain") == "domain":
-                primal = self.domain.survey
+                primal = on_trial(getattr, self, "domain").survey
         return primal, dual
 
     @property
