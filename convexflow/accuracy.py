@@ -29,7 +29,8 @@ class Policy:
 
 # The backward error of a polyhedral answer, which is near 1e-13 unless the data is ill conditioned.
 POLYHEDRAL = Policy(1e-9, 1e-4)
-# That of an exact path adds up over its events. A tighter `tol` lowers this, down to the above.
+# That of an exact path adds up over its events. With a tighter `tol` it warns above max(tol,
+# POLYHEDRAL.warn_above).
 EXACT_PATH = Policy(1e-7)
 # The residual of a conic solver, which reaches about √ε. Past 1e-4 it cannot even suggest units.
 CONIC = Policy(1e-7, 1e-4)

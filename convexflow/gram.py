@@ -25,25 +25,24 @@ from convexflow.inputs import (
 )
 from convexflow.operators import BLOCK_ENTRIES, LinearMap, as_linear_map, blocks
 
-# M may miss symmetry or definiteness by this much of its largest entry: the error of long sums.
+# M may be asymmetric or indefinite by _DEFECT·max|Mᵢⱼ|: the error of long sums.
 _DEFECT = 1e-10
-# ... or by this many roundings of the type it came in, which is more for float32.
-_ROUNDINGS = 16
-# q may leave Span M by this much of its size. The span of a matrix is known far less well than
-# its entries are.
+# An entry may err by _ERROR_FACTOR·ε for the ε of the type it came in: for float32, above _DEFECT.
+_ERROR_FACTOR = 16
+# q may be _OFF_SPAN·‖q‖∞ from Span M. The span of a matrix is known far less well than its entries.
 _OFF_SPAN = 1e-8
-# Forming G = AᵀA, for columns of length 1, costs a relative error of about ε‖G⁻¹‖₁. Up to this
-# ‖G⁻¹‖₁ that stays below the 1e-11 within which two events are one.
+# Forming G = AᵀA, for columns of length 1, costs a relative error of about ε‖G⁻¹‖₁. For ‖G⁻¹‖₁ <
+# _HARMLESS that stays below the 1e-11 within which two events are one.
 _HARMLESS = 1e4
-# Up to this one it stays below the rounding that the exact flow allows a residual.
+# For ‖G⁻¹‖₁ ≤ _UNNOTICED it stays below the rounding that the exact flow allows a residual.
 _UNNOTICED = 16.0
-# ‖b‖² − ‖Qᵀb‖² has lost too many digits when it is below this share of ‖b‖².
+# ‖b‖² − ‖Qᵀb‖² has lost too many digits when it is below _CANCELLED·‖b‖².
 _CANCELLED = 1e-3
-# Products of two lengths in this range neither overflow nor lose digits to underflow.
+# Products of two lengths within _SAFE_LENGTHS neither overflow nor lose digits to underflow.
 _SAFE_LENGTHS = (1e-100, 1e100)
-# With more than this share of its entries stored, a sparse A has its AᵀA sooner by dense blocks.
+# A sparse A with nnz > _FILLED·rows·columns has its AᵀA sooner by dense blocks.
 _FILLED = 0.05
-# Products with a triangle go through strips of this width, which leave out most of its zeros.
+# Products with a triangle go through strips of width STRIP, which leave out most of its zeros.
 STRIP = 128
 
 
@@ -150,7 +149,7 @@ def factor_quadratic(M: Any, q: Array, precision: float) -> tuple[LinearMap, Arr
         return _factor_diagonal(as_linear_map(M, "M")[0].matrix.diagonal(), q)
     require_size((size, size), "Factoring M", "Give its factor: LeastSquares(A, b).")
     matrix = as_linear_map(M.reshape(size, size) if M.ndim > 2 else M, "M")[0].dense()
-    _require_symmetric(matrix, max(_DEFECT, _ROUNDINGS * precision))
+    _require_symmetric(matrix, max(_DEFECT, _ERROR_FACTOR * precision))
 
     # With a unit diagonal the units of each coordinate do not matter. That scaling blows up a row
     # that holds only rounding errors, so one common scale is the second try.
@@ -184,8 +183,8 @@ def _factor(matrix: Array, q: Array, scales: Array, precision: float) -> tuple[L
     size = len(matrix)
     unit, linear = matrix / scales / scales[:, None], q.ravel() / scales
     # What M lacks in symmetry shows how far it has been rounded.
-    skew = min(_ROUNDINGS * largest(unit - unit.T), _DEFECT)
-    noise = max(_ROUNDINGS * max(size * EPSILON, precision), skew)
+    skew = min(_ERROR_FACTOR * largest(unit - unit.T), _DEFECT)
+    noise = max(_ERROR_FACTOR * max(size * EPSILON, precision), skew)
     unit = (unit + unit.T) / 2
     # A pivot no larger than the error in M is noise too, and would spoil the rows after it.
     for cut in (noise, max(_DEFECT, noise)):

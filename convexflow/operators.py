@@ -24,19 +24,19 @@ from convexflow.inputs import (
 
 # A matrix with more entries (32 MiB) is used in place: a copy would double the memory of a run.
 COPY_LIMIT = 2**22
-# This many of its entries are compared at each use, which catches a change to most of it.
+# _WATCHED of its entries are compared at each use, which catches a change to most of it.
 _WATCHED = 256
-# Work on a large matrix goes through blocks of this many entries (8 MiB).
+# Work on a large matrix goes through blocks of BLOCK_ENTRIES entries (8 MiB).
 BLOCK_ENTRIES = 2**20
-# Sums of squares in this range have neither overflowed nor lost digits to underflow.
+# Sums of squares within _SAFE_SQUARES have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
-# If a column's sum stays finite when its entries are 2**this times as large, so does its norm.
+# If a column's sum stays finite with its entries times 2^_MAGNIFIED, so does its norm.
 _MAGNIFIED = 34
-# From this many rows on, the BLAS sums a contiguous column's squares sooner than `einsum` does.
+# With rows ≥ _LONG_COLUMN, the BLAS sums a contiguous column's squares sooner than `einsum` does.
 _LONG_COLUMN = 256
-# The spectral norm is computed where the Gram matrix takes at most this many products.
+# The spectral norm of an m × n matrix is computed if min(m, n)²·max(m, n) ≤ _GRAM_WORK.
 _GRAM_WORK = 2**24
-# Two orders of summing a product agree to this much of its largest entry.
+# Two orders of summing a product agree to _SAME·(its largest entry).
 _SAME = 1e-12
 
 _Rule = Callable[[Array], Any]

@@ -20,23 +20,24 @@ from convexflow.operators import blocks
 from convexflow.plotting.subject import subject_of
 from convexflow.potentials.description import Rows
 
-# A stored value may differ from the path's by this share of its accuracy,
-_SHARE = 0.1
-# ... and is held to this part of that where it is tested, which leaves room for in between.
+# A stored value may differ from the path's by _ERROR_FRACTION·(the path's accuracy).
+_ERROR_FRACTION = 0.1
+# At the times tested it may differ by _MARGIN·(that much), which leaves room for those in between.
 _MARGIN = 0.5
-# No accuracy is asked beyond this, relative to the largest value: the rounding of a long sum.
+# No error below _FINEST·(the largest value) is asked for: that is the rounding of a long sum.
 _FINEST = 1e-11
 # The accuracy of a fixed step does not follow from tol, so it is taken to be at least the default.
 _FIXED_STEP_TOL = 1e-6
-# A small excess loss, or a w that is far better than tol, is held up to this much more closely.
+# For a small excess loss, or a w that is far better than tol, the error allowed shrinks by a factor
+# of down to _DEPTH.
 _DEPTH = 1e-3
-# w has corners where x has stairs, so it is followed to this share of its move in a fixed step.
+# w has corners where x has stairs, so it is followed to _DUAL_LEEWAY·(its move in a fixed step).
 _DUAL_LEEWAY = 0.01
-# The size of a function is taken from about this many nodes.
+# The size of a function is taken from up to _PROBES nodes.
 _PROBES = 32
-# Up to this many entries a table is stored plainly, however few its degrees of freedom: 8 MiB.
+# Up to _SMALL_TABLE entries (8 MiB) a table is stored plainly, however few its degrees of freedom.
 _SMALL_TABLE = 2**20
-# After this many times its horizon, all that is left of w at rest is its drift.
+# At the time _FAR·horizon, all that is left of w at rest is its drift.
 _FAR = 2.0**200
 
 
@@ -83,7 +84,7 @@ def arrays_of(path: Path, least_loss: float, excess: Rows) -> Arrays:
 
 def _widened(error: float, distance: float) -> float:
     """Add the distance of the stored w from the path's to an error, unless it is far smaller."""
-    return error if distance <= _SHARE * error else error + distance
+    return error if distance <= _ERROR_FRACTION * error else error + distance
 
 
 def _flat(function: Rows) -> Rows:
@@ -167,8 +168,8 @@ def _measure(name: str, path: Path, sizes: Array) -> Callable[[Array, Array], fl
     """Return the measure of a function's errors, given the sizes of its entries along the path."""
     problem, top = solution_of(path).problem, largest(sizes)
     tol = problem.tol if problem.step is None else min(problem.tol, _FIXED_STEP_TOL)
-    share = _MARGIN * max(_SHARE * tol, _FINEST)
-    length = _MARGIN * _SHARE * min(path.error_estimate, path.error_bound)
+    share = _MARGIN * max(_ERROR_FRACTION * tol, _FINEST)
+    length = _MARGIN * _ERROR_FRACTION * min(path.error_estimate, path.error_bound)
 
     def of_any(errors: Array, rows: Array) -> float:
         return largest(errors) / (share * max(top, largest(rows)) or 1.0)

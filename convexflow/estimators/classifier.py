@@ -12,7 +12,7 @@ from convexflow.estimators.base import ScaleSpaceEstimator
 from convexflow.estimators.families import Classes, log_probabilities
 from convexflow.inputs import Array
 
-# Log odds have no units, and Newton's method finds them to more than this many decimals.
+# Intercepts keep _DIGITS decimals. Log odds have no units, and Newton's method finds more.
 _DIGITS = 11
 
 

@@ -18,15 +18,16 @@ from convexflow.inputs import Array, Indices, largest
 from convexflow.operators import blocks
 from convexflow.sets.description import describe_set
 
-# Times are tried at this many to a factor of 10: steps of 6%.
+# Consecutive trial times have the ratio 10^(1 / _PER_DECADE): steps of 6%.
 _PER_DECADE = 40
 # The events of a fold's first run, on a polyhedron. Fewer would save little of its fixed cost.
 _FIRST_EVENTS = 64
-# ... and on a curved set, where each takes many steps.
+# The events of a fold's first run on a curved set, where each takes many steps.
 _FIRST_CURVED_EVENTS = 24
-# A path that is not exact has left its start once x has moved by this share of its whole way.
+# A path that is not exact is still at its start while ‖x(s) − x(0)‖∞ ≤ _MOVED·‖x(t) − x(0)‖∞, for
+# the time t that the search begins at.
 _MOVED = 1e-4
-# That time is looked for over this many halvings, which is the range of a float's digits.
+# The search halves t at most _HALVINGS times, which is the range of a float's digits.
 _HALVINGS = 52
 
 

@@ -16,11 +16,11 @@ from scipy.special import fdtrc
 from convexflow.inputs import Array, largest
 from convexflow.operators import LinearMap
 
-# The chance that pure noise passes the test of single columns is at most about this.
+# Pure noise passes the test of single columns with a probability of at most about _SINGLE_LEVEL.
 _SINGLE_LEVEL = 0.05
 # The level of the F test.
 _JOINT_LEVEL = 1e-3
-# A column whose score is below this many standard errors has been fitted already.
+# A column with a score ≤ _FITTED, in standard errors, has been fitted already.
 _FITTED = 1e-4
 # LSQR's steps. They resolve a few nearly dependent columns, for the cost of as many events.
 _STEPS = 50

@@ -7,7 +7,7 @@ import numpy as np
 from convexflow.errors import InputError
 from convexflow.estimators.search import Validation
 
-# The axis ends at this multiple of the first error: a fold that overfits may be far above it.
+# The axis is cut at _CEILING·(the first error): a fold that overfits may be far above it.
 _CEILING = 2.0
 
 

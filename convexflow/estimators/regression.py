@@ -16,8 +16,8 @@ from convexflow.inputs import Array
 from convexflow.losses import LeastSquares, Loss
 from convexflow.sets.base import ClosedConvexSet
 
-# Past separation the loss gains a quadratic with this share of its curvature at the null model.
-# The log odds of balanced classes that are far apart then settle near ±8.5.
+# Past separation the loss gains a quadratic of curvature RIDGE·(its own at the null model). The log
+# odds of balanced classes that are far apart then settle near ±8.5.
 RIDGE = 1e-4
 # A flow's own remedy for bad conditioning names options that an estimator does not have.
 _UNITS = " For an estimator, standardise the columns of X or pass an earlier time."

@@ -9,7 +9,7 @@ from scipy import sparse
 from convexflow.errors import InputError
 from convexflow.inputs import Array, Indices, as_array, as_real
 
-# Weights that add up to within this of one half reach it, whatever the order of the sum.
+# The median is the first value whose cumulative weight is ≥ _HALF: ½, less the rounding of the sum.
 _HALF = 0.5 - 1e-12
 
 

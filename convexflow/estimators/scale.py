@@ -13,11 +13,11 @@ from convexflow.inputs import Array
 _DEVIATIONS = 1.345
 # The pilot fits. Outliers move each in proportion to its δ, so the next has smaller residuals.
 _PILOTS = 3
-# A pilot has at most this many events.
+# A pilot path has min(_MOST_EVENTS, distinct targets // _TARGETS_PER_EVENT) events, so that it
+# leaves most of the noise unfitted.
 _MOST_EVENTS = 32
-# ... and one for this many distinct targets, so that it leaves most of the noise unfitted.
 _TARGETS_PER_EVENT = 8
-# δ is at least this share of its first value. Data with no noise would take it to 0.
+# δ ≥ _LEAST·δ₀, for its first value δ₀. Data with no noise would take it to 0.
 _LEAST = 1e-3
 
 

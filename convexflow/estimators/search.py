@@ -15,18 +15,19 @@ from convexflow.estimators.regression import Model
 from convexflow.estimators.sample import Sample, centred
 from convexflow.inputs import EPSILON, Array, Indices, largest
 
-# The search ends only once the folds have twice the events of the best time, and this many more.
+# The search ends only once the folds have 2·(the events at the best time) + _PATIENCE events.
 _PATIENCE = 16
-# ... and, on wide data, the error has risen by this factor. Near the limit of sparse recovery it
-# rises by up to a fifth before it falls to the noise.
+# On wide data it also needs last error ≥ _RISE·least error. Near the limit of sparse recovery the
+# error rises by up to a fifth before it falls to the noise.
 _RISE = 1.25
-# Data is tall with this many training rows a feature. An F test then sees what is left to fit.
+# Data is tall if training rows ≥ _TALL·features. An F test then sees what is left to fit.
 _TALL = 2
-# Once all folds are at rest the curve goes on by this factor, to make a run that has a middle.
+# Once all folds are at rest, the last at time t, the curve goes on to _PAST_REST·t / 2, to make a
+# run that has a middle.
 _PAST_REST = 4.0
-# Errors tie within this share of the least one.
+# An error ties with the least if it is ≤ (1 + _TIE)·least + _EXACT_FIT·(the first error).
 _TIE = 1e-9
-# ... or within this share of the first, which is the square of a residual that is only rounding.
+# The square of a relative residual that is only rounding.
 _EXACT_FIT = (1e3 * EPSILON) ** 2
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from convexflow.experiments.setups import EPSILONS, Experiment, mirror_and_factorization
 from convexflow.flows.path import Path
 
-# Time goes on for this many times that of the last event, so that the smooth flows can follow.
+# The horizon is _BEYOND·(the time of the last event), so that the smooth flows can follow.
 _BEYOND = 1.6
 # On a curved face x still moves after the last event.
 _BEYOND_CURVED = 4.0

@@ -194,7 +194,7 @@ def mirror_and_factorization(seed: int, horizon: float) -> tuple[Path, Path]:
     loss, mu = matrix_loss(seed, d, n=20), -math.log(epsilon)
     mirror = rescaled_flow(VonNeumann(d), loss, -mu * np.eye(d), mu=mu, horizon=horizon)
     U0 = math.sqrt(epsilon) * np.eye(d)
-    # A picture needs no more accuracy than this.
+    # A picture needs only a loose tol.
     return mirror, matrix_factorization(loss, U0, horizon=horizon, mu=mu / 4, tol=1e-4)
 
 

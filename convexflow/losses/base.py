@@ -24,9 +24,9 @@ from convexflow.losses.terms import Summed, Terms
 from convexflow.losses.users import UsersTerms
 from convexflow.operators import as_linear_map
 
-# Before each use, a user's slope is held against the value at this many points.
+# Before each use, a user's slope is checked against the value at _PROBES points.
 _PROBES = 4
-# An override of the call or of `gradient` agrees to this share of its size: room for long sums.
+# An override of the call or of `gradient` may differ by _AGREEMENT·‖expected‖∞: room for long sums.
 _AGREEMENT = 1e-9
 
 

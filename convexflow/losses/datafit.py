@@ -19,11 +19,12 @@ if TYPE_CHECKING:
     from convexflow.losses.base import Loss
     from convexflow.losses.quadratic import Quadratic
 
-# A with this many times more rows than columns is replaced by its triangular factor in a flow.
+# In a flow, A is replaced by its triangular factor if rows > max(_TALL·columns, _FEW_ROWS) and
+# columns ≤ _MAX_COMPACT_COLUMNS.
 _TALL = 4
-# ... unless it has more columns than this, where the factor costs more than it saves.
+# With more columns the factor costs more than it saves.
 _MAX_COMPACT_COLUMNS = 2000
-# ... or no more rows than this, where a product with A costs little more than the call.
+# With so few rows a product with A costs little more than the call.
 _FEW_ROWS = 256
 
 

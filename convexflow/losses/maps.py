@@ -12,7 +12,7 @@ from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, frozen
 from convexflow.operators import COPY_LIMIT, LinearMap
 
-# Up to this many entries a dense product costs less than the call of a sparse one.
+# Up to _SMALL entries a dense product costs less than the call of a sparse one.
 _SMALL = 2**16
 
 

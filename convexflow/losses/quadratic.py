@@ -34,12 +34,12 @@ from convexflow.operators import as_linear_map
 
 # The public members that a subclass may override.
 _MEMBERS = ("A", "b", "M", "q", "c", "__call__", "gradient", "labels")
-# An override agrees with the quadratic up to this much of its terms: room for reordered sums.
+# An override may differ from the quadratic by _AGREEMENT·(its terms): room for reordered sums.
 _AGREEMENT = 1e-11
-# ... or this much where A and b were found from M and q, which may leave Span M by a tenth of it.
+# Replaces _AGREEMENT if A and b come from M and q, as q may be _FACTORED_AGREEMENT / 10 off Span M.
 _FACTORED_AGREEMENT = 1e-7
-# ... or this many roundings of a shorter type that the data or the override's result came in.
-_ROUNDINGS = 64
+# Either is at least _ERROR_FACTOR·ε, for the ε of the type that the data or the result came in.
+_ERROR_FACTOR = 64
 # It is tried at these multiples of the length ‖b‖ / ‖A‖, since a threshold shows only at some.
 _PROBE_SCALES = (0.0, 1.0, 1e-3, 30.0, 1e3, 1e6, 1e12)
 
@@ -85,7 +85,7 @@ class Quadratic(Loss):
         self._datafit = Datafit(
             factor, frozen(target), linear.shape, column_labels(M), offset, from_gram=True
         )
-        self._agreement = max(_FACTORED_AGREEMENT, _ROUNDINGS * precision)
+        self._agreement = max(_FACTORED_AGREEMENT, _ERROR_FACTOR * precision)
 
     @property
     def A(self) -> Any:
@@ -287,7 +287,7 @@ class LeastSquares(Quadratic):
                 f"its shape is {(factor.shape[0], *shape)}."
             )
         self._datafit = Datafit(factor, frozen(target), shape, labels)
-        self._agreement = max(_AGREEMENT, _ROUNDINGS * max(map(stored_precision, (A, b))))
+        self._agreement = max(_AGREEMENT, _ERROR_FACTOR * max(map(stored_precision, (A, b))))
 
     def __call__(self, x: ArrayLike) -> float:
         """Return ℓ(x).
@@ -310,7 +310,7 @@ def _agrees(loss: Quadratic, name: str, fit: Datafit, c: float, agreement: float
     lengths = np.where(A.column_norms > 0, A.column_norms, norm(A.column_norms) or 1.0)
 
     def is_near(mine: Any, true: Any, terms: Any) -> bool:
-        tol = max(agreement, _ROUNDINGS * stored_precision(mine))
+        tol = max(agreement, _ERROR_FACTOR * stored_precision(mine))
         is_alike = np.size(mine) == np.size(true)
         return is_alike and bool((np.abs(np.ravel(mine) - true) <= tol * terms).all())
 

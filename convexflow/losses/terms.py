@@ -12,7 +12,7 @@ from scipy import sparse
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, largest
 
-# A curvature is at least this, so that its root and the inverse of that stay in range.
+# Each curvature is ≥ _TINY, so that its root and the inverse of that stay in range.
 _TINY = 1e-300
 UNKNOWN_CAUSE = "it keeps falling as x grows, as on separable classes"
 

@@ -14,21 +14,24 @@ Method = Callable[[Array], Any]
 
 # The unit of u is looked for among these lengths.
 _LENGTHS = 4.0 ** np.arange(-30, 31)
-# It is the first over which the slope changes by this share of itself.
+# It is the first length h with ‖∇f(±h·signs) − ∇f(0)‖ ≥ _CHANGE·‖∇f(0)‖, for random signs.
 _CHANGE = 0.2
-# A central difference over this share of the unit balances its error against rounding.
+# A central difference has the step _DIFFERENCE·unit + _RESOLVED·|u|. The first term balances
+# truncation against rounding, and the second keeps the step above the rounding of u.
 _DIFFERENCE = 1e-5
-# ... but it spans at least this share of u, or it would be lost in u's rounding.
 _RESOLVED = 1e-9
-# A slope is held against the value over these shares of the unit: a short chord shows small faults.
+# A slope is checked against the value over chords of _CHORDS·unit: a short one shows small faults.
 _CHORDS = (1e-1, 1e-3, 1e-5)
-# A user's sums may be off by this many roundings.
-_ROUNDINGS = 1e3
-# A curvature is wrong if most rows miss the slope's difference by this share. Less only slows.
+# A user's sums may err by _SUM_ERROR·(their terms).
+_SUM_ERROR = 1e3 * EPSILON
+# A curvature is wrong if in most rows |given − differenced| > _WRONG_CURVATURE·differenced, beyond
+# rounding. A smaller error only slows Newton's method.
 _WRONG_CURVATURE = 0.2
-# A jump of the slope is looked for within this many units of 0, in two runs of these halvings.
+# A jump of the slope is sought within about _KINK_RANGE·unit of 0, by two runs of _HALVINGS
+# bisections.
 _KINK_RANGE, _HALVINGS = 8.0, (32, 8)
-# A jump keeps this share of its height through the second run, and is above the second of all.
+# With r₀, r₁, r₂ the rise of the slope over the bracket at first and after each run, there is a
+# jump if r₂ > max(_KEPT·r₁, _LEAST_JUMP·(r₀ + |slope at 0|)).
 _KEPT, _LEAST_JUMP = 0.99, 1e-5
 
 
@@ -100,7 +103,7 @@ class UsersTerms(Terms):
                 return self.differenced(u)
             return np.maximum(self.hessian(u).diagonal(), 0.0)
         found = self._call("curvature", self._curvature, u, self._shape)
-        if found.min() < -_ROUNDINGS * EPSILON * max(largest(found), norm(self._force) / self.unit):
+        if found.min() < -_SUM_ERROR * max(largest(found), norm(self._force) / self.unit):
             raise OracleError(
                 f"{self._name}.curvature is {found.min():.3g} at u = {describe(u)}, but that of a "
                 "convex loss is never negative."
@@ -153,7 +156,7 @@ class UsersTerms(Terms):
             u, other = self.unit * generator.standard_normal((2, self.rows))
             kept = generator.permutation(self.rows) % 2 == 0
             before, after = self.residual(u), self.residual(np.where(kept, u, other))
-            if largest((after - before)[kept]) > _ROUNDINGS * EPSILON * largest(before):
+            if largest((after - before)[kept]) > _SUM_ERROR * largest(before):
                 return False
         return True
 
@@ -177,7 +180,7 @@ class UsersTerms(Terms):
 
     def _require_curvature(self, u: Array) -> None:
         given, found = self.curvature(u), self.differenced(u)
-        noise = _ROUNDINGS * EPSILON * (np.abs(self.residual(u)) + np.abs(self._force))
+        noise = _SUM_ERROR * (np.abs(self.residual(u)) + np.abs(self._force))
         noise /= self._widths(u)
         wrong = np.abs(given - found) > _WRONG_CURVATURE * found + noise
         # A difference counts only if a shorter one confirms it. One row may still be on a corner.
@@ -218,7 +221,7 @@ class UsersTerms(Terms):
             rise, later = self.value(u + move) - value, -self.residual(u + move)
             low, high = float(slope @ move), float(later @ move)
             terms = abs(value) + (np.abs(slope) + np.abs(self._force)) @ (np.abs(u) + self.unit)
-            slack = _ROUNDINGS * EPSILON * terms
+            slack = _SUM_ERROR * terms
             if np.isnan(rise):
                 raise OracleError(f"{self._name}.value is not finite near u = {describe(u)}.")
             # In a sum over rows, the convex ones must not hide one that is not.

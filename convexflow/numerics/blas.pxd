@@ -11,7 +11,7 @@ cdef enum:
     PIECE = 10000
     # It starts them for a matrix with more entries, which would also leave the nearest caches.
     PANEL = 9000
-    # Its products take this many rows at a time.
+    # Its products take GROUP rows at a time.
     GROUP = 4
 
 

@@ -28,7 +28,7 @@ from convexflow.plotting.series import MATRIX_VIEWS
 from convexflow.plotting.subject import subject_of
 from convexflow.plotting.timeline import Window
 
-# By default a stage has this many frames, within the two limits below.
+# By default there are _FRAMES_PER_STAGE·stages frames, clipped to [_LEAST_FRAMES, _MOST_FRAMES].
 _FRAMES_PER_STAGE = 8
 # Five seconds at the default rate.
 _LEAST_FRAMES = 60
@@ -38,7 +38,7 @@ _MOST_FRAMES = 150
 _FASTEST = 50
 # Its longest delay is 655 seconds.
 _SLOWEST = 0.01
-# An event is described by this many names.
+# The caption of an event lists at most _MAX_NAMES names after each verb.
 _MAX_NAMES = 3
 
 

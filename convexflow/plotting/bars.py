@@ -16,13 +16,13 @@ from convexflow.plotting.canvas import GREY, PALETTE
 from convexflow.plotting.series import Series, rank
 from convexflow.plotting.timeline import probe_times, read_dual, read_primal
 
-# This many bars have room for their names.
+# Up to _MAX_NAMED bars have room for their names.
 _MAX_NAMED = 24
-# This many that have no names still draw quickly, and show a signal whole.
+# Up to _MAX_BARS bars with no names still draw quickly, and show a signal whole.
 _MAX_BARS = 2000
-# Names with more letters than this in all do not fit under a panel.
+# Names with more than _MAX_LETTERS letters in all do not fit under a panel, and are turned.
 _MAX_LETTERS = 45
-# A product with a matrix in it has a row for each part, up to this many.
+# A product with a matrix in it has a row for each part, if there are at most _MAX_ROWS.
 _MAX_ROWS = 3
 
 

@@ -16,10 +16,10 @@ from convexflow.plotting.polytope import on_wall
 
 _BODY = "#eceff3"
 _EDGE = "#6b7380"
-# The share of a point's colour in that of its cone. The rest is white.
+# A cone has the colour _TINT·(that of its point) + (1 − _TINT)·white.
 _TINT = 0.27
-# Cones reach this many windows out, so that the window may grow.
-_REACH = 100
+# Cones are drawn to the radius _RIM·(half the window), so that the window may grow.
+_RIM = 100
 # The diameter of a corner's dot, in points: the number of a stage fits inside.
 _CORNER = 19
 
@@ -60,7 +60,7 @@ def draw_fan(set_ax: Any, cone_ax: Any, plane: Plane, cones: Frame) -> None:
     normals = normals * (frame.half.min() / frame.half) * (cones.half.min() / cones.half)
     angles = np.arctan2(normals[:, 1], normals[:, 0])
     arcs = angles[:, None] - _turns(angles)[:, None] * np.linspace(0, 1, 4)
-    rims = _REACH * cones.half * np.stack([np.cos(arcs), np.sin(arcs)], axis=-1)
+    rims = _RIM * cones.half * np.stack([np.cos(arcs), np.sin(arcs)], axis=-1)
     wedges = np.concatenate([0 * rims[:, :1], rims], axis=1)
     shown = corners if plane.polyhedral else inside
     tints = _tinted(colours[shown])

@@ -9,9 +9,9 @@ from matplotlib.backends.backend_agg import RendererAgg
 from PIL import Image
 from scipy.spatial import KDTree
 
-# The last frame stays for this many more milliseconds, before the GIF starts again.
+# The last frame stays for HOLD more milliseconds, before the GIF starts again.
 HOLD = 1200
-# The colours are chosen from this many frames.
+# The colours are chosen from _SAMPLES evenly spaced frames.
 _SAMPLES = 4
 # The commonest colours are kept exactly, so that white is white and a blend has no false edges.
 _COMMON = 160

@@ -11,9 +11,9 @@ from convexflow.flows.path import Path
 from convexflow.inputs import Array
 from convexflow.plotting.canvas import INK, PALETTE, add_curve, curves_on
 
-# An excess loss this far below the largest is rounding: its residual is 1e-12 of the largest.
+# An excess loss ≤ _ZERO_LOSS·(the largest) is rounding: its residual is 1e-12 of the largest.
 _ZERO_LOSS = 1e-24
-# The axis follows a decay down to this part of its top, where the plateaus are still legible.
+# The axis follows a decay down to _DECAY_DEPTH·(its top), where the plateaus are still legible.
 _DECAY_DEPTH = 1e-6
 # The height of the strip that stands for zero, as a part of the axis: a line of text.
 _STRIP = 0.1
@@ -40,7 +40,7 @@ def draw_loss(
     excess[excess <= _ZERO_LOSS * excess.max()] = 0.0
     bottom, top = _limits(path, times, excess)
     if any(np.any(line.get_ydata()) for line in curves_on(ax)):
-        # The decay of a smooth flow must not pull the axis down, and flatten a limit's plateaus.
+        # The decay of a smooth flow must not extend the axis down, and flatten a limit's plateaus.
         low, high = ax.get_ylim()
         deeper = tags["jumps"] or not any(line.jumps for line in curves_on(ax))
         bottom = min(low, bottom) if excess.any() and deeper else low

@@ -16,9 +16,9 @@ from convexflow.sets.description import describe_set
 PLANE_TOL = 1.5e-3
 # The room around a set, as a part of its size.
 _MARGIN = 0.12
-# Past this ratio of its sides a window is not drawn to scale, since the set would be a sliver.
+# A window whose sides have a ratio > MAX_ASPECT is not drawn to scale: the set would be a sliver.
 MAX_ASPECT = 10
-# A length this small, relative to the distance from the origin, is an oracle's error.
+# A length ≤ _NEGLIGIBLE·(the distance from the origin) is an oracle's error.
 _NEGLIGIBLE = 1e-7
 
 

@@ -17,13 +17,13 @@ from convexflow.plotting.timeline import (
     sample_times,
 )
 
-# A coordinate is seen to be at rest once this part of its way is left.
+# A coordinate looks at rest once the distance it has yet to travel is at most _SETTLED·(its whole
+# distance) + _NOISE·(the largest of all). The second term is the integrator's error.
 _SETTLED = 0.02
-# A way this far below the whole is the integrator's error.
 _NOISE = 1e-5
-# The rest is shown for this part of the time that it took to get there.
+# A flow that is at rest from the time t is shown up to (1 + _LINGER)·t.
 _LINGER = 0.2
-# Where w is curved, its velocity is a difference over this part of the gap to the next time.
+# Where w is curved, its velocity is a difference over _DIFFERENCE·(the gap to the next time).
 _DIFFERENCE = 0.1
 
 

@@ -41,7 +41,7 @@ from convexflow.plotting.timeline import (
 
 PANELS = ("primal", "dual", "loss")
 
-# Past this many grey curves, the rest are one band: the picture would be no different.
+# Past _MAX_GREY grey curves, the rest are one band: the picture would be no different.
 _MAX_GREY = 100
 
 

@@ -31,11 +31,11 @@ _MARGIN = 0.15
 _APEX_ROOM = 0.35
 # The length of the arrow −∇ℓ(x), as a part of half the window.
 _ARROW = 0.33
-# A still with more stages than this would be hidden by their arrows.
+# A still with more than _MAX_ARROWS stages would be hidden by their arrows.
 _MAX_ARROWS = 12
-# On an exact path, a speed this far below the greatest is rounding.
+# On an exact path, a speed ≤ _STILL·(the greatest) is rounding.
 _STILL = 1e-9
-# Two numbered discs overlap if they are closer than this part of half the window.
+# Two numbered discs overlap if their distance is ≤ _DISC·(half the window).
 _DISC = 0.085
 
 

@@ -15,11 +15,11 @@ from convexflow.sets.groups import Groups
 
 MATRIX_VIEWS = ("auto", "entries", "eigenvalues", "singular values")
 
-# A matrix counts as symmetric within this, relative to its largest entry: a conic solver's error.
+# X counts as symmetric if max|X − Xᵀ| ≤ _SYMMETRY_TOL·max|X|: a conic solver's error.
 _SYMMETRY_TOL = 1e-6
-# A block of rows costs one pass over A, so blocks are this many times their usual size.
+# A block of rows costs one pass over A, so blocks have _BLOCK_GROWTH times their usual size.
 _BLOCK_GROWTH = 8
-# A curve this small, relative to the largest, lies on the axis and needs no colour.
+# A curve of size ≤ _FLAT·(the largest) lies on the axis and needs no colour.
 _FLAT = 1e-6
 
 

@@ -21,7 +21,7 @@ from convexflow.potentials.base import domain_of
 from convexflow.sets import ClosedConvexSet, Product
 from convexflow.sets.description import describe_set
 
-# The window around a set in the plane holds the path at its events and at this many of its steps.
+# The window around a set in the plane holds the path at its events and at up to _PROBES steps.
 _PROBES = 100
 # An edge too short to see has a normal that shows, so a polygon is traced finer than a pixel.
 _POLYGON_TOL = 1e-4

@@ -8,21 +8,23 @@ from convexflow.flows.path import Path
 from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array
 
-# About the width of a picture in pixels: of two times closer than this allows, one is enough.
+# About the width of a picture in pixels: of two times within 1 / _RESOLUTION of the axis, one is
+# enough.
 _RESOLUTION = 1200
 # Evenly spread times, for the stretches that an integrator crosses in one step.
 _GRID = 150
-# With this many entries read, a large path is drawn at a lower resolution.
+# A large path is drawn at the lower resolution _MAX_READ // size, to bound the entries read.
 _MAX_READ = 2 * 10**7
-# On a linear axis, a first event this much earlier than the last time is lost against the frame.
+# If last time > _SPREAD·(first event), a linear axis would lose that event against the frame.
 _SPREAD = 50
-# A flow without events is under way when it has made this part of its fall in loss.
+# A flow without events is under way once its loss has fallen by _ONSET·(its whole fall).
 _ONSET = 0.02
 # The room for the first and the last plateau, as a part of the axis.
 _MARGIN = 0.12
-# Curves are ranked by their size at this many times.
+# Curves are ranked by their size at up to _PROBES times.
 _PROBES = 40
-# A time that is short of an event only by rounding is read as that event. This is well clear.
+# The left limit at an event t is read at (1 − _JUST_BEFORE)·t. A time that is short of t only by
+# rounding would be read as t.
 _JUST_BEFORE = 1e-9
 
 

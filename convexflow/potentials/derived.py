@@ -14,6 +14,7 @@ from convexflow.accuracy import LIMIT_POINT
 from convexflow.errors import AssumptionError, OracleError, warn_inaccurate
 from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Datafit, as_datafit, distance_to
+from convexflow.numerics import tolerances
 from convexflow.potentials.description import describe_potential
 from convexflow.potentials.newton import neutral_pair, prox_pair, proximal_points
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
@@ -22,15 +23,15 @@ from convexflow.sets.description import FORMULA, Cost, Rule
 if TYPE_CHECKING:
     from convexflow.potentials.base import Potential
 
-# A derived point that is known this well, relative to its size, is final.
+# A derived point with a relative error ≤ _CONVERGED is final.
 _CONVERGED = 1e-13
-# Past this error, the steps are running away from a maximum that is not attained.
+# If the least error is > _DIVERGED, the steps are running away from a maximum that is not attained.
 _DIVERGED = 1e-4
 # The factor by which proximal steps grow before x is taken to be at its limit. Rounding in w
 # grows with it, and would soon move x more than the steps do.
 _LONG = 1e10
-# A prox with this step, relative to x, is the projection onto the domain, even for a barrier,
-# which keeps the square root of the step away from the boundary.
+# A prox with the step _SHORT·‖x‖∞ is the projection onto the domain, even for a barrier, which
+# keeps the square root of the step away from the boundary.
 _SHORT = EPSILON**2
 
 # Points, each after its relative error.
@@ -183,7 +184,7 @@ def value(h: "Potential", x: Array) -> float:
         return math.inf
     # h(x) ≥ ⟨w, x⟩ − h*(w) for each w, less the rounding 4ε⟨|w|, |x|⟩.
     return max(
-        float(np.vdot(w, x) - 4 * EPSILON * np.vdot(np.abs(w), np.abs(x))) - h.conjugate(w)
+        float(np.vdot(w, x) - tolerances.FORMULA * np.vdot(np.abs(w), np.abs(x))) - h.conjugate(w)
         for _, w in slopes
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError
 from convexflow.inputs import EPSILON, Array, as_count
+from convexflow.numerics.tolerances import FORMULA
 from convexflow.potentials.description import Description
 from convexflow.potentials.jacobians import Diagonal, Jacobian
 from convexflow.potentials.scaled import Weighted
@@ -125,7 +126,7 @@ class SimplexEntropy(_Entropic):
             y = _entropy_prox(below - level, step)
             total = y.sum()
             rise = (total - 1) / (y / (y + step)).sum()
-            if total - 1 <= 4 * EPSILON or level + rise <= level:
+            if total - 1 <= FORMULA or level + rise <= level:
                 return np.asarray(y / total)
             level += rise
 

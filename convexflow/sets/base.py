@@ -33,10 +33,10 @@ from convexflow.sets.overrides import (
 from convexflow.sets.plan import derived_route
 from convexflow.sets.probes import differing_on_sets
 
-# Two values of ⟨w, x⟩ this close, relative to the size of w, tie. It leaves room for the rounding
-# of an eigendecomposition and little more, since a face decides what a flow may use.
+# Two values of ⟨w, x⟩ tie within FACE_TOL, relative to the size of w. It leaves room for the
+# rounding of an eigendecomposition and little more, since a face decides what a flow may use.
 FACE_TOL = 1e-11
-# A point this near a set, relative to its size, is a member: room for a derived projection.
+# A point within POINT_TOL·(its size) of a set is a member: room for a derived projection.
 POINT_TOL = 1e-9
 # Each override that describes a set, with the others that it needs.
 _DESCRIPTIONS = {

@@ -12,16 +12,16 @@ from convexflow.inputs import Array, largest
 from convexflow.losses import distance_to
 from convexflow.sets.overrides import on_trial, run
 
-# Two exact formulas agree to this, relative to their input and output. A `project` or `prox` that
+# Two exact formulas agree to _SAME·(the size of their input and output). A `project` or `prox` that
 # does not is followed, which costs only speed.
 _SAME = 1e-9
 # Other oracles may come from a solver, and one that differs may be refused. They get more room.
 _CLOSE = 1e-6
-# A point this far out, relative to its size or to 1, is outside for any sensible `contains`.
+# A point x at a distance > _OUTSIDE·max(‖x‖∞, 1) is outside for any sensible `contains`.
 _OUTSIDE = 1e-3
 # The distances of the probes from the set: a change such as a far bound shows at some of them only.
 _SCALES = (1.0, 0.3, 3.0, 30.0, 1e-2, 1e3, 1e-4, 1e6, 1e-7, 1e9, 1e12)
-# Oracles that may need a solver are tried at this many of them.
+# Oracles that may need a solver are tried at _SCALES[:_MODERATE].
 _MODERATE = 6
 # These oracles are tried at all of them.
 _CHEAP = ("project", "contains", "prox", "mirror_map")

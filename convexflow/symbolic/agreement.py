@@ -17,9 +17,9 @@ from convexflow.symbolic.scalar import ScalarFunction
 _MATCH = 1e-9
 # SymPy works with these digits. A difference may be its own cancellation, so it then gets more.
 _DIGITS = (45, 450)
-# A bounded interval is tried at these shares of its length, which are unlikely to be special.
-_SHARES = (0.0137, 0.2719, 0.5413, 0.9871)
-# Any interval is tried this far from its ends and from 0, for the features of size about 1.
+# A bounded interval is tried at lower + _FRACTIONS·length: points that are unlikely to be special.
+_FRACTIONS = (0.0137, 0.2719, 0.5413, 0.9871)
+# Any interval is tried at _DISTANCES from its ends and from 0, for the features of size about 1.
 _DISTANCES = (0.0731, 0.6173, 2.719, 11.37)
 # The exponential of a larger number takes SymPy too long, so such a point is passed over.
 _HUGE = sympy.Float("1e400")
@@ -50,7 +50,7 @@ def require_agreement(f: ScalarFunction, expression: Any, x: Any, whole: Any) ->
 def _trial_points(lower: float, upper: float) -> list[float]:
     anchors = [end for end in (lower, 0.0, upper) if math.isfinite(end)]
     points = {a + sign * d for a in anchors for sign in (1, -1) for d in _DISTANCES}
-    points.update(lower + share * (upper - lower) for share in _SHARES)
+    points.update(lower + share * (upper - lower) for share in _FRACTIONS)
     return sorted(point for point in points if lower < point < upper)
 
 

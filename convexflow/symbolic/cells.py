@@ -15,13 +15,13 @@ from convexflow.symbolic.conditions import case_at
 from convexflow.symbolic.evaluation import Formula
 from convexflow.symbolic.precision import is_special, mp
 
-# A formula with more singular points than this is periodic, and so has no convex domain.
+# A formula with over _MAX_POINTS singular points is taken for periodic, with no convex domain.
 _MAX_POINTS = 40
 # The digits of a singular point with no closed form: more than `Formula.limit` looks at.
 _DIGITS = 1500
 # The same for a special function, whose limits are taken from nearer by.
 _SPECIAL_DIGITS = 400
-# Polynomials up to this degree are solved exactly.
+# Polynomials of degree ≤ _MAX_DEGREE are solved exactly.
 _MAX_DEGREE = 40
 # Offsets from a point of interest: fine near 1, and coarse out to the ends of the float range.
 _OFFSETS = np.exp2(np.union1d(np.arange(-1072, 1024, 16), np.arange(-24, 24, 1 / 8)))

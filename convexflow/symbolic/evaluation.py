@@ -37,7 +37,7 @@ UNDERFLOW = 1e-310
 # The bits that mpmath tries in turn. The last are room for the cancellation of a few powers of the
 # points at which `limit` looks.
 _BITS = tuple(2**power for power in range(7, 16))
-# A value that is still undefined with this many bits is not so by rounding.
+# A value that is still undefined with _UNDEFINED_BITS bits is not so by rounding.
 _UNDEFINED_BITS = 2**13
 # A limit is taken from the points at these powers of two, all beyond the range of a float.
 _FAR = (1100, 2200, 4400)
@@ -47,9 +47,10 @@ _SPECIAL_BITS = (128, 256, 512, 1280)
 _SPECIAL_FAR = ((250, 500, 1000), (100, 200, 400))
 # The roundings in SciPy's value of a special function.
 _SCIPY_ROUNDINGS = 256
-# It may give 0 for a value as large as this.
+# It may give 0 for a value as large as _SCIPY_FLOOR.
 _SCIPY_FLOOR = 1e-290
-# Differences of a convergent sequence there shrink by this factor; those of log log x do not.
+# Far out, successive differences of a convergent sequence have |second| ≤ _CONTRACTION·|first|.
+# Those of log log x do not.
 _CONTRACTION = 0.75
 
 # A value, and a bound on its error.

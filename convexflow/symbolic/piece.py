@@ -14,15 +14,15 @@ from convexflow.symbolic.inversion import MAX_OPERATIONS, derivative, inverse_ca
 
 # The relative error allowed in a second derivative, which only steers Newton's method.
 _ROUGH = 1e-6
-# Newton's method has this many steps to itself. Bisection of the 64 bits of a float then ends it.
+# Newton's method has the first _NEWTON_STEPS steps. Bisection of a float's 64 bits then ends it.
 _NEWTON_STEPS = 12
-# A closed form for the inverse of f' must match to this relative error, _CONDITION·ACCURACY.
+# A closed form for the inverse of f' must match to the relative error _MATCH = _CONDITION·ACCURACY.
 _MATCH = 1e-9
-# It is compared where its condition number |f' / (x·f'')| is below this.
+# It is compared where its condition number |f' / (x·f'')| < _CONDITION.
 _CONDITION = 1e3
-# And where |log₁₀|x|| and |log₁₀|f'|| are below this, so that neither is near an end of the floats.
+# |log₁₀|x|| and |log₁₀|f'|| must be < _DECADES too, so that neither is near an end of the floats.
 _DECADES = 250
-# Where float64 cannot evaluate it, it is checked at no more than this many points.
+# Where float64 cannot evaluate it, it is checked at no more than _CHECKS points.
 _CHECKS = 12
 
 

@@ -17,7 +17,7 @@ from convexflow.inputs import Array
 from convexflow.numerics.lifting import Atom
 from convexflow.symbolic.arrays import RationalArray, unit
 
-# The listing takes seconds at this many vertices or facets, and its cost grows with their cube.
+# The listing takes seconds at MAX_FACES vertices or facets, and its cost grows with their cube.
 MAX_FACES = 1000
 
 

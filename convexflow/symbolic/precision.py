@@ -20,7 +20,7 @@ UNDEFINED = (ArithmeticError, ValueError, mpmath.libmp.NoConvergence)
 
 # The exponential of a larger number is found through a power of two.
 _LARGE = 1000
-# exp(v) needs as many bits as v has before its point. With more than this, v counts as infinite.
+# exp(v) needs as many bits as v has before its point. Past _HUGE_BITS, v counts as infinite.
 _HUGE_BITS = 2**14
 # The same for a function that mpmath sums as a series: just beyond the range of a float.
 _HUGE_SERIES_BITS = 1100
@@ -30,7 +30,7 @@ _ELEMENTARY = "sympy.functions.elementary"
 _QUICK = (sympy.log, sympy.loggamma, sympy.polygamma, sympy.LambertW)
 # These are computed by a recurrence, with a step for each pole that the argument is beyond.
 _RECURRENT = (sympy.polygamma, sympy.harmonic)
-# Their poles are at the negative integers, so this bounds the steps.
+# Their poles are at the negative integers, so an argument ≥ −_MOST_POLES bounds the steps.
 _MOST_POLES = 100
 
 

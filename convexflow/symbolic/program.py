@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from convexflow.errors import warn_inaccurate
-from convexflow.inputs import EPSILON, Array, Indices, largest, require_size
+from convexflow.inputs import Array, Indices, largest, require_size
 from convexflow.numerics.duality import conic
 from convexflow.numerics.lifting import Block, Lifting
+from convexflow.numerics.tolerances import FORMULA
 from convexflow.symbolic.arrays import RationalArray, join
 from convexflow.symbolic.polytope import Polytope
 from convexflow.symbolic.reading import as_fraction, recognise
 
-# An unrecognised entry this small next to the largest is what a sum like 0.1 + 0.2 − 0.3 left.
-_RESIDUE = 4 * EPSILON
+# An unrecognised entry ≤ _RESIDUE·(the largest) is what a sum like 0.1 + 0.2 − 0.3 left.
+_RESIDUE = FORMULA
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ import numpy as np
 from convexflow.errors import InputError
 from convexflow.inputs import Shape, describe, entry_name, filled_in
 
-# The roundings that a few sums or products leave in a float. Two thirds of its digits may be
-# looked up that near, which keeps chance matches to about one in 1e5.
-_ROUNDINGS = 4
-# Those that cancellation leaves, as in 100.1 − 100. Half of its digits may be looked up that far.
-_CANCELLED_ROUNDINGS = 4096
+# A few sums or products leave a relative error of _FORMULA_ERROR·ε in a float. Two thirds of its
+# digits may be looked up that near, which keeps chance matches to about one in 1e5.
+_FORMULA_ERROR = 4
+# Cancellation, as in 100.1 − 100, leaves _CANCELLED_ERROR·ε. Half of the digits may be looked up
+# that far.
+_CANCELLED_ERROR = 4096
 
 
 @lru_cache(maxsize=4096, typed=True)
@@ -37,7 +38,7 @@ def recognise(value: "np.floating[Any]") -> Fraction | None:
     if abs(value) < kind.smallest_normal or kind.bits < 64:
         return look_up(1, 2 * digits // 3) if typed is None else typed
     return (
-        look_up(_ROUNDINGS, 2 * digits // 3) or typed or look_up(_CANCELLED_ROUNDINGS, digits // 2)
+        look_up(_FORMULA_ERROR, 2 * digits // 3) or typed or look_up(_CANCELLED_ERROR, digits // 2)
     )
 
 

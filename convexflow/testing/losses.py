@@ -10,13 +10,14 @@ from convexflow.losses import Loss, as_datafit
 from convexflow.losses.users import UsersTerms
 from convexflow.testing.report import Report
 
-# A curvature is held against the slope over this share of the unit of u.
+# A curvature is checked against a difference of the slope with the step _WIDTH·(the unit of u).
 _WIDTH = 1e-4
-# It may miss by this share: far above the error of that difference, and below any wrong formula.
-_MISS = 1e-3
-# Newton's method and separable data take u this many units from 0, where e^u is still finite.
+# Their relative difference may be _CURVATURE_TOL: far above the error of that quotient, and below
+# any wrong formula.
+_CURVATURE_TOL = 1e-3
+# Newton's method and separable data take u as far as _FAR·min(unit, 1), where e^u is still finite.
 _FAR = 100.0
-# Two calls at one point agree to this share: room for sums in another order.
+# Two calls at one point agree to the relative error _SAME: room for sums in another order.
 _SAME = 1e-12
 
 
@@ -90,7 +91,7 @@ def _has_curvature(terms: UsersTerms, u: Array, direction: Array) -> None:
     moved = np.full(len(u), True) if terms.is_separable else np.arange(len(u)) == direction.argmax()
     sides = [(v - terms.residual(u + step * moved)) / step for step in (width, -width)]
     low, high = np.minimum(*sides), np.maximum(*sides)
-    slack = _MISS * high + 1e3 * EPSILON * (largest(v) + given * np.abs(u)) / width
+    slack = _CURVATURE_TOL * high + 1e3 * EPSILON * (largest(v) + given * np.abs(u)) / width
     if (wrong := moved & ((given < low - slack) | (given > high + slack))).any():
         i = int(wrong.argmax())
         raise OracleError(

@@ -13,7 +13,7 @@ from convexflow.inputs import Array, Shape, largest
 from convexflow.losses import LeastSquares
 from convexflow.testing.survey import Survey
 
-# Up to this many entries are chosen one by one. More would overrun the buffer of Hypothesis.
+# Up to _CHOSEN_ENTRIES entries are chosen one by one. More would overrun the buffer of Hypothesis.
 _CHOSEN_ENTRIES = 36
 # The most rows of a loss, which keeps the flows on a large set short.
 _MAX_ROWS = 8

@@ -16,9 +16,9 @@ from convexflow.sets.overrides import on_trial
 _GROWTH = 16.0
 # The most such distances, which reach 1e40.
 _MAX_DISTANCES = 34
-# A set that the projections still follow this many distances after leaving it is unbounded.
+# A set is unbounded if the projections still follow _OUTER_DISTANCES distances after leaving it.
 _OUTER_DISTANCES = 4
-# A difference below this fraction of its terms has lost too many digits to give a direction.
+# A difference ≤ CANCELLATION·(its terms) has lost too many digits to give a direction.
 CANCELLATION = 1e-3
 
 

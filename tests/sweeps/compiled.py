@@ -79,7 +79,7 @@ def few_at_hand():
     """Make a small problem take the way of a large one: a part of its columns, in short batches."""
     with (
         mock.patch.multiple(walk, _WHOLE=0, _WORKSPACE=1000, _COLUMNS_EACH=2),
-        mock.patch.multiple("convexflow.numerics.separable.check", _SMALL=0, _STRIDE=5),
+        mock.patch.multiple("convexflow.numerics.separable.check", _SMALL=0, _SPACING=5),
     ):
         yield
 

@@ -32,7 +32,7 @@ _TYPES = ("<f8", "<i8", "|u1")
 _DIRECTORY_BYTES = 2**17
 # The most that the container adds to the arrays: the directory, and two headers for each.
 _CONTAINER_BYTES = 2**16
-# Arrays are read in runs of this many bytes, so that none is held twice.
+# Arrays are read _RUN_BYTES at a time, so that none is held twice.
 _RUN_BYTES = 2**22
 
 

@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from convexflow.caching import cached_property
-from convexflow.inputs import EPSILON, Array, Indices
+from convexflow.inputs import Array, Indices
+from convexflow.numerics.tolerances import ROUNDING
 from convexflow.operators import blocks
 
 # The highest degree of a piece, which the format fixes.
 MAX_DEGREE = 8
-# The error of a product with the basis, relative to the size of its terms.
-_ROUNDING = 64 * EPSILON
 
 
 def lagrange(times: Array, s: Array) -> Array:
@@ -65,7 +64,7 @@ class Curve:
             values[block] += self.origin
             for value, row in zip(values[block], rows, strict=True) if clean else ():
                 terms = np.abs(self.origin) + np.linalg.norm(row) * self._lengths
-                value[np.abs(value) <= _ROUNDING * terms] = 0.0
+                value[np.abs(value) <= ROUNDING * terms] = 0.0
         return values
 
     def _rows(self, s: Array) -> Array:

@@ -13,23 +13,24 @@ import numpy as np
 from convexflow.flows.stored.archive import require_room
 from convexflow.flows.stored.curve import MAX_DEGREE, Curve, lagrange
 from convexflow.inputs import EPSILON, Array, norm
+from convexflow.numerics.tolerances import SHORT_SUM
 
-# A function may jump a few roundings before its node, so a piece stops short by this, relatively.
-_BEFORE = 16 * EPSILON
-# A stretch this short, relative to its time, has no room for distinct knots.
+# A function may jump a few roundings before its node t, so samples end at (1 − _BEFORE)·t.
+_BEFORE = SHORT_SUM
+# An interval with end − start ≤ _SHORTEST·end has no room for distinct knots.
 _SHORTEST = 2**10 * EPSILON
 # A jump or a kink keeps one or two parts of a step open at each halving, and noise keeps them all.
 _MOST_OPEN = 16
-# A step is halved at most this often, which takes a jump in it to rounding.
+# A step is halved at most _MOST_HALVINGS times, which locates a jump in it to rounding.
 _MOST_HALVINGS = 45
 # Near a kink, doubling the degree only halves the error. It is then cheaper to halve the stretch.
 _CONVERGING = 4.0
-# One piece may cover from this many steps, where it starts to save knots,
+# A piece over several steps covers from _FEWEST_STEPS, where it starts to save knots, to
+# _MOST_STEPS, whose values are held at once.
 _FEWEST_STEPS = 4
-# ... to this many, whose values are held at once.
 _MOST_STEPS = 64
 
-_SHARES = (1 - np.cos(np.pi * np.arange(2 * MAX_DEGREE + 1) / (2 * MAX_DEGREE))) / 2
+_FRACTIONS = (1 - np.cos(np.pi * np.arange(2 * MAX_DEGREE + 1) / (2 * MAX_DEGREE))) / 2
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def _within_step(target: Target, start: float, end: float) -> list[Piece]:
 
 
 def _points(start: float, end: float) -> Array:
-    return np.asarray(start + (end * (1 - _BEFORE) - start) * _SHARES)
+    return np.asarray(start + (end * (1 - _BEFORE) - start) * _FRACTIONS)
 
 
 def _one_piece(target: Target, start: float, end: float, stairs: float) -> Piece:

@@ -21,7 +21,7 @@ from convexflow.inputs import Shape, describe
 MAX_HEADER_BYTES = 2**26
 # The deepest nesting of tuples in a label, and the most axes of a point: NumPy's old limit.
 _MAX_DEPTH = 32
-# A time that is a sum may pass the horizon by its rounding, which is less than this share.
+# A time that is a sum may pass the horizon by rounding, so events may be up to (1 + _LATE)·horizon.
 _LATE = 1e-12
 
 _CURVES = [["dual", "primal", "excess", *more] for more in ([], ["u", "v"], ["U"])]

@@ -28,8 +28,8 @@ from convexflow.potentials.base import Potential
 
 __all__ = ["ConvergenceStudy", "convergence_study"]
 
-# The dual distance is about 1 / μ, so by default the flows are this much more accurate than that,
-# within a range that every integrator can reach.
+# The dual distance is about 1 / μ, so the default tol is _MARGIN / max μ, clipped to _TOL_RANGE,
+# which every integrator can attain.
 _MARGIN = 1e-2
 _TOL_RANGE = (1e-8, 1e-6)
 

@@ -16,22 +16,22 @@ from convexflow.sets.description import describe_set
 
 # Gauss's rule on [0, 1].
 _POINTS, _WEIGHTS = (np.array(leggauss(8)) + np.array([[1.0], [0.0]])) / 2
-# A piece is halved until that changes its integral by less than this much of the whole. The
-# absolute value in the loss has kinks, where this many halvings are ample.
+# A piece is halved until its integral changes by ≤ _CHANGE·(the whole integral), at most _HALVINGS
+# times. That is ample at the kinks of the absolute value in the loss.
 _CHANGE = 1e-6
 _HALVINGS = 10
-# The grid may rank the peaks of ‖Δw‖ wrongly, so this many of the highest are refined.
+# The grid may rank the peaks of ‖Δw‖ wrongly, so the highest _PEAKS are all refined.
 _PEAKS = 8
-# Each refinement is 4 times finer, so this many locate a peak to 1e-3 of the grid.
+# Each refinement is 4 times finer, so a peak is located to 4^−_ZOOMS ≈ 1e-3 of the grid.
 _ZOOMS = 5
-# Unit columns are dependent if a singular value is below this share of the largest: M is then
-# singular to rounding.
+# Unit columns are dependent if σ_min ≤ _SINGULAR·σ_max: M is then singular to rounding.
 _SINGULAR = 1e-8
-# Up to this many columns the singular values take seconds. Beyond, a null vector is looked for.
+# Up to _DENSE_COLUMNS columns the singular values take seconds. Beyond, LSQR seeks a null vector.
 _DENSE_COLUMNS = 2000
-# LSQR runs to this residual, which leaves an error of at most 1e-6 if the columns are independent.
+# LSQR solves Bu = Bv to the relative residual _RESIDUAL. If the columns are independent, that
+# leaves an error of at most _RESIDUAL / _SINGULAR = 1e-6.
 _RESIDUAL = 1e-14
-# So a part of a Gaussian vector that is larger than this lies in the null space.
+# So for a Gaussian v, ‖u − v‖∞ > _NULL_PART shows a part in the null space.
 _NULL_PART = 1e-4
 
 # From x on two paths, with a column for each time, to a row of integrands for each time.

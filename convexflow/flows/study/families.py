@@ -20,9 +20,9 @@ from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 from convexflow.sets.description import describe_set
 from convexflow.sets.overrides import followed
 
-# A flow that stands in for the limit has this μ, at which x keeps seven digits.
+# A flow that stands in for the limit has μ = _SHARPEST, at which x keeps seven digits.
 _SHARPEST = 1e9
-# Its μ is kept between these multiples of the largest μ of the study.
+# That μ is clipped to _SHARPER·(the largest μ of the study).
 _SHARPER = (1e3, 1e6)
 # Rounds of alternating projections. One is enough on the orthant, the PSD cone or a bounded set.
 _ROUNDS = 200

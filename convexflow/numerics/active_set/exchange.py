@@ -24,15 +24,15 @@ try:
 except ImportError:
     from convexflow.numerics.active_set.tableau import advance
 
-# The tableau is held as T₀ − UᵀV, and multiplied out after this many pivots.
+# The tableau is held as T₀ − UᵀV, and multiplied out after _DELAY pivots.
 _DELAY = 48
-# One exchange takes at most this many new vertices from the oracle.
+# One exchange takes at most _NEW_VERTICES vertices from the oracle.
 _NEW_VERTICES = 24
-# A way through more simplices than this for each active vertex is left to `Subproblem`.
+# After about _PIVOTS_EACH·(active vertices) pivots, the rest of the way is left to `Subproblem`.
 _PIVOTS_EACH = 20
-# Steps, as shares of the way so far. The second is for when the first passes an event.
+# The oracle is asked at state + t·travel·(heading + _ASIDE·unit direction), for t in _STEPS. The
+# second t is for when the first passes an event. t·_ASIDE must stay above rounding.
 _STEPS = (1e-5, 1e-7)
-# The share of a step that goes aside. It must stay above rounding.
 _ASIDE = 1e-5
 
 

@@ -27,9 +27,9 @@ from convexflow.numerics.linalg.scaling import (
 from convexflow.numerics.tolerances import DOUBTFUL, ROUNDING, SOLVED
 from convexflow.operators import LinearMap, as_csc
 
-# A matrix with at most this share of its entries stored is worth treating as sparse.
+# A matrix with nnz ≤ _SPARSE·rows·columns is worth treating as sparse.
 _SPARSE = 0.1
-# The least share of the largest candidate that a pivot may be.
+# Threshold pivoting: |pivot| ≥ _PIVOT·(the largest entry of a free variable in its row).
 _PIVOT = 0.1
 # Each round removes one link of every chain of copies. Longer chains are left to the solve.
 _COPY_ROUNDS = 4

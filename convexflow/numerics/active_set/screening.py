@@ -13,14 +13,15 @@ from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.tolerances import DOUBTFUL, ROUNDING
 from convexflow.operators import LinearMap, blocks
 
-# A matrix S with at most this many entries (1 MiB) stays in the cache, and is held whole.
+# A matrix S with at most _WHOLE entries (1 MiB) stays in the cache, and is held whole.
 _WHOLE = 2**17
-# Past this many segments a batch saves no more, and a rollback wastes more.
+# Past _LONGEST_BATCH segments a batch saves no more, and a rollback wastes more.
 _LONGEST_BATCH = 64
-# The pool, and the products of a batch, may each hold this many entries (32 MiB) ...
+# The pool, and the products of a batch, may each hold _WORKSPACE entries (32 MiB), or as many bytes
+# as a sparse A if that is more.
 _WORKSPACE = 2**22
-# ... or as many bytes as a sparse A, or this share of a dense A.
-_SHARE = 1 / 12
+# For a dense A they may each hold max(_DENSE_FRACTION·(its entries), _WHOLE).
+_DENSE_FRACTION = 1 / 12
 # A column with no room left is more urgent than any with some, and a rate is at most 1.
 NO_ROOM = 1e-300
 
@@ -39,12 +40,12 @@ class Screen:
             A = system.image[0]
             width = A.shape[1]
             if A.is_dense:
-                budget = max(_SHARE * A.shape[0] * width, _WHOLE)
+                budget = max(_DENSE_FRACTION * A.shape[0] * width, _WHOLE)
             elif A.is_sparse:
                 budget = max(budget, 1.5 * A.matrix.nnz)
         self.longest = int(np.clip(budget / width, 4, _LONGEST_BATCH))
         self.batch = max(4, 3 * self.longest // 4)
-        # The columns that enter in a batch are nearly always among so many of the nearest.
+        # The columns that enter in a batch are nearly always among the `wanted` nearest.
         wanted = max(6 * count**0.5, 5 * self.longest)
         self.capacity = int(np.clip(min(wanted, budget / rows), 32, _WORKSPACE**0.5))
         self.is_whole = count * rows <= _WHOLE or count <= 2 * self.capacity

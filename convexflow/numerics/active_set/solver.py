@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from convexflow.inputs import EPSILON, Array, largest, norm, require_size
+from convexflow.inputs import Array, largest, norm, require_size
 from convexflow.losses import Datafit
 from convexflow.numerics.active_set.equalities import Groups, weighted_equalities
 from convexflow.numerics.active_set.presolve import Reduced, presolve
@@ -15,7 +15,7 @@ from convexflow.numerics.active_set.system import Costs, System, Vertices, compo
 from convexflow.numerics.active_set.walk import Past, Walk
 from convexflow.numerics.claims import Optimum, Query
 from convexflow.numerics.lifting import Lifting
-from convexflow.numerics.tolerances import ROUNDING, SOLVED, STACKED
+from convexflow.numerics.tolerances import ROUNDING, SHORT_SUM, SOLVED, STACKED
 from convexflow.operators import LinearMap
 
 
@@ -138,13 +138,13 @@ class ActiveSet:
             # Only a wrong sign is forgiven relative to the largest entry.
             size = size + (whole if tol else spread.adjoint(sizes))
             leeway = (STACKED if terms is None else SOLVED) * whole
-        least = SOLVED if form.solved else 16 * EPSILON
+        least = SOLVED if form.solved else SHORT_SUM
         return Costs(values, size, max(least, tol)), leeway
 
     def _start(self, w: Array, tol: float, terms: Array | None = None) -> tuple[Start, Vertices]:
         form, groups, vertices = self._form, self._groups, self._vertices()
         costs, leeway = self._costs(w, tol, terms)
-        # An entry of w that is only rounding error must not pull the weights down.
+        # An entry of w that is only rounding error must not lower the weights.
         anchors = np.where(costs.size > leeway, costs.size, 0.0)
         nearest = np.clip(0.0, form.lower, form.upper)
         equalities = weighted_equalities(form, groups, anchors, nearest, 0.0, vertices)[0]

@@ -12,22 +12,22 @@ from scipy.linalg.blas import daxpy, ddot, dnrm2
 from scipy.linalg.lapack import dgeqrf, dpotrs
 
 from convexflow.errors import ConvergenceError
-from convexflow.inputs import EPSILON, Array, Indices, norm
+from convexflow.inputs import Array, Indices, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.system import System
 from convexflow.numerics.linalg.cholesky import changed_by_rank_one
 from convexflow.numerics.linalg.qr import UpdatedQR
-from convexflow.numerics.tolerances import DOUBTFUL, FEASIBLE, SOLVED
+from convexflow.numerics.tolerances import DOUBTFUL, FEASIBLE, FORMULA, SOLVED
 
-# With at most this many equalities, to factor again costs less than to update.
+# With at most _FEW_EQUALITIES equalities, to factor again costs less than to update.
 _FEW_EQUALITIES = 48
-# What is updated is recomputed after this many updates, before their rounding errors add up.
+# What is updated is recomputed after _FRESH updates, before their rounding errors add up.
 _FRESH = 256
-# The remainder is made orthogonal to all columns at least once in this many additions.
+# The remainder is made orthogonal to all columns at least once in _FULL_PASS additions.
 _FULL_PASS = 8
 # Each refinement of the multipliers gains the digits that their condition number leaves.
 _MAX_REFINEMENTS = 4
-# Equalities whose terms are below this share of the fit's would lose as many digits in it.
+# Equalities with terms < _FAINT·(those of the fit) lose digits in it, so they get a refinement.
 _FAINT = 1e-3
 
 # From the goal of the active values to other slots and their values: see `exchange`.
@@ -333,7 +333,7 @@ class Subproblem:
             self.velocity = shifted - more @ Q
             miss = self.velocity[:m] - multipliers
             error, size = dnrm2(miss), self._base + dnrm2(multipliers) + dnrm2(along)
-            if error <= 4 * EPSILON * size:
+            if error <= FORMULA * size:
                 break
         if not error <= FEASIBLE * size:
             raise ConvergenceError("The equalities of this set are too badly conditioned to solve.")

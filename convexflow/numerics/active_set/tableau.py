@@ -10,7 +10,7 @@ from convexflow.inputs import Array, Indices
 
 # A smaller pivot would leave the active columns, which have about unit length, nearly dependent.
 LEAST_PIVOT = 1e-4
-# A weight of 0 is held as this, so that a rate can be divided by it.
+# A weight of 0 is held as TINY, so that a rate can be divided by it.
 TINY = 1e-200
 
 

@@ -30,13 +30,13 @@ from convexflow.numerics.tolerances import (
     SOLVED,
 )
 
-# After this many pivots in a row that gain nothing, ties go by index (Bland's rule).
+# After _PATIENCE pivots in a row that gain nothing, ties go by index (Bland's rule).
 _PATIENCE = 50
-# One time takes a few pivots for each row and column. This many for each means a numerical cycle.
+# One time takes a few pivots for each row and column. _PIVOTS_EACH for each is a numerical cycle.
 _PIVOTS_EACH = 200
 # Inactive vertices that stay at hand, since they often come back and then spare the oracle.
 _SPARE_VERTICES = 144
-# From this many active vertices on, an event takes enough pivots to pay for a tableau.
+# With at least _CROWDED active vertices, an event takes enough pivots to pay for a tableau.
 _CROWDED = 12
 
 

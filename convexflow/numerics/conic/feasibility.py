@@ -14,12 +14,12 @@ from convexflow.numerics.conic.fit import Scaled, maximize
 from convexflow.numerics.conic.form import ConicForm
 from convexflow.numerics.conic.solvers import FINEST
 
-# A member may miss a constraint by this much of its terms: the tolerance of `contains`.
+# A member may violate a constraint by MEMBER_TOL·(its terms): the tolerance of `contains`.
 MEMBER_TOL = 1e-9
-# A certificate may miss Gᵀy = 0 by this much of what it proves. It then rules out each point
-# within the inverse of this, times the size of the constants and of the points that were found.
+# A certificate y needs ‖Gᵀy‖∞·R ≤ _CERTIFICATE_TOL·|⟨h, y⟩|, where R is the size of the constants
+# and of the points that were found. It then rules out each u with ‖u‖₁ < R / _CERTIFICATE_TOL.
 _CERTIFICATE_TOL = 1e-3
-# ⟨h, y⟩ must be below zero by this much of its terms, which rounding of the data cannot explain.
+# It also needs ⟨h, y⟩ < −_SIGNIFICANT·(its terms), which rounding of the data cannot explain.
 _SIGNIFICANT = 1e-12
 
 
@@ -82,7 +82,7 @@ def _violation(form: ConicForm, u: Array, noise: float) -> float:
     """Return how far h − Gu is outside the cones, relative to the terms of each constraint."""
     slack, sizes = form.h - form.G @ u, abs(form.G)
     terms = np.abs(form.h) + sizes @ (np.abs(u) + noise / MEMBER_TOL)
-    # Far out along an asymptote any miss is small beside the terms, so only their rounding counts.
+    # Far out along an asymptote any violation is small beside the terms: only rounding counts.
     terms = np.minimum(terms, np.maximum(largest(form.h), 8 * EPSILON / MEMBER_TOL * terms))
     worst = 0.0
     for cone, rows in form.blocks():

@@ -13,7 +13,7 @@ from convexflow.numerics.conic.form import ConicForm
 from convexflow.numerics.conic.solvers import FAR, FINEST, SOLVERS, Program, Solution
 from convexflow.operators import LinearMap
 
-# An answer this many times larger or smaller than its unit is found again in its own size.
+# An answer of a size outside [unit / _MISFIT, unit·_MISFIT] is found again in its own size.
 _MISFIT = 30.0
 
 

@@ -18,16 +18,16 @@ from convexflow.numerics.conic.interrupts import solve_with_scs
 SOLVERS = ("clarabel", "scs")
 # The least residual that is asked of a solver on data of size 1: it rarely gets below.
 FINEST = 1e-13
-# No answer is more accurate than this, whatever its residuals happen to round to.
-_ROUNDING = 32 * EPSILON
-# A proof of infeasibility or unboundedness must hold this closely.
+# The reported error is at least _LEAST_ERROR, whatever the residuals happen to round to.
+_LEAST_ERROR = 32 * EPSILON
+# The solvers' tolerance for a proof of infeasibility or unboundedness.
 _CERTIFICATE = 1e-10
 # The iterations of SCS when it refines an interior-point answer, which starts close.
 _REFINING = 2000
-# ... and when it works alone: a first-order method needs many from a cold start.
+# The iterations of SCS when it works alone: a first-order method needs many from a cold start.
 _ALONE = 20000
-# A bound further than this is moved in to here, where it still cannot touch an answer of size 1
-# and does not swamp the residuals.
+# A bound hᵢ is capped at FAR·max(‖Gᵢ‖₁, 1), where it still cannot touch an answer of size 1 and
+# does not swamp the residuals.
 FAR = 1e3
 _SCS_ORDER = ("zero", "orthant", "soc", "psd", "exp", "power")
 
@@ -121,7 +121,7 @@ class Program:
         # A large multiplier makes the answer sensitive to its constraint, and a far bound does not.
         primal = largest((self._G @ u + s - h) / np.maximum(np.abs(s), 1.0)) * max(largest(y), 1.0)
         dual = largest(P.data * u + q + self._transpose @ y)
-        return Solution("solved", u, s, y, max(primal, dual, _ROUNDING))
+        return Solution("solved", u, s, y, max(primal, dual, _LEAST_ERROR))
 
     @cached_property
     def _for_clarabel(self) -> tuple[Indices, Any, list[Any], Any]:

@@ -18,12 +18,12 @@ from convexflow.numerics.conic.fit import Fit, Scaled, maximize
 from convexflow.numerics.conic.form import ConicForm
 from convexflow.operators import LinearMap
 
-# Relative to a direction, what is smaller than this is not told from 0: a solver's answer is good
-# to about 1e-13, and less where the problem is badly conditioned.
+# A number below RESOLUTION·(the size of the direction) counts as 0: a solver's answer is good to
+# about 1e-13, and less where the problem is badly conditioned.
 RESOLUTION = 1e-9
-# Parts of a solver's answer to a degenerate problem below this share of it are taken as 0.
+# In a solver's answer to a degenerate problem, parts below _DEGENERATE·(the largest) count as 0.
 _DEGENERATE = 1e-6
-# A set this thin, relative to the constants that bound it, has no interior point.
+# A set has no interior point if its margin's multipliers y have |⟨h, y⟩| ≤ _NO_MARGIN·⟨|h|, |y|⟩.
 _NO_MARGIN = 1e-12
 
 

@@ -20,13 +20,13 @@ from convexflow.numerics.polyhedral.scales import Scales, inverse
 from convexflow.numerics.tolerances import FEASIBLE, SOLVED, STACKED
 from convexflow.operators import LinearMap
 
-# An answer with a backward error up to this is exact: no route would do better by much.
+# An answer with a backward error ≤ EXACT is exact: no route would do better by much.
 EXACT = 1e-11
-# The share of the normwise size that counts as a term. Times `EXACT` it is 45 roundings.
+# _NORMWISE·(the normwise size) counts as a term of each entry. _NORMWISE·EXACT is 45ε.
 _NORMWISE = 1e-3
-# A dense product is the quicker if at least one entry in so many is stored.
+# A dense product is the quicker if rows·columns ≤ max(_DENSE·nnz, _SMALL). Below _SMALL the
+# overhead of a sparse one dominates.
 _DENSE = 8
-# It also is for a matrix of up to so many entries, where the overhead of a sparse one dominates.
 _SMALL = 2**12
 
 
@@ -222,7 +222,7 @@ class Certifier:
             fit = norm(A.apply(x)) - norm(A.column_norms * lost)
             error = max(error, worst_ratio(fit, norm(A.column_norms * spread)))
         gain = w @ x - given.cost @ ray - np.abs(w) @ lost
-        # The ray's own error could buy this much gain.
+        # The ray's own error could give a gain of about error·terms.
         terms = np.abs(w) @ spread + np.abs(given.cost) @ sizes
         return error if gain > max(4 * error, STACKED / 16) * terms else math.inf
 

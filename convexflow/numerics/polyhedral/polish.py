@@ -18,25 +18,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from convexflow.inputs import EPSILON, Array, Mask, largest
+from convexflow.inputs import Array, Mask, largest
 from convexflow.numerics.breakdown import sparse_lu
+from convexflow.numerics.tolerances import SHORT_SUM
 
 # The values of δ, for data of size 1. A smaller one converges along smaller singular values.
 _DAMPINGS = (1e-8, 1e-11, 1e-14)
-# A residual below this, relative to its terms, is rounding. Divided by δ it would be a move.
-_ROUNDING = 16 * EPSILON
-# An error below this is within the rounding of a basis solve. Degenerate pivots would not lower it.
+# A residual ≤ _NOISE·(its terms) is set to 0. Divided by δ, its rounding would be a step.
+_NOISE = SHORT_SUM / 8
+# An error ≤ _CONVERGED is the rounding of a basis solve. Degenerate pivots would not lower it.
 _CONVERGED = 3e-12
-# This share of the largest value counts as a term of every row.
+# _NORMWISE·(the largest value) counts as a term of every row.
 _NORMWISE = 1e-3
-# A solver's answer is wrong on a few bounds. With this many changes the polish is lost.
+# A solver's answer is wrong on a few bounds. After _MAX_FACTORS changes of F the polish is lost.
 _MAX_FACTORS = 400
-# So many changes in a row that gain nothing are a cycle.
+# _PATIENCE changes in a row that lower the error by less than 1% are a cycle.
 _PATIENCE = 60
-# An interior point leaves dozens of variables just short of their bounds, so a first try of so many
-# factors moves them together.
+# An interior point leaves dozens of variables just short of their bounds, so a first try of
+# _PROJECTED_FACTORS factors moves them together.
 _PROJECTED_FACTORS = 10
-# Steps with one factor go on while the error falls by this factor.
+# Steps with one factor go on while error ≤ _PROGRESS·(the error before).
 _PROGRESS = 0.7
 
 
@@ -103,7 +104,7 @@ class _State:
         is_low = self.u - problem.lower <= problem.upper - self.u
         bound = np.where(is_low, problem.lower, problem.upper)
         pushed = np.where(is_low, -self._d, self._d) / self._ratio
-        self.free = np.abs(self.u - bound) > np.maximum(pushed, _ROUNDING * self._floor)
+        self.free = np.abs(self.u - bound) > np.maximum(pushed, SHORT_SUM * self._floor)
         self.u = np.where(self.free, self.u, bound)
 
     def measure(self) -> float:
@@ -148,8 +149,8 @@ class _State:
         A `projected` step puts every variable that would pass a bound on it.
         """
         problem, free, n = self._problem, self.free, len(self._problem.b)
-        d = np.where(np.abs(self._d) > _ROUNDING / 8 * self._terms, self._d, 0.0)[free]
-        miss = np.where(np.abs(self._miss) > _ROUNDING / 8 * self._row_terms, self._miss, 0.0)
+        d = np.where(np.abs(self._d) > _NOISE * self._terms, self._d, 0.0)[free]
+        miss = np.where(np.abs(self._miss) > _NOISE * self._row_terms, self._miss, 0.0)
         solution = factor.solve(np.concatenate([d, np.zeros(n), miss]))
         du, dy = np.zeros(len(free)), -solution[len(d) + n :]
         du[free] = solution[: len(d)]

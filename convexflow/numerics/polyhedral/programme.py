@@ -23,9 +23,9 @@ from convexflow.numerics.polyhedral.scales import Scales
 
 # Each pass of Ruiz's equilibration halves the logarithm of the imbalance.
 _PASSES = 6
-# The solvers work best where the largest variable is about this, and most are near 1.
+# The solvers work best where ‖u‖∞ ≈ _LARGEST, and most variables are near 1.
 _LARGEST = 100.0
-# An answer that misses that size by this factor is found again in its own units.
+# An answer with ‖u‖∞ / _LARGEST outside (1 / _MISFIT, _MISFIT) is found again in its own units.
 _MISFIT = 300.0
 # The least tolerance that HiGHS takes. It is absolute, so the data is scaled to size 1 first.
 _TOLERANCE = 1e-10

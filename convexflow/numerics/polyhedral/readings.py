@@ -20,7 +20,8 @@ from convexflow.numerics.polyhedral.certificates import Certifier
 from convexflow.numerics.polyhedral.scales import Scales
 
 _Method = TypeVar("_Method")
-# Where the columns of A differ in length by more than this, tiny entries are units before noise.
+# If A's longest column is > _MIXED_UNITS·(its shortest), tiny entries are first read as units, and
+# only then as noise.
 _MIXED_UNITS = 1e8
 
 

@@ -9,7 +9,7 @@ from convexflow.inputs import Array, largest
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.linalg.scaling import NOISE, column_peaks, row_peaks
 
-# A bound this many times beyond the next smaller size is first taken to be out of reach.
+# A bound > _FAR·(the next smaller size) is first taken to be inactive.
 _FAR = 1e6
 # Each level of far bounds that turns out to be reached costs a solve, so few are tried.
 _LEVELS = 2

@@ -28,9 +28,9 @@ _T = TypeVar("_T")
 _Method = TypeVar("_Method")
 # A polar block is cut by one inequality for each vertex that matters, and each costs a new solve.
 MAX_CUTS = 5000
-# With more equalities than this after presolve, sparse solvers are faster than dense factors.
+# Sparse solvers are faster than dense factors if equalities − free variables > _MANY_EQUALITIES.
 _MANY_EQUALITIES = 60
-# ... unless a dense A has this many rows for each equality, and would fill the sparse factors.
+# But a dense A with rows ≥ _ROWS_EACH·equalities would fill the sparse factors.
 _ROWS_EACH = 4
 
 

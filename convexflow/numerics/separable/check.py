@@ -25,9 +25,9 @@ from convexflow.operators import LinearMap, blocks
 if TYPE_CHECKING:
     from convexflow.numerics.separable.equations import Equations
 
-# The states between two at which w is taken, on average. More leave too many columns in doubt.
-_STRIDE = 18
-# For an A with up to this many entries, one product with all states is quicker than the bound.
+# On average w is computed at one state in _SPACING. A wider gap leaves too many columns in doubt.
+_SPACING = 18
+# For an A with up to _SMALL entries, one product with all states is quicker than the bound.
 _SMALL = 2**15
 
 
@@ -173,5 +173,5 @@ def _moving(data: Data, batch: Batch, rates: Array, places: Places, at_hand: Mas
 def _anchors(batch: Batch) -> Indices:
     """Return the states at which w is taken. They lie closer where the segments are long."""
     marks = np.sqrt(np.diff(batch.table[:, 2])).cumsum()
-    even = np.arange(0.0, 1.0, _STRIDE / len(batch)) * marks.max(initial=0.0)
+    even = np.arange(0.0, 1.0, _SPACING / len(batch)) * marks.max(initial=0.0)
     return np.unique(np.append(marks.searchsorted(even, side="right"), (0, len(batch))))

@@ -16,7 +16,8 @@ from convexflow.numerics.polyhedral import certificates
 cdef double EPSILON = inputs.EPSILON
 cdef double ROUNDING = tolerances.ROUNDING
 cdef double EXACT = certificates.EXACT
-# A path reads a w within ROUNDING of its terms as zero. This leaves room for its own product.
+# A path reads |w| ≤ ROUNDING·(its terms) as zero. UNSEEN is less, to leave room for its own
+# product.
 cdef double UNSEEN = 0.75 * ROUNDING
 
 

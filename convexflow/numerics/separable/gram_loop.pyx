@@ -22,7 +22,7 @@ from convexflow.numerics import tolerances
 cdef double DOUBTFUL = tolerances.DOUBTFUL
 cdef double TIE = tolerances.TIE
 # The errors of a batch are relative to its first residual, and move w for as long as it lasts. So
-# it ends by this many times the end of its first segment.
+# it ends by the time SPAN·(the end of its first segment).
 cdef double SPAN = 16
 
 cdef enum:
@@ -41,7 +41,7 @@ cdef class GramLoop:
     cdef signed char[::1] place
     cdef double[:, ::1] T, pending
     cdef double[::1] pivots, x, w, u
-    # An x or a rate below this, for a column of length 1, may be noise.
+    # An x or a rate ≤ noise, for a column of length 1, may be rounding error.
     cdef double noise
     cdef int d
     cdef public Py_ssize_t count

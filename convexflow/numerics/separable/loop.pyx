@@ -19,19 +19,19 @@ cdef double DOUBTFUL = tolerances.DOUBTFUL
 cdef double FEASIBLE = tolerances.FEASIBLE
 cdef double TIE = tolerances.TIE
 cdef int PIVOTS_EACH = separable.PIVOTS_EACH
-# A w this near a level, relative to its terms, is on it, as at the start of the careful loop.
+# A w within ON_LEVEL·(its terms) of a level is on it, as at the start of the careful loop.
 cdef double ON_LEVEL = 16 * EPSILON
-# A column this near the span of the active ones, relative to its length, may be in it.
+# A column within DEPENDENT·(its length) of the span of the active ones may be in it.
 cdef double DEPENDENT = 1e-6
-# A second Gram–Schmidt pass follows one that leaves less than this share of a column.
+# A second Gram–Schmidt pass follows if ‖remainder‖ < TWICE_IS_ENOUGH·‖column‖.
 cdef double TWICE_IS_ENOUGH = 0.5
-# `run` returns after reading about this many numbers, a twentieth of a second.
+# `run` returns after reading about SLICE numbers, a twentieth of a second.
 cdef double SLICE = 1e8
 
 cdef enum:
-    # The residual is made orthogonal to Q again after this many pivots, ...
+    # The residual is made orthogonal to Q again after FULL_PASS pivots.
     FULL_PASS = 8
-    # ... and is computed from the data again after this many.
+    # It is computed from the data again after FRESH pivots.
     FRESH = 64
     # What `search` returns in place of a slot.
     NONE = -1

@@ -22,20 +22,21 @@ try:
 except ImportError:
     IS_BUILT = False
 
-# All columns of an A with up to this many entries (16 MiB) are at hand, and none can be missed.
+# All columns of an A with up to _WHOLE entries (16 MiB) are at hand, so none is screened out.
 _WHOLE = 2**21
-# Of a larger dense A this share is at hand, which keeps the memory of a run below half of A's.
-_SHARE = 1 / 12
-# The columns of a sparse A, and its products with a batch, may hold this many entries (32 MiB),
-# or as many bytes as A.
+# Of a larger dense A, _DENSE_FRACTION·(its entries) are at hand, which keeps the memory of a run
+# below half of A's.
+_DENSE_FRACTION = 1 / 12
+# The columns of a sparse A, and its products with a batch, may hold _WORKSPACE entries (32 MiB), or
+# as many bytes as A.
 _WORKSPACE = 2**22
-# Past this many segments a batch saves no more passes over A, and a rollback wastes more.
+# Past _LONGEST_BATCH segments a batch saves no more passes over A, and a rollback wastes more.
 _LONGEST_BATCH = 144
-# The columns that enter in a batch are nearly always among this many times as many of the nearest.
+# The columns that enter in k segments are nearly always among the _COLUMNS_EACH·k nearest.
 _COLUMNS_EACH = 10
-# With fewer columns than this, a start on AᵀA saves less than it takes to set up.
+# With fewer than _GRAM_COLUMNS columns, a start on AᵀA saves less than it takes to set up.
 _GRAM_COLUMNS = 150
-# The loop and its check square lengths, which neither overflows nor underflows in this range.
+# The loop and its check square lengths, which neither overflows nor underflows within _SAFE.
 _SAFE = (1e-60, 1e60)
 
 
@@ -58,7 +59,7 @@ class CompiledWalk:
         self._columns = np.empty((0, n))
         self._at_hand = np.zeros(size, dtype=bool)
         if A.is_dense:
-            budget, self._longest = max(_SHARE * n * size, _WHOLE / 2), _LONGEST_BATCH
+            budget, self._longest = max(_DENSE_FRACTION * n * size, _WHOLE / 2), _LONGEST_BATCH
         else:
             budget = max(_WORKSPACE, 1.5 * A.matrix.nnz)
             self._longest = min(_LONGEST_BATCH, int(budget / size) + 4)

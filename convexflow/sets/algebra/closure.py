@@ -9,7 +9,7 @@ from convexflow.inputs import Array, describe
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.closed_form import unit
 
-# This many random points of a cone add up to one that is well inside it.
+# The sum of _PROBES random points of a cone is well inside it.
 _PROBES = 3
 # Along a curved boundary a step t leaves dom σ by t², which must stay above the face tolerance.
 _STEP = 1e-3

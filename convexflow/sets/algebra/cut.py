@@ -8,6 +8,7 @@ import numpy as np
 from convexflow.caching import cached_property
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics import tolerances
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.linalg.scaling import NOISE
 from convexflow.sets.algebra.base import gives, through
@@ -24,7 +25,7 @@ from convexflow.sets.catalogue.roots import falling_root
 from convexflow.sets.description import FORMULA, SHORTCUT, Rule, describe_set
 
 # A cap of relative height h is √h wide, so only a height at rounding level counts as a touch.
-_TOUCH = 4 * EPSILON
+_TOUCH = tolerances.FORMULA
 
 
 class Cut(Intersection):

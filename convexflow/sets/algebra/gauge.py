@@ -3,16 +3,17 @@
 import math
 
 from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.tolerances import FORMULA
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet
 from convexflow.sets.catalogue.closed_form import inner
 from convexflow.sets.catalogue.roots import falling_root
 
-# A ray that leaves C this soon, relative to the width of C along it, may be tangent at the origin.
+# A ray that leaves C within _GRAZING·σ_C(its direction) may be tangent at the origin.
 _GRAZING = 1e-6
 # Each step at least halves the distance or its slope, and most searches take five.
 _MAX_NEWTON_STEPS = 100
-# The search for a multiplier doubles its stride in log λ up to this, and so spans 10^±110.
-_MAX_STRIDE = 64.0
+# The search for a multiplier doubles its step in log λ up to _MAX_LOG_STEP, and so spans 10^±110.
+_MAX_LOG_STEP = 64.0
 
 
 def exit_point(C: ClosedConvexSet, direction: Array) -> Array | None:
@@ -30,7 +31,7 @@ def exit_point(C: ClosedConvexSet, direction: Array) -> Array | None:
         outward = point - C.project(point)
         distance = norm(outward)
         # A distance that has stopped falling is the error of the projection.
-        if distance <= 4 * EPSILON * length or last / 2 < distance <= POINT_TOL * length:
+        if distance <= FORMULA * length or last / 2 < distance <= POINT_TOL * length:
             return point
         slope = inner(outward, direction) / distance
         if slope <= 0:
@@ -61,7 +62,7 @@ def project_on_polar(C: ClosedConvexSet, x: Array) -> Array:
 
     side = math.copysign(1.0, room(0.0))
     near, stride = 0.0, 1.0
-    while stride <= _MAX_STRIDE and side * room(near + side * stride) > 0:
+    while stride <= _MAX_LOG_STEP and side * room(near + side * stride) > 0:
         near, stride = near + side * stride, 2 * stride
     low, high = sorted((near, near + side * stride))
     return proximal(falling_root(room, low, high, EPSILON))[0]

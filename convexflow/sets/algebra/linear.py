@@ -14,7 +14,8 @@ from convexflow.operators import COPY_LIMIT, LinearMap, as_linear_map
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, scaled_box
 
-# Rows are orthogonal, and lengths equal, up to this: the rounding of a large QR factor.
+# Rows are orthogonal, and lengths equal, up to the relative error _ORTHOGONAL: the rounding of a
+# large QR factor.
 _ORTHOGONAL = 1e-13
 
 

@@ -16,9 +16,9 @@ from convexflow.sets.text import operand, show
 
 # Steps t, relative to the scale of x. Curvature costs t, and the projection's error ε costs ε / t.
 _STEPS = 4.0 ** -np.arange(1, 16)
-# Three orders of extrapolation reach rounding at the largest steps on which a set looks smooth.
+# Three orders of extrapolation attain rounding at the largest steps on which a set looks smooth.
 _ORDERS = 3
-# Estimates that differ by more than this are not worth the projection that checks them.
+# Estimates that differ by _PROMISING or more are not worth the projection that checks them.
 _PROMISING = 1e-4
 
 

@@ -11,19 +11,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from convexflow.inputs import EPSILON, Array, largest
+from convexflow.inputs import Array, largest
+from convexflow.numerics.tolerances import SHORT_SUM
 from convexflow.sets.algebra.linear import Matrix
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box
 
-# Below this many variables the general solver is as fast.
+# With fewer than _LARGE variables the general solver is as fast.
 _LARGE = 100
-# The Gram matrix counts as sparse with up to this many products a variable.
+# The Gram matrix counts as sparse if forming it takes at most _FILL·variables products.
 _FILL = 100
 # With unit columns, a smaller pivot means columns too near dependence for normal equations.
 _LEAST_PIVOT = 1e-8
-# A multiplier or an overshoot this small, relative to its terms, is rounding.
-_ROUNDING = 16 * EPSILON
 
 
 def project_on_image(adjoint: Matrix, C: ClosedConvexSet, x: Array) -> Array | None:
@@ -78,8 +77,8 @@ def _solve(rows: Any, x: Array, cost: Array, lower: Array, upper: Array) -> Arra
             for _ in range(3):
                 u[free] += factor.solve((rows @ (x - rows.T @ u) - cost)[free])
         slope = rows @ (rows.T @ u - x) + cost
-        released = (sides * slope > _ROUNDING * (magnitudes @ np.abs(u) + weight)) & (lower < upper)
-        slack = _ROUNDING * largest(u)
+        released = (sides * slope > SHORT_SUM * (magnitudes @ np.abs(u) + weight)) & (lower < upper)
+        slack = SHORT_SUM * largest(u)
         moves = np.where(u < lower - slack, -1, np.where(u > upper + slack, 1, 0))
         if not (released.any() or moves.any()):
             return np.asarray(np.clip(u, lower, upper))

@@ -6,8 +6,8 @@ from convexflow.inputs import Array, Shape, largest
 from convexflow.numerics.conic.cones import Cone, triangle
 from convexflow.sets.base import ClosedConvexSet
 
-# Squaring singular values up to this many radii leaves a projection ten digits.
-_GRAM_REACH = 1e3
+# Squaring singular values up to _MAX_GRAM_NORM·radius leaves a projection ten digits.
+_MAX_GRAM_NORM = 1e3
 
 
 class Eigenvalues(ClosedConvexSet):
@@ -40,10 +40,10 @@ class SingularBall(ClosedConvexSet):
     def _project(self, x: Array, tol: float) -> Array:
         is_tall = x.shape[0] >= x.shape[1]
         unit = (x if is_tall else x.T) / self._radius
-        if largest(unit) > _GRAM_REACH:
+        if largest(unit) > _MAX_GRAM_NORM:
             return self._C.project(x)
         squares, vectors = np.linalg.eigh(unit.T @ unit)
-        if squares[-1] > _GRAM_REACH**2:
+        if squares[-1] > _MAX_GRAM_NORM**2:
             return self._C.project(x)
         over = vectors[:, squares > 1]
         excess = (unit @ over * (self._radius * (1 - squares[squares > 1] ** -0.5))) @ over.T

@@ -34,8 +34,8 @@ from convexflow.sets.catalogue.simplex import Simplex
 from convexflow.sets.description import Binding, Cost, Description, Rule, describe_set
 from convexflow.sets.text import listing, operand
 
-# With this many terms for each entry of a point, a few calls of `support_point` cost less than a
-# factor of the equalities of all the terms.
+# With terms > _MANY·(the size of a point), a few calls of `support_point` cost less than a factor
+# of the equalities of all the terms.
 _MANY = 10
 
 

@@ -23,9 +23,9 @@ from convexflow.sets.catalogue.closed_form import unit
 from convexflow.sets.description import Rule
 from convexflow.sets.text import show
 
-# A semi-axis shorter than this, relative to the longest, has a square that underflows.
+# A semi-axis ≤ _FLAT·(the longest) counts as 0: the square of that ratio would underflow.
 _FLAT = 1e-150
-# From this many radii away, only the direction of a point moves its projection.
+# Beyond _FAR·(the longest semi-axis), only the direction of a point moves its projection.
 _FAR = 1e200
 
 

@@ -16,7 +16,7 @@ from convexflow.sets.catalogue.closed_form import Cone
 from convexflow.sets.catalogue.empty import Empty
 from convexflow.sets.catalogue.ray import Ray
 
-# Past this ρ, the directions of p(ρ) and n(ρ) are at their limits up to rounding.
+# For |ρ| > _MAX_RATIO, the directions of p(ρ) and n(ρ) are at their limits up to rounding.
 _MAX_RATIO = 1e18
 # A direction in the interior of the cone, whose negative is in the interior of the polar.
 _INSIDE = np.array([-1.0, 0.5, 1.0])

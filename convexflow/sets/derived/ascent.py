@@ -10,19 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from convexflow.errors import ConvergenceError, OracleError, warn_inaccurate
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import Array, norm
 from convexflow.numerics.extrapolation import aitken
 from convexflow.numerics.proximal.cones import Projection
+from convexflow.numerics.tolerances import FORMULA
 
-# A set that reaches this far is unbounded: the squares of larger numbers overflow.
+# A set with points of size INFINITE counts as unbounded: the squares of larger numbers overflow.
 INFINITE = 1e153
-# A projection may well fail this far out, relative to the start. What it showed so far then stands.
+# A projection may well fail at ρ ≥ _TRUSTED·(the first ρ). What it showed so far then stands.
 _TRUSTED = 1e12
-# Below this drift, a move is too near the rounding of x + ρw to be followed any further.
+# A move ≤ _FAINT·ρ is too near the rounding of x + ρw to be followed any further.
 _FAINT = 1e-11
-# A drift this small that keeps changing its direction is the error of an iterative projection.
+# A move ≤ _ERRATIC·ρ that reverses its direction is the error of an iterative projection.
 _ERRATIC = 1e-6
-# Terms that shrink by less than this for each tenfold ρ do not have a finite sum.
+# Terms with next ≥ _DIVERGENT·last, for each tenfold ρ, are taken to have no finite sum.
 _DIVERGENT = 0.97
 # The first step tried, relative to the point nearest to 0.
 _PROBE = 1e6
@@ -65,7 +66,7 @@ def maximize(project: Projection, w: Array, tol: float, farthest: float) -> Supr
         size = move / rho
         steady = steady + 1 if norm(drift - before) <= 0.1 * size else 0
         erratic = size <= _ERRATIC and float(drift @ before) < 0
-        if move <= 4 * EPSILON * (rho + norm(x)) or erratic or (steady and size <= tol):
+        if move <= FORMULA * (rho + norm(x)) or erratic or (steady and size <= tol):
             return _attained(w, _polished(project, w, new, rho))
         x, faint = new, faint + (size <= _FAINT and not steady)
         moves.append(move)

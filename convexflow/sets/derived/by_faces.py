@@ -13,7 +13,7 @@ from convexflow.sets.derived.by_projection import ByProjection
 from convexflow.sets.description import FORMULA, Rule
 from convexflow.sets.failures import no_face_error
 
-# Up to this size, the losses made here have a dense A, which is what a user's routine expects.
+# For size ≤ _DENSE, the losses made here have a dense A, which is what a user's routine expects.
 _DENSE = 1000
 # The weight of the proximal term, relative to ‖A‖²: a round then gains about three digits.
 _PROXIMAL = 1e-3

@@ -14,15 +14,15 @@ from convexflow.sets.derived.by_projection import ByProjection, solved
 from convexflow.sets.description import describe_set
 from convexflow.threads import per_thread
 
-# Equalities that cannot be met to this, relative to their terms, show an empty set.
+# Equalities whose least residual is > _APART·(their terms) show an empty set.
 _APART = 1e-9
-# A projection whose rounding is above this, relative to the set, is done again from nearer by.
-_BLURRED = 1e-11
-# A maximiser is accepted from one solve if its relative error is below this.
+# A projection with an error > max(_PROJECTION_TOL, tol)·(the set's size) is redone from nearer by.
+_PROJECTION_TOL = 1e-11
+# A maximiser is accepted from one solve if its relative error is ≤ max(_ATTAINED, tol).
 _ATTAINED = 1e-10
-# A set is unbounded if it reaches this many times past its largest term.
+# A set counts as unbounded if it extends past _BEYOND·(its largest term).
 _BEYOND = 1e13
-# The projections of the proximal point method may be this rough.
+# The projections of the proximal point method may have a relative error of _FAR_ERROR.
 _FAR_ERROR = 1e-6
 # Each repeat of a projection gains about twelve digits, of the three hundred that floats span.
 _REPEATS = 26
@@ -62,7 +62,7 @@ class ByLifting(ByProjection):
             model = self._distance_model.aimed_at(target)
             found = solved(model, np.zeros(len(x)), tol)
             size = max(norm(found.x), self._size)
-            is_sharp = found.error <= max(_BLURRED, tol) * size
+            is_sharp = found.error <= max(_PROJECTION_TOL, tol) * size
             if is_sharp or not size or norm(target) <= 100 * size:
                 break
             # All the points of the segment from x to its projection have that same projection.

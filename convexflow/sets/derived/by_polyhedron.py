@@ -25,7 +25,7 @@ from convexflow.sets.derived.base import Derivation
 from convexflow.sets.description import Cost, Description, Rule, describe_set
 from convexflow.sets.failures import empty_error, no_face_error, unbounded_error
 
-# From more than this many times its size, the rounding of a point would swamp the set's equalities.
+# Beyond _FARTHEST·(the set's size), the rounding of a point would swamp the set's equalities.
 _FARTHEST = 1e17
 
 

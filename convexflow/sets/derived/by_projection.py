@@ -19,7 +19,7 @@ from convexflow.sets.derived.limit_face import face_at
 from convexflow.sets.description import describe_set
 from convexflow.sets.failures import no_face_error, unbounded_error
 
-# The solver bounds a backward error, so it is asked for this much less than the error wanted in x.
+# The solver bounds a backward error, so it is asked for _MARGIN·(the error wanted in x).
 _MARGIN = 1e-3
 
 

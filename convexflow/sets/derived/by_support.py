@@ -11,6 +11,7 @@ from convexflow.inputs import EPSILON, Array, describe, largest, norm
 from convexflow.losses import Datafit
 from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.hull.wolfe import Objective
+from convexflow.numerics.tolerances import FORMULA, SHORT_SUM
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Singleton
 from convexflow.sets.derived.base import Derivation
@@ -76,7 +77,7 @@ class BySupport(Derivation):
 
         least = max(10 * tol, 1e3 * _blur(self.C))
         near, far = spread(least), spread(min(1e4 * least, 0.1))
-        return near <= 16 * EPSILON * largest(self._extent) or near <= far / 4
+        return near <= SHORT_SUM * largest(self._extent) or near <= far / 4
 
 
 def flat_support_point(C: ClosedConvexSet, w: Array) -> Array:
@@ -116,7 +117,7 @@ class PolytopeFace(_Face):
     def __init__(self, C: ClosedConvexSet, w: Array, tol: float, extent: Array) -> None:
         super().__init__(C, w)
         self._vertex, self._tol = C.support_point(self._w), tol
-        self._rounding = 4 * EPSILON * float(np.vdot(np.abs(self._w), extent))
+        self._rounding = FORMULA * float(np.vdot(np.abs(self._w), extent))
 
     def _support_point(self, w: Array, tol: float) -> Array:
         v, tilt = w / (largest(w) or 1.0), 1.0

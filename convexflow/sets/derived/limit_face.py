@@ -13,16 +13,17 @@ from convexflow.losses import Datafit
 from convexflow.numerics.extrapolation import aitken, richardson_row
 from convexflow.numerics.proximal import Model, ProximalSolver
 from convexflow.numerics.proximal.cones import Projection, extent, flat_projection
+from convexflow.numerics.tolerances import SHORT_SUM
 from convexflow.sets.algebra.base import through
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.catalogue.box import Singleton
 from convexflow.sets.description import FORMULA, Description, Rule, describe_set
 
-# Each ρ is this times the last: a power of two, so that the ratio has no rounding.
+# ρₖ₊₁ = _RATIO·ρₖ: a power of two, so that the ratio has no rounding.
 _RATIO = 4.0
-# Extrapolation removes so many terms in 1/ρ. More would only magnify rounding.
+# Extrapolation removes the first _TERMS powers of 1/ρ. More would only magnify rounding.
 _TERMS = 6
-# An extrapolated point is final at this relative error, which is near rounding.
+# An extrapolated point is final at a relative error ≤ _SHARP, which is near rounding.
 _SHARP = 1e-13
 # The relative error of `project`, below which its derived oracles cannot tell anything.
 _ROUGHNESS = 1e-9
@@ -166,10 +167,10 @@ def _tied(
     for _ in range(12):
         new = project(x + 30 * size * w)
         before, drift, x = drift, (new - x) / (30 * size), new
-        if norm(drift - before) <= 1e-3 * norm(drift) + 16 * EPSILON:
+        if norm(drift - before) <= 1e-3 * norm(drift) + SHORT_SUM:
             break
     else:
         return w, point
-    if not 16 * EPSILON < norm(drift) <= tol * math.sqrt(len(w)):
+    if not SHORT_SUM < norm(drift) <= tol * math.sqrt(len(w)):
         return w, point
     return (w - drift) / norm(w - drift), x

@@ -19,7 +19,7 @@ LAWS = Chapter()
 _FRACTIONS = np.concatenate([[0.0], (np.arange(16) + np.sqrt(0.5)) / 16])
 # The reading from which a flow is restarted.
 _RESTART = 5
-# A rescaled flow has reached its limit when it is this near, relative to the size of w.
+# A rescaled flow is at its limit when their distance is ≤ _NEAR_LIMIT·(the size of w).
 _NEAR_LIMIT = 0.02
 # The μ that are tried in turn, the least stiff first.
 _MUS = (3e2, 3e4, 3e6)

@@ -13,7 +13,7 @@ LAWS = Chapter()
 
 # The μ that are tried, up to where μw still has a few digits of u in μw + u.
 _MUS = 10.0 ** np.arange(1, 13)
-# A limit is reached when the relative error falls to this at one of them.
+# A limit is attained when the relative error is ≤ _NEAR_LIMIT at one of them.
 _NEAR_LIMIT = 0.01
 
 

@@ -12,7 +12,7 @@ from convexflow.testing.subjects.potentials import PotentialSubject
 
 LAWS = Chapter()
 
-# A loop of this many points shows a curl above about an eighth of the curvature.
+# The angles of a loop, enough to show a curl above about an eighth of the curvature.
 _LOOP = np.linspace(0, 2 * np.pi, 24, endpoint=False)
 # The relative steps along which a Moreau envelope is followed, down to where its slope is noise.
 _STEPS = (1e-2, 1e-4, 1e-6, 1e-7)

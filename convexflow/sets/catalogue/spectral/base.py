@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from convexflow.errors import AssumptionError
-from convexflow.inputs import EPSILON, Array, Shape, largest
+from convexflow.inputs import Array, Shape, largest
+from convexflow.numerics.tolerances import SPECTRAL
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.closed_form import ClosedForm
 from convexflow.sets.catalogue.empty import Empty
@@ -16,9 +17,6 @@ from convexflow.sets.failures import no_face_error
 
 # The projection on a subspace, as a sum of signed projections on blocks.
 Subspace = tuple[tuple[int, Block], ...]
-
-# What a difference of projections leaves of a matrix that it should cancel, for each row or column.
-_RESIDUE = 8 * EPSILON
 
 
 class SpectralSet(ClosedForm):
@@ -147,7 +145,7 @@ class SpectralSet(ClosedForm):
 def _part(subspace: Subspace, x: Array) -> Array:
     """Return the projection of `x` on a subspace, which is exactly 0 if it is only rounding."""
     part = sum((sign * block.part(x) for sign, block in subspace), np.zeros_like(x))
-    return part if largest(part) > _RESIDUE * max(x.shape) * largest(x) else np.zeros_like(x)
+    return part if largest(part) > SPECTRAL * max(x.shape) * largest(x) else np.zeros_like(x)
 
 
 def _majorised(core: Any, values: Any, symmetric: bool) -> list[Any]:
