@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import convexflow as cf
-from convexflow.numerics import breakdown
 from convexflow.numerics.active_set import pool, presolve, screening, subproblem, system, walk
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.claims import Infeasible, Unbounded
+from convexflow.numerics.linalg import breakdown
 from convexflow.numerics.polyhedral.programme import Programme
 from convexflow.operators import LinearMap
 from tests.support.polytopes import Cube

@@ -14,9 +14,9 @@ from scipy import linalg, sparse
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices, Mask, require_size
-from convexflow.numerics.breakdown import dense_solve, pivoted_qr, sparse_lu
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.lifting import Block, Lifting
+from convexflow.numerics.linalg.breakdown import dense_solve, pivoted_qr, sparse_lu
 from convexflow.numerics.linalg.scaling import (
     column_peaks,
     damp_outliers,

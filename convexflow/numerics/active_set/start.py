@@ -13,8 +13,8 @@ from scipy import sparse
 from convexflow.inputs import Array, Indices, Mask, largest, norm
 from convexflow.numerics.active_set.system import Costs, System
 from convexflow.numerics.active_set.walk import Walk
-from convexflow.numerics.breakdown import pivoted_qr
 from convexflow.numerics.claims import Infeasible, Unbounded
+from convexflow.numerics.linalg.breakdown import pivoted_qr
 from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.numerics.tolerances import FEASIBLE, SOLVED
 from convexflow.operators import LinearMap

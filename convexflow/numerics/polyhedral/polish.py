@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from convexflow.inputs import Array, Mask, largest
-from convexflow.numerics.breakdown import sparse_lu
+from convexflow.numerics.linalg.breakdown import sparse_lu
 from convexflow.numerics.tolerances import SHORT_SUM
 
 # The values of δ, for data of size 1. A smaller one converges along smaller singular values.

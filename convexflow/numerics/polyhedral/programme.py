@@ -11,10 +11,10 @@ from scipy import sparse
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.active_set.presolve import presolve
-from convexflow.numerics.breakdown import require_finite
 from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded
 from convexflow.numerics.conic.solvers import clarabel_settings, is_infeasible
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.linalg.breakdown import require_finite
 from convexflow.numerics.linalg.scaling import column_peaks, power_of_two, row_peaks, scale_rows
 from convexflow.numerics.polyhedral.certificates import Certifier
 from convexflow.numerics.polyhedral.faces import face_of
