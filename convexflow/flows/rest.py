@@ -11,7 +11,7 @@ from convexflow.flows.no_fit import infimum, warn_of_infimum
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, Mask, norm
-from convexflow.sets.newton import residual_size
+from convexflow.numerics.newton.proximal import residual_size
 
 # x runs off to infinity if ‖x(s)‖ / ‖x(s / 10)‖ is in this range for each of the last three
 # decades of time. With no minimiser it typically grows as √s, and from its start as s or faster.

@@ -15,6 +15,7 @@ import numpy as np
 from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, norm
+from convexflow.numerics.linalg.anderson import secant_weights
 
 Projection = Callable[[Array], Array]
 
@@ -196,11 +197,8 @@ class NearbyProjection:
         steps, changes = np.diff(queries, axis=0), np.diff(answers, axis=0)
         ages = np.linalg.norm(queries - queries[-1], axis=1)
         bends = np.linalg.norm(steps, axis=1) * (ages[1:] + ages[:-1]) / self._reach
-        system = np.vstack([(steps - (1 - t) * changes).T, np.diag(self._noise + bends)])
         residual = answers[-1] + t * (y - answers[-1]) - queries[-1]
-        lengths = np.linalg.norm(system, axis=0)
-        shares = np.linalg.lstsq(system / lengths, np.pad(residual, (0, len(steps))))[0] / lengths
-        move = shares @ changes
+        move = secant_weights(steps - (1 - t) * changes, residual, self._noise + bends) @ changes
         p = answers[-1] + move / max(1.0, norm(move) * _NEAR / self._reach)
         return np.asarray(p + t * (y - p))
 

@@ -16,6 +16,7 @@ import numpy as np
 from convexflow.errors import OracleError
 from convexflow.inputs import EPSILON, Array, largest, require_size
 from convexflow.losses import as_datafit, distance_to
+from convexflow.numerics.newton.search import line_search
 from convexflow.operators import LinearMap
 from convexflow.potentials.description import describe_potential
 from convexflow.potentials.jacobians import Jacobian
@@ -72,7 +73,7 @@ def _implicit_step(h: "Potential", A: LinearMap, b: Array, start: Pair, tau: flo
             excess = v + A.apply(x) - b
             jacobian = _jacobian(h, A, w)
             move = _descent(jacobian.gram(A), excess, tau)
-            length, moved = _line_search(h, A, b, Pair(w, x), jacobian, move, excess, tau)
+            length, moved = _search(h, A, b, Pair(w, x), jacobian, move, excess, tau)
             settled = (np.abs(moved.x - x) <= _SETTLED * np.abs(x)).all()
             w, x, v = moved.w, moved.x, v + length * move / tau
             fitted = A.apply(x)
@@ -96,11 +97,11 @@ def _descent(curvature: Array, excess: Array, tau: float) -> Array:
     return -excess / (largest(curvature) + 1 / tau)
 
 
-def _line_search(
+def _search(
     h: "Potential", A: LinearMap, b: Array, at: Pair, jacobian: Jacobian, move: Array,
     excess: Array, tau: float,
 ) -> tuple[float, Pair]:  # fmt: skip
-    """Find where the slope of the convex dual objective is nearly flat, by bracketing."""
+    """Find where the slope of the convex dual objective is nearly flat."""
     unit = move / (largest(move) or 1.0)
     direction, fitted = A.adjoint(move), A.apply(at.x)
     first = float(unit @ excess)
@@ -109,25 +110,21 @@ def _line_search(
     is_leaving = (jacobian.apply(direction[None])[0] * at.x > 0) & (
         np.abs(at.x) > _SETTLED * largest(at.x)
     )
-    low, high, length, found = 0.0, math.inf, 1.0, at
-    while low * (1 + 1e-12) < length < high:
+    seen = {0.0: at}
+
+    def slope(length: float) -> float:
         w = at.w + length * direction
         x = describe_potential(h).mirror_rows(w[None])[0]
+        seen[length] = Pair(w, x)
         rise = float(unit @ (A.apply(x) - fitted)) if np.isfinite(x).all() else math.nan
-        slope = first + rise + length * float(unit @ move) / tau
         # The mirror map is monotone, so a fall also means a formula used outside its domain.
-        is_outside = not rise >= -noise or (is_leaving & (x * at.x < 0)).any()
-        if is_outside or slope > noise - _FLAT * first:
-            high = length
-        elif slope >= _FLAT * first - noise:
-            return length, Pair(w, x)
-        else:
-            low, found = length, Pair(w, x)
-        if high == math.inf or low == 0:
-            length = low * max(low, 2) if low else high * min(high, 0.5)
-        else:
-            length = math.sqrt(low) * math.sqrt(high) if high > 4 * low else (low + high) / 2
-    return low, found
+        if not rise >= -noise or (is_leaving & (x * at.x < 0)).any():
+            return math.inf
+        return first + rise + length * float(unit @ move) / tau
+
+    flat = noise - _FLAT * first
+    length = line_search(slope, (first, slope(1.0)), (-flat, flat))
+    return length, seen[length]
 
 
 def _first_step(h: "Potential", A: LinearMap, b: Array, pair: Pair) -> float:

@@ -11,50 +11,34 @@ from convexflow.caching import cached_property
 from convexflow.inputs import EPSILON, Array, largest, norm, require_size
 from convexflow.losses.datafit import Datafit, model
 from convexflow.numerics.newton.escape import (
-    STRIDE,
     SUSPECT,
     NoMinimiser,
     has_escape,
     is_escape,
+    is_long,
     is_spent,
     keeps_falling,
 )
-from convexflow.numerics.newton.search import step_length
+from convexflow.numerics.newton.proximal import Trial, next_damping
+from convexflow.numerics.tolerances import SHORT_SUM
 from convexflow.sets.description import describe_set
 
 if TYPE_CHECKING:
     from convexflow.sets.base import ClosedConvexSet
 
-# The floor of the curvature falls to this. A model's target is 1 / √this times the residual.
-LEAST_DAMPING = 1e-6
-# It starts here, and changes by the second factor: down after a whole step, up after a short one.
-_FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 30.0
-# A step is short below this share of the whole.
-_SHORT = 0.3
-# The steps end when the model's residual is the true one to this share of its terms.
-_CONVERGED = 16 * EPSILON
-# ... or when that no longer falls, below this share: the solver of the models is at its limit.
+# The damping of the first model.
+_FIRST_DAMPING = 1e-3
+# The steps end at a relative backward error e ≤ SHORT_SUM, or when e ≤ _STALLED no longer halves:
+# the solver of the models is then at its limit.
 _STALLED = 1e-10
-# Strides in a direction that is nearly flat get this many more steps to lower it.
+# Long steps, as in a direction that is nearly flat, get _PATIENCE more tries to halve e.
 _PATIENCE = 4
-# With no minimiser they end at this share, where the loss is that near to its infimum.
+# With no minimiser they end at e ≤ _NEAR_INFIMUM, where the loss is as near to its infimum.
 _NEAR_INFIMUM = 1e-11
-# Each stride lowers a slope e times, so this many would take it far below rounding.
+# Each long step divides a slope by about 2.7, so _MAX_STEPS would take it far below rounding.
 _MAX_STEPS = 200
-# A residual below this share of that at 0 is near underflow, and counts as 0.
+# A residual with ‖v‖ ≤ _UNDERFLOW·‖∇f(0)‖ is near underflow, and counts as 0.
 _UNDERFLOW = 1e-100
-
-
-def next_damping(damping: float, length: float) -> float:
-    """Return the floor of the curvature after a step of this share of the whole."""
-    if length < _SHORT:
-        return min(damping * _DAMPING_FACTOR, 1.0)
-    return max(damping / _DAMPING_FACTOR, LEAST_DAMPING)
-
-
-def residual_size(loss: Datafit, u: Array, v: Array) -> float:
-    """Return the size of the terms of the residual v at the fitted values u."""
-    return norm(loss.terms.sizes(u, v, np.abs(u) + norm(u) / math.sqrt(len(u))))
 
 
 class Newton:
@@ -108,30 +92,27 @@ class Newton:
         """Return the best point, and the relative change of ∇f for which it is a minimiser."""
         loss, terms = self._loss, self._loss.terms
         u = np.zeros(loss.A.shape[0]) if start is None else start
-        damping, strides, floor = _FIRST_DAMPING, 0, _UNDERFLOW * norm(loss.force)
+        damping, long_steps, floor = _FIRST_DAMPING, 0, _UNDERFLOW * norm(loss.force)
         best, least, last, idle = np.zeros(0), math.inf, None, 0
         for _ in range(_MAX_STEPS):
             v = terms.residual(u)
             metric = terms.metric(u, v, damping)
             x = self._solve(model(loss, metric, u, v))
-            move = (fitted := loss.A.apply(x)) - u
-            # x is the exact minimiser for a loss whose residual there is `pull`.
-            pull, true = v - metric.adjoint(metric.apply(move)), terms.residual(fitted)
-            size = residual_size(loss, fitted, true) + floor
+            trial = Trial(loss, metric, u, v, x)
+            move, size = trial.move, trial.size + floor
             size += norm(loss.force) if self._escapes else 0.0
-            error = norm(true - pull) / (size or 1.0) if size < math.inf else math.inf
+            error = trial.error / (size or 1.0) if size < math.inf else math.inf
             idle = idle + 1 if least / 2 < error <= _STALLED else 0
-            is_stalled = idle > _PATIENCE * (largest(move) >= STRIDE * terms.unit)
+            is_stalled = idle > _PATIENCE * is_long(terms, move)
             if error <= least or not len(best):
                 best, least = x, error
-            is_done = is_stalled or error <= (_NEAR_INFIMUM if self._escapes else _CONVERGED)
-            # The set's part of the objective rises by at most ⟨pull, move⟩ on the way to x.
-            length = 1.0 if is_done else step_length(terms, u, v, move, float(pull @ move))
-            is_stride = largest(length * move) >= STRIDE * terms.unit
-            strides += is_stride
-            if is_stride and last is not None and self._escapes is None:
-                is_due = strides >= SUSPECT or (is_done and strides > 2)
-                if is_due or strides >= SUSPECT / 2:
+            is_done = is_stalled or error <= (_NEAR_INFIMUM if self._escapes else SHORT_SUM)
+            length = 1.0 if is_done else trial.length()
+            was_long = is_long(terms, length * move)
+            long_steps += was_long
+            if was_long and last is not None and self._escapes is None:
+                is_due = long_steps >= SUSPECT or (is_done and long_steps > 2)
+                if is_due or long_steps >= SUSPECT / 2:
                     self._escapes = self._verdict(x, x - last, float(v @ move), is_due)
                 if self._escapes:
                     best, least = x, math.inf
@@ -140,7 +121,7 @@ class Newton:
             if damping == 1 and largest(length * move) <= EPSILON * largest(u):
                 # Even the shortest step is blocked, as by an overflow, and would only be repeated.
                 break
-            if is_stride and length == 1 and last is not None and self._escapes is False:
+            if was_long and length == 1 and last is not None and self._escapes is False:
                 x = self._extended(x, x - last)
                 move = loss.A.apply(x) - u
             u, last, damping = u + length * move, x, next_damping(damping, length)
@@ -156,7 +137,7 @@ class Newton:
         for power in range(_MAX_STEPS):
             trial = C.project((x + 2.0**power * step).reshape(C.shape)).ravel()
             value = terms.value(A.apply(trial)) - self._gain(trial)
-            if not value < least - _CONVERGED * abs(least):
+            if not value < least - SHORT_SUM * abs(least):
                 break
             best, least = trial, value
         return best

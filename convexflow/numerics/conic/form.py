@@ -11,7 +11,7 @@ from convexflow.errors import OracleError
 from convexflow.inputs import Array, Shape
 from convexflow.numerics.conic.cones import Cone
 from convexflow.numerics.conic.leaves import embedded
-from convexflow.numerics.linalg.scaling import row_weights
+from convexflow.numerics.linalg.scaling import peaks_by, row_weights
 
 # The relative error of a rotation that comes from a solver's answer.
 _CANCELLED = 1e-12
@@ -158,17 +158,11 @@ def _balanced(form: ConicForm) -> ConicForm:
         if not cone.is_flat:
             group[rows] = rows.start
     sizes = np.abs(G.data)
-
-    def peaks(values: Array, owner: Any, count: int) -> Array:
-        result = np.zeros(count)
-        np.maximum.at(result, owner, values)
-        return np.where(result > 0, result, 1.0)
-
     # x keeps its units, and so anchors those of the other variables.
     merged = sparse.csc_array((sizes, (group[G.row], G.col)), shape=G.shape)
     is_x = np.arange(form.variables) < form.size
     weights = row_weights(merged, is_x.astype(float))[group]
-    right = np.where(is_x, 1.0, 1 / peaks(sizes * weights[G.row], G.col, form.variables))
-    left = 1 / peaks(sizes * right[G.col], group[G.row], len(group))[group]
+    right = np.where(is_x, 1.0, 1 / peaks_by(G.col, sizes * weights[G.row], form.variables, 1.0))
+    left = 1 / peaks_by(group[G.row], sizes * right[G.col], len(group), 1.0)[group]
     scaled = sparse.csc_array((G.data * left[G.row] * right[G.col], (G.row, G.col)), shape=G.shape)
     return replace(form, G=scaled, h=form.h * left)

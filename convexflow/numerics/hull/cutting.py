@@ -13,12 +13,15 @@ import numpy as np
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.hull.wolfe import Corral, Objective
+from convexflow.numerics.linalg.anderson import secant_weights
 
 # Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
 _PATIENCE = 40
 # The secants that Anderson's method keeps. Each step solves least squares with as many columns.
 _MEMORY = 40
-# Its first step has ‖ΔW‖ ≤ _TURN·‖W‖, so that the first secant is close to a derivative.
+# The ridge on a secant is _RIDGE·max(‖Δdefect‖∞, ‖Δy‖∞), since old secants are nearly dependent.
+_RIDGE = 1e-10
+# The first step has ‖ΔW‖ ≤ _TURN·‖W‖, so that the first secant is close to a derivative.
 _TURN = 1e-4
 # A gap within this many times its typical rounding error may be nothing else.
 _ROUNDINGS = 16
@@ -147,6 +150,6 @@ def _anderson_step(trials: Array, defects: Array) -> Array:
     moves, secants = np.diff(trials, axis=0), np.diff(defects, axis=0)
     spans = np.abs(moves).max(axis=1)
     lengths = np.maximum(np.abs(secants).max(axis=1), np.where(spans > 0, spans, 1.0))
-    weights = np.linalg.lstsq(secants.T / lengths, defects[-1], rcond=1e-10)[0] / lengths
+    weights = secant_weights(secants, defects[-1], _RIDGE * lengths)
     damping = (spans / lengths).min(where=spans > 0, initial=1.0)
     return np.asarray(trials[-1] - weights @ moves + damping * (defects[-1] - weights @ secants))

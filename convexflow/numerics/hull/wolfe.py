@@ -9,11 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import Array, norm
+from convexflow.numerics.hull.weights import ratio_test
 from convexflow.numerics.linalg.qr import UpdatedQR
+from convexflow.numerics.tolerances import ROUNDING
 
-# A new image is in the affine hull of the others if this share of it, or less, sticks out.
-_DEPENDENT = 64 * EPSILON
+# The factor is renewed after _RENEWAL deletions, each of which adds a rounding error to it.
+_RENEWAL = 100
 
 
 class Map(Protocol):
@@ -60,14 +62,20 @@ class Corral:
     """
 
     def __init__(self, objective: Objective, point: Array) -> None:
-        self._objective = objective
         self.points, self.weights = point[None], np.ones(1)
-        self._factor = UpdatedQR(len(objective.b))
-        self._move_to(objective.move(point))
+        self._factor, self._deletions = UpdatedQR(len(objective.b)), 0
+        self.aim(objective)
 
     @property
     def x(self) -> Array:
         return np.asarray(self.points[0] + self.weights[1:] @ (self.points[1:] - self.points[0]))
+
+    def aim(self, objective: Objective) -> None:
+        """Minimise another objective with the same A, on the points in use."""
+        self._objective, self._is_tilted = objective, bool(objective.w.any())
+        self.weights = self.weights / self.weights.sum()
+        self._move_to(objective.move(self.x))
+        self.settle()
 
     def add(self, point: Array) -> None:
         """Bring in a point with ⟨W, point − x⟩ > 0, and minimise again."""
@@ -75,14 +83,14 @@ class Corral:
         while len(self.points):
             image = self._objective.A.apply(point - self.points[0])
             along, remainder, length = self._factor.split(image)
-            if length > _DEPENDENT * norm(image) and len(along) < len(image):
+            if length > ROUNDING * norm(image) and len(along) < len(image):
                 self._factor.append(along, remainder, length)
                 break
             # The point has the image of a combination of the others, and a better tilt: swap.
             weight += self._advance(-_with_first(self._factor.solve(along), 1.0), np.inf)
         self.points = np.concatenate([self.points, point[None]])
-        self.weights = np.append(self.weights, weight)
-        self._settle()
+        self.weights = np.concatenate([self.weights, [weight]])
+        self.settle()
 
     def sensitivity(self, point: Array) -> float:
         """Return how far y moves for a unit change in ⟨W, ·⟩ at the points, `point` among them.
@@ -90,48 +98,49 @@ class Corral:
         It is `inf` unless the image of `point` is in the affine hull of those in use.
         """
         image = self._objective.A.apply(point - self.points[0])
-        if self._factor.split(image)[2] > _DEPENDENT * norm(image):
+        if self._factor.split(image)[2] > ROUNDING * norm(image):
             return np.inf
         return norm(self._factor.solve(np.ones(self._factor.count), transposed=True))
 
-    def _settle(self) -> None:
-        """Go to the minimiser on the affine hull, dropping each point whose weight runs out."""
+    def settle(self) -> None:
+        """Go to the minimiser on the affine hull, dropping each point whose weight runs out.
+
+        A second call is a step of iterative refinement.
+        """
         while len(self.points) > 1:
-            pull = self._factor.solve((self.points[1:] - self.points[0]) @ self.W, transposed=True)
-            change = _with_first(self._factor.solve(pull) / self._objective.tau, 0.0)
-            move = pull @ self._factor.basis
-            fraction = self._advance(change, 1.0)
-            self._move_to(self.y - fraction * move)
-            if fraction == 1.0:
+            factor = self._factor
+            # R⁻ᵀDW for the differences D. With no tilt that is Qᵀy, which needs no solve.
+            if self._is_tilted:
+                along = factor.solve((self.points[1:] - self.points[0]) @ self.W, transposed=True)
+            else:
+                along = factor.basis.dot(self.y)
+            change = _with_first(factor.solve(along) / self._objective.tau, 0.0)
+            move, count = along.dot(factor.basis), len(self.points)
+            self._move_to(self.y - self._advance(change, 1.0) * move)
+            if len(self.points) == count:
                 return
 
     def _advance(self, change: Array, limit: float) -> float:
         """Add to the weights the largest multiple of `change`, up to `limit`, and return it."""
-        room = np.full(len(change), np.inf)
-        with np.errstate(over="ignore"):
-            np.divide(self.weights, -change, out=room, where=change < 0)
-        index = int(room.argmin())
-        fraction = min(float(room[index]), limit)
-        self.weights = np.maximum(self.weights + fraction * change, 0.0)
-        if fraction < limit:
-            self._drop(index)
+        self.weights, fraction, spent = ratio_test(self.weights, change, limit)
+        if spent is None:
+            return fraction
+        self.points = np.concatenate([self.points[:spent], self.points[spent + 1 :]])
+        if spent and self._deletions < _RENEWAL:
+            self._factor.delete(spent - 1)
+            self._deletions += 1
+        elif len(self.points):
+            # The differences get a new origin, and the heaviest point will last the longest.
+            order = np.argsort(-self.weights)
+            self.points, self.weights = self.points[order], self.weights[order]
+            self._factor, self._deletions = UpdatedQR(len(self.y)), 0
+            for point in self.points[1:]:
+                image = self._objective.A.apply(point - self.points[0])
+                self._factor.append(*self._factor.split(image))
         return fraction
 
     def _move_to(self, y: Array) -> None:
         self.y, self.W = y, self._objective.direction(y)
-
-    def _drop(self, index: int) -> None:
-        if index:
-            kept = np.delete(np.arange(len(self.points)), index)
-            self._factor.delete(index - 1)
-        else:
-            # The differences need a new origin, and the heaviest point will last the longest.
-            kept = 1 + np.argsort(-self.weights[1:])
-            self._factor = UpdatedQR(len(self.y))
-            for point in self.points[kept[1:]]:
-                image = self._objective.A.apply(point - self.points[kept[0]])
-                self._factor.append(*self._factor.split(image))
-        self.points, self.weights = self.points[kept], self.weights[kept]
 
 
 def _with_first(others: Array, total: float) -> Array:

@@ -13,8 +13,20 @@ _MEMORY = 10
 _RIDGE = 1e-6
 
 
+def secant_weights(secants: Array, residual: Array, ridge: Array) -> Array:
+    """Return the γ that minimises ‖r − Σ γⱼ·secantsⱼ‖² + Σ (ridgeⱼ·γⱼ)², for a positive ridge."""
+    system = np.vstack([secants.T, np.diag(ridge)])
+    lengths, right = np.abs(system).max(axis=0, initial=0.0), np.zeros(len(system))
+    right[: len(residual)] = residual
+    return np.asarray(np.linalg.lstsq(system / lengths, right)[0] / lengths)
+
+
 class Anderson:
-    """Fit r by the last differences Δr, and move p + r by the same combination of Δ(p + r)."""
+    """Fit r by the last differences Δr, and move p + r by the same combination of Δ(p + r).
+
+    For long vectors and cheap iterations, where `secant_weights` would take most of the time: the
+    Gram matrix gains one row an iteration. That keeps few digits, and cannot end at rounding.
+    """
 
     def __init__(self, size: int) -> None:
         # The differences only propose a move, so single precision does, in units of the first ‖r‖.

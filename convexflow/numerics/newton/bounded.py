@@ -1,7 +1,8 @@
 """The minimum of f(Bp + c) over bounds on p, by Newton's method on the columns in use.
 
 As in Lawson and Hanson's method, a variable on a bound is freed only at the minimum over the
-others. So a column that depends on those in use never joins them.
+others. So a column that depends on those in use never joins them. Unlike in `proximal`,
+no model is minimised over the bounds: a step is one solve with a factor that is kept.
 """
 
 import math
@@ -17,33 +18,34 @@ from convexflow.inputs import EPSILON, Array, Indices, Mask, largest, norm
 from convexflow.losses import Datafit
 from convexflow.losses.terms import Metric
 from convexflow.numerics.newton.escape import (
-    STRIDE,
     SUSPECT,
     NoMinimiser,
     has_escape,
     is_escape,
+    is_long,
     is_spent,
     keeps_falling,
 )
 from convexflow.numerics.newton.search import step_length
+from convexflow.numerics.tolerances import ROUNDING
 
 # The floor of the curvature. It is low, since the line search makes up for a step that is too long.
 _DAMPING = 1e-10
-# A gradient is zero below this many roundings of its terms.
+# For columns of length 1, a gradient is zero at ‖g‖∞ ≤ _ZERO·size, the size of the terms of v.
 _ZERO = 2 * EPSILON
-# ... and it frees a variable, or moves w, only above this many.
-NOISE = 64 * EPSILON
-# The last correction of the residual is at most this share of its terms, or it is no rounding.
+# An entry of g frees a variable, or moves w, only if it is above NOISE·size.
+NOISE = ROUNDING
+# The last correction of v is made only if ‖Δv‖ ≤ _CORRECTION·size. A larger one is no rounding.
 _CORRECTION = 4 * NOISE
-# Cholesky's factor serves down to this pivot, for columns of length 1: it keeps six digits.
+# Cholesky's factor serves if its pivots are ≥ _LEAST_PIVOT, for unit columns: it keeps six digits.
 _LEAST_PIVOT = 1e-5
-# In a QR factor, a column with a smaller pivot depends on the others.
+# In a QR factor, a unit column whose pivot is ≤ _DEPENDENT depends on the others.
 _DEPENDENT = 1e-13
-# A factor is kept for as long as each step cuts the gradient by this much.
+# A factor is kept for as long as each step gives ‖g⁺‖∞ < _CONTRACTION·‖g‖∞.
 _CONTRACTION = 0.03
-# The steps allowed: margins rise by 1 in each until they underflow, and each variable needs some.
+# k variables get _STEPS + _STEPS_EACH·k steps: margins may rise by 1 in each until they underflow.
 _STEPS, _STEPS_EACH = 1000, 50
-# A gradient below this share of that at 0 is near underflow, and has lost its relative accuracy.
+# At size < _UNDERFLOW·‖∇f(0)‖ the gradient is near underflow, and has lost its relative accuracy.
 _UNDERFLOW = 1e-140
 
 
@@ -74,7 +76,7 @@ class BoundedNewton:
         self._lengths = np.sqrt(np.einsum("ij,ij->i", face.rows, face.rows))
         self._magnitudes = np.abs(face.rows)
         self._factor: tuple[Array, Array, Metric] | None = None
-        self._strides, self._is_bounded = 0, False
+        self._long_steps, self._is_bounded = 0, False
         self._floor = _UNDERFLOW * norm(loss.force)
         self._evaluate()
 
@@ -82,10 +84,10 @@ class BoundedNewton:
         """Minimise, or raise `NoMinimiser`."""
         face, last, move = self._face, math.inf, np.zeros(0)
         for _ in range(_STEPS + _STEPS_EACH * len(face.values)):
-            error = largest(self._pull[face.used])
+            error = largest(self._descent[face.used])
             is_stalled = last / 2 < error <= NOISE * self.size
             if error <= _ZERO * self.size or is_stalled or self.size < self._floor:
-                if largest(move) >= STRIDE * self._terms.unit and self._strides > 1:
+                if is_long(self._terms, move) and self._long_steps > 1:
                     self._look_for_ray()
                 if not self._free_more():
                     return self._correct_residual()
@@ -104,7 +106,7 @@ class BoundedNewton:
         if not math.isfinite(self.size):
             raise ConvergenceError(f"The loss overflows on a face.{self._terms.advice}")
         # −∇ℓ, for columns of length 1.
-        self._pull = face.rows @ self.v / np.where(self._lengths > 0, self._lengths, 1.0)
+        self._descent = face.rows @ self.v / np.where(self._lengths > 0, self._lengths, 1.0)
 
     def _correct_residual(self) -> None:
         """Take one more step in v alone, since it is below what p resolves.
@@ -120,9 +122,9 @@ class BoundedNewton:
 
     def _free_more(self) -> bool:
         """Free the variable that gains most, and all that have no bounds. Return if one gains."""
-        face, pull = self._face, self._pull
-        has_room = np.where(pull > 0, face.values < face.upper, face.values > face.lower)
-        gains = np.where(has_room & ~face.used, np.abs(pull), 0.0)
+        face, descent = self._face, self._descent
+        has_room = np.where(descent > 0, face.values < face.upper, face.values > face.lower)
+        gains = np.where(has_room & ~face.used, np.abs(descent), 0.0)
         if largest(gains) <= NOISE * self.size or self.size < self._floor:
             return False
         unbounded = (gains > NOISE * self.size) & np.isinf(face.lower) & np.isinf(face.upper)
@@ -151,7 +153,9 @@ class BoundedNewton:
         used: Indices = np.flatnonzero(self._face.used)
         step = np.zeros(len(self._face.values))
         if len(used):
-            step[used] = dpotrs(triangle, (self._pull * self._lengths)[used] / scales)[0] / scales
+            step[used] = (
+                dpotrs(triangle, (self._descent * self._lengths)[used] / scales)[0] / scales
+            )
         return step, metric
 
     def _step(self) -> Array:
@@ -159,24 +163,24 @@ class BoundedNewton:
         face, terms, step = self._face, self._terms, self._direction()[0]
         ends = np.where(step > 0, face.upper, face.lower)
         times = np.divide(ends - face.values, step, out=np.full(len(step), np.inf), where=step != 0)
-        move, reach = step @ face.rows, float(times.min())
-        length = step_length(terms, self.u, self.v, move, longest=min(reach, 1.0)) if reach else 0.0
-        if largest(length * move) >= STRIDE * terms.unit:
-            self._strides += 1
+        move, room = step @ face.rows, float(times.min())
+        length = step_length(terms, self.u, self.v, move, longest=min(room, 1.0)) if room else 0.0
+        if is_long(terms, length * move):
+            self._long_steps += 1
             self._watch(step, move)
             if self._is_bounded and length == 1:
-                length = self._extended(move, reach)
+                length = self._extended(move, room)
         face.values[:] = np.clip(face.values + length * step, face.lower, face.upper)
         if (stopped := times <= length).any():
             face.values[stopped], face.used[stopped], self._factor = ends[stopped], False, None
         self._evaluate()
         return np.asarray(length * move)
 
-    def _extended(self, move: Array, reach: float) -> float:
+    def _extended(self, move: Array, room: float) -> float:
         """Return a length from 1 up, doubled for as long as the loss falls beyond rounding."""
         length = 1.0
-        while length < reach:
-            trial = min(2 * length, reach)
+        while length < room:
+            trial = min(2 * length, room)
             v = self._terms.residual(self.u + trial * move)
             if not v @ move > NOISE * (np.abs(v) @ np.abs(move)):
                 break
@@ -186,7 +190,7 @@ class BoundedNewton:
     def _watch(self, step: Array, move: Array) -> None:
         """Raise `NoMinimiser` if the point or the step shows a ray, or a search finds one."""
         face, cone = self._face, self._terms.recession
-        if self._is_bounded or self._strides < SUSPECT / 2:
+        if self._is_bounded or self._long_steps < SUSPECT / 2:
             return
         low, high = (np.where(np.isinf(bound), bound, 0.0) for bound in (face.lower, face.upper))
         for ray in (np.clip(face.values, low, high), np.clip(step, low, high)):
@@ -198,7 +202,7 @@ class BoundedNewton:
                 escapes = escapes and keeps_falling(self._terms, self.u, image)
             if escapes:
                 raise NoMinimiser(self._terms.cause)
-        if self._strides >= SUSPECT:
+        if self._long_steps >= SUSPECT:
             self._look_for_ray()
 
     def _look_for_ray(self) -> None:

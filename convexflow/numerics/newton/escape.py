@@ -9,25 +9,25 @@ from scipy import linalg
 from scipy.optimize import nnls
 
 from convexflow.errors import AssumptionError
-from convexflow.inputs import EPSILON, Array, Mask, largest, norm
+from convexflow.inputs import Array, Mask, largest, norm
 from convexflow.losses.terms import Recession, Terms
+from convexflow.numerics.tolerances import FORMULA
 
-# A Newton step strides if it moves a fitted value by this share of the unit.
-STRIDE = 0.3
-# After this many strides a ray is looked for. A fit from a cold start takes fewer.
+# A Newton step is long if ‖Δu‖∞ ≥ _LONG·unit, for the unit of the loss.
+_LONG = 0.3
+# A ray is looked for after SUSPECT long steps. A fit from a cold start takes fewer.
 SUSPECT = 10
-# A ray may miss its inequalities by this share of its largest margin. That is the overlap of two
-# classes below which they count as separable.
+# A ray may violate its inequalities by _OVERLAP·(its largest margin). Two classes that overlap by
+# less count as separable.
 _OVERLAP = 1e-10
-# Singular values and rows below this, for columns of length 1, are rounding.
+# For columns of length 1, a singular value below _NEGLIGIBLE·σ_max is rounding.
 _NEGLIGIBLE = 1e-13
-# With no formula for the rays, a direction is followed for this many times its length.
+# With no formula for the rays, f is compared at u + t·Δu for t = 0, _FAR and 2·_FAR.
 _FAR = 1e4
-# ... once a step lowers the loss by less than this share of the size of its terms.
-_SPENT = 1e-11
-# ... or is this many units long, as where the loss is linear.
-_RUNAWAY = 1e5
-# Lawson and Hanson's method gets this many pivots for each inequality.
+# That is done once a step lowers f by at most _SPENT·unit·‖∇f(0)‖₁, or has ‖Δu‖∞ ≥ _RUNAWAY·unit,
+# as where f is linear.
+_SPENT, _RUNAWAY = 1e-11, 1e5
+# Lawson and Hanson's method gets _PIVOTS_EACH·m pivots for m inequalities.
 _PIVOTS_EACH = 30
 
 
@@ -39,11 +39,21 @@ class NoMinimiser(AssumptionError):
         self.x = x
 
 
+def is_long(terms: Terms, move: Array) -> bool:
+    """Return whether a move of u is long enough to change the slope of f by much of itself."""
+    return largest(move) >= _LONG * terms.unit
+
+
+def margin_and_violation(cone: Recession, move: Array) -> tuple[float, float]:
+    """Return the largest margin of a move of u, and how far the move is outside the cone."""
+    margins = cone.margins @ move
+    return margins.max(initial=0.0), max(-margins.min(initial=0.0), largest(cone.fixed @ move))
+
+
 def is_escape(cone: Recession, move: Array, spread: float) -> bool:
     """Return whether f falls for ever along a move of u, whose terms have the size `spread`."""
-    margins = cone.margins @ move
-    top, miss = margins.max(initial=0.0), max(-margins.min(initial=0.0), largest(cone.fixed @ move))
-    return bool(top > _OVERLAP * spread and miss <= _OVERLAP * top)
+    top, violation = margin_and_violation(cone, move)
+    return bool(top > _OVERLAP * spread and violation <= _OVERLAP * top)
 
 
 def has_escape(cone: Recession, B: Array, rises: Mask, falls: Mask, E: Array | None = None) -> bool:
@@ -84,7 +94,7 @@ def _unit_rows(matrix: Array) -> Array:
 
 
 def is_spent(terms: Terms, force: Array, fall: float, move: Array) -> bool:
-    """Return whether a stride, which lowers the loss by `fall`, shows nothing more to wait for."""
+    """Return whether a long step, which lowers the loss by `fall`, leaves nothing to wait for."""
     is_flat = fall <= _SPENT * terms.unit * float(np.abs(force).sum())
     return is_flat or largest(move) >= _RUNAWAY * terms.unit
 
@@ -94,9 +104,9 @@ def keeps_falling(terms: Terms, u: Array, move: Array, tilt: float = 0.0) -> boo
 
     A loss that is flat beyond a point, as a squared hinge is, has a slope of 0 where it is.
     """
-    if largest(move) < STRIDE * terms.unit or not terms.residual(u) @ move + tilt > 0:
+    if not is_long(terms, move) or not terms.residual(u) @ move + tilt > 0:
         return False
     now, far, farther = (terms.value(u + t * move) - t * tilt for t in (0.0, _FAR, 2 * _FAR))
     # A formula such as log(1 + e^u) − yu cancels, with an error that grows with u.
-    noise = 4 * EPSILON * (abs(now) + _FAR * float(np.abs(terms.residual(0 * u)) @ np.abs(move)))
+    noise = FORMULA * (abs(now) + _FAR * float(np.abs(terms.residual(0 * u)) @ np.abs(move)))
     return bool(far <= now + noise and farther <= far + noise)

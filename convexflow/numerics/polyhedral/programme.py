@@ -15,7 +15,7 @@ from convexflow.numerics.claims import Infeasible, Optimum, Query, Unbounded
 from convexflow.numerics.conic.solvers import clarabel_settings, is_infeasible
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.linalg.breakdown import require_finite
-from convexflow.numerics.linalg.scaling import column_peaks, power_of_two, row_peaks, scale_rows
+from convexflow.numerics.linalg.scaling import equilibrate, power_of_two, row_peaks, scale_rows
 from convexflow.numerics.polyhedral.certificates import Certifier
 from convexflow.numerics.polyhedral.faces import face_of
 from convexflow.numerics.polyhedral.polish import Standard, polish
@@ -42,11 +42,8 @@ class Programme:
         lifting = Lifting(*matrices, form.lower, form.upper, form.cost, form.kept, 0)
         self._lifting, self._scales = lifting, Scales(lifting)
         E, units = lifting.E, np.where(self._scales.variables > 0, self._scales.variables, 1.0)
+        units = equilibrate(E, units, _PASSES, exponent=0.5)[0]
         weights = 1 / power_of_two(row_peaks(E, units))
-        for _ in range(_PASSES):
-            peaks = column_peaks(E, np.abs(E.data) * weights[E.indices]) * units
-            units = units / np.sqrt(np.where(peaks > 0, peaks, 1.0))
-            weights = 1 / power_of_two(row_peaks(E, units))
         self._units, self._weights = power_of_two(units), weights
         self._E = _scaled(E, weights, self._units)
 

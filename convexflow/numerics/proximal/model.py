@@ -13,9 +13,9 @@ from scipy.sparse.linalg import LinearOperator
 from convexflow.caching import cached_property
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
+from convexflow.numerics.linalg.scaling import equilibrate, natural_units
 from convexflow.numerics.nearby import NearbyProjection, Roughness
 from convexflow.numerics.proximal.cones import cone_projection, extent, flat_projection
-from convexflow.numerics.proximal.units import natural_units
 from convexflow.operators import LinearMap
 
 Prox = Callable[[Array, float], Array]
@@ -222,7 +222,7 @@ def lifted_model(lifting: Lifting, A: LinearMap, b: Array) -> Model:
     """Return the model of a lifting, with its variables scaled so that B has like columns."""
     top = composed(A, lifting.L)
     radii = [1.0 if block.kind == "set" else extent(block.atom) for block in lifting.blocks]
-    scales, weights = equilibrate(top.column_norms, lifting, radii)
+    scales, weights = lifting_scales(top.column_norms, lifting, radii)
     stretch = sparse.diags_array(scales)
     E = sparse.csc_array(sparse.diags_array(weights) @ lifting.E @ stretch)
     top = composed(top, stretch)
@@ -257,7 +257,7 @@ def block_prox(block: Block, radius: float, scale: float) -> Prox:
     return lambda y, step: y - cone(y)
 
 
-def equilibrate(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:
+def lifting_scales(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:
     """Return the scales of the variables and the weights of the equalities.
 
     The variables of a block share a scale, but for the height of a cone: it takes the atom's size.
@@ -267,21 +267,9 @@ def equilibrate(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array
         groups[block.span] = block.start
         if block.kind != "set":
             scales[block.span.stop - 1] = 1 / radius if block.kind == "cone" else radius
-    counts = np.maximum(np.bincount(groups, minlength=len(groups)), 1)
-    E = sparse.coo_array(lifting.E)
-    weights = np.ones(E.shape[0])
+    E = sparse.csc_array(lifting.E)
     scales *= natural_units(sparse.vstack([E, top[None]]) @ sparse.diags_array(scales), groups)
-    top = top / (largest(top * scales) or 1.0)
-    for _ in range(_SWEEPS):
-        entries = np.abs(E.data) * scales[E.col]
-        longest = np.zeros(len(weights))
-        np.maximum.at(longest, E.row, entries)
-        weights = 1 / np.where(longest > 0, longest, 1.0)
-        columns = top * scales
-        np.maximum.at(columns, E.col, entries * weights[E.row])
-        means = (np.bincount(groups, columns, len(groups)) / counts)[groups]
-        scales /= np.where(means > 0, means, 1.0)
-    return scales, weights
+    return equilibrate(E, scales, _SWEEPS, groups=groups, top=top / (largest(top * scales) or 1.0))
 
 
 def composed(A: LinearMap, L: Any) -> LinearMap:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from scipy.linalg.blas import dnrm2
 
 from convexflow.inputs import EPSILON, Array
+from convexflow.numerics.newton.search import line_search
 from convexflow.numerics.proximal.model import TINIEST, Model
 
 # Secant pairs kept on top of the last factorisation.
@@ -23,8 +24,8 @@ _POOR = 0.05
 _PATIENCE = 25
 # ... plus the cost of a matrix in calls of the prox, up to this: BFGS alone needs many more.
 _PATIENCE_WITHOUT_MATRIX = 400
-# Bisection narrows a bracket by 1e-9 in this many steps.
-_LINE_STEPS = 30
+# A line search ends at −_UNDERSHOOT ≤ φ′(t) / |φ′(0)| ≤ _OVERSHOOT, or after _LINE_STEPS trials.
+_UNDERSHOOT, _OVERSHOOT, _LINE_STEPS = 0.5, 0.1, 30
 
 
 @dataclass(frozen=True)
@@ -212,31 +213,18 @@ class Line:
         return self._problem.at(self._start.d + t * self._direction, self._start.y + t * self._move)
 
     def search(self, at: Iterate) -> tuple[Iterate, int]:
-        """From t = 1, step to near the minimum by slopes: values would lose half the digits."""
-        size = float(dnrm2(self._start.gradient))
+        """From the iterate at t = 1, go to near the minimum. Return the calls of the prox too."""
+        size, seen = float(dnrm2(self._start.gradient)), {0.0: self._start, 1.0: at}
         unit = self._direction / dnrm2(self._direction)
-        first = float(unit @ self._start.gradient) / size
-        blur = self._problem.noise(self._start) / size
-        low, high, t = (0.0, first), (math.inf, math.inf), 1.0
-        beyond, width = high, math.inf
-        for calls in range(1, _LINE_STEPS):
-            slope = float(unit @ at.gradient) / size
-            if first >= 0 or 0.5 * first - blur <= slope <= -0.1 * first + blur:
-                return at, calls
-            if slope < 0:
-                low = (t, slope)
-            else:
-                beyond, high = high, (t, slope)
-            if high[0] == math.inf:
-                t *= min(first / (first - slope), 100.0) if slope > first else 100.0
-            elif 0 < slope < beyond[1] < math.inf and low[0] < _root(high, beyond) < high[0]:
-                # Past a kink the slope is steep and straight, so two points there give the root.
-                t = _root(high, beyond)
-            else:
-                t = (low[0] + high[0]) / 2 if high[0] - low[0] > width / 2 else _root(low, high)
-            at, width = self.at(t), high[0] - low[0]
-        return at, _LINE_STEPS
 
+        def slope(t: float) -> float:
+            if t not in seen:
+                seen[t] = self.at(t)
+            return float(unit @ seen[t].gradient) / size
 
-def _root(first: tuple[float, float], second: tuple[float, float]) -> float:
-    return first[0] - first[1] * (second[0] - first[0]) / (second[1] - first[1])
+        if (first := slope(0.0)) >= 0:
+            return at, 1
+        noise = self._problem.noise(self._start) / size
+        wanted = _UNDERSHOOT * first - noise, noise - _OVERSHOOT * first
+        t = line_search(slope, (first, slope(1.0)), wanted, _LINE_STEPS)
+        return seen[t], len(seen) - 1

@@ -29,7 +29,7 @@ from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.linalg.anderson import Anderson
 from convexflow.numerics.proximal.cones import extent
-from convexflow.numerics.proximal.model import Piece, block_prox, composed, equilibrate
+from convexflow.numerics.proximal.model import Piece, block_prox, composed, lifting_scales
 from convexflow.numerics.splitting import lag
 from convexflow.numerics.splitting.system import System
 from convexflow.numerics.steps import Step
@@ -112,7 +112,7 @@ class SplittingSolver:
         is_free = np.isinf(lifting.lower) & np.isinf(lifting.upper)
         if prox is None:
             radii = [1.0 if b.kind == "set" else extent(b.atom) for b in lifting.blocks]
-            scales, weights = equilibrate(top, lifting, radii)
+            scales, weights = lifting_scales(top, lifting, radii)
             self._pieces = [
                 Piece(block.span, block_prox(block, radius, float(scales[block.start])))
                 for block, radius in zip(lifting.blocks, radii, strict=True)

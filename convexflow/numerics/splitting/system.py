@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from convexflow.caching import cached_property
-from convexflow.inputs import Array, Indices, norm
+from convexflow.inputs import Array, Indices
+from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.operators import LinearMap
 
 Solve = Callable[[Array], Array]
@@ -75,25 +76,8 @@ class System:
         if self._is_direct:
             return factor(right)
         residual = right - self.apply(c, start)
-        unit = norm(residual)
-        if not unit:
-            return start
-        residual, move = residual / unit, np.zeros(self.order)
-        direction = factor(residual)
-        energy = first = float(residual @ direction)
-        for _ in range(_MOST_STEPS):
-            image = self.apply(c, direction)
-            curvature = float(direction @ image)
-            if curvature <= 0:
-                break
-            move += energy / curvature * direction
-            residual = residual - energy / curvature * image
-            smoothed = factor(residual)
-            last, energy = energy, float(residual @ smoothed)
-            if energy <= _REDUCTION**2 * first:
-                break
-            direction = smoothed + energy / last * direction
-        return start + unit * move
+        product = partial(self.apply, c)
+        return start + conjugate_gradients(product, residual, _REDUCTION, _MOST_STEPS, factor)[0]
 
     def _gram(self, parts: list[LinearMap]) -> tuple[Any, bool]:
         """Return the Gram matrix or a sparse stand-in, padded to the order, and which it is."""

@@ -11,14 +11,15 @@ from convexflow.flows.methods.collocation.scheme import BUTCHER
 from convexflow.inputs import Array, largest
 from convexflow.losses.maps import weighted
 from convexflow.losses.terms import Metric
+from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.operators import LinearMap
 from convexflow.potentials.jacobians import Jacobian
 
-# With more rows in A than this, products with H are cheaper than its eigendecomposition.
+# If A has over _MAX_DENSE rows, products with H are cheaper than its eigendecomposition.
 _MAX_DENSE = 300
-# The fraction of the residual that an iterative solve leaves to the next Newton iteration, and
-# the products that it may take. If they are too few the step is halved, which makes it easier.
-_LEFT = 1e-2
+# An iterative solve ends at ‖r‖ ≤ _REDUCTION·‖G‖, or after _MAX_PRODUCTS products with H. If those
+# are too few the step is halved, which makes the solve easier.
+_REDUCTION = 1e-2
 _MAX_PRODUCTS = 200
 
 
@@ -62,21 +63,15 @@ class NewtonSystem:
         return parts[: len(rows)] + 1j * parts[len(rows) :]
 
     def _iterate(self, shifts: Any, right: Any) -> Any:
-        """Run conjugate gradients for complex symmetric matrices, on all the systems at once."""
-        scale = largest(right) or 1.0
-        solution, residual = np.zeros_like(right), right / scale
-        direction, square = residual, (residual * residual).sum(axis=1, keepdims=True)
-        # The eigenbasis of a is far from orthogonal, so the residual is measured outside it.
-        goal = _LEFT * largest((_BACK @ residual).real)
-        for _ in range(_MAX_PRODUCTS):
-            image = direction + shifts * self._product(direction)
-            length = np.nan_to_num(square / (direction * image).sum(axis=1, keepdims=True))
-            solution, residual = solution + length * direction, residual - length * image
-            if not largest((_BACK @ residual).real) > goal:
-                break
-            previous, square = square, (residual * residual).sum(axis=1, keepdims=True)
-            direction = residual + np.nan_to_num(square / previous) * direction
-        return scale * solution
+        """Solve the complex symmetric systems (I + shift·H)Δ = right, a row for each."""
+        return conjugate_gradients(
+            lambda rows: rows + shifts * self._product(rows),
+            right,
+            _REDUCTION,
+            _MAX_PRODUCTS,
+            # The eigenbasis of a is far from orthogonal, so the residual is measured outside it.
+            measure=lambda residual: largest((_BACK @ residual).real),
+        )[0]
 
 
 class WeightedSystem(NewtonSystem):

@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
-from scipy.optimize import nnls
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.face_ode.groups.span import Span
-from convexflow.inputs import EPSILON, Array, Indices
+from convexflow.inputs import Array, Indices
+from convexflow.numerics.hull.weights import NonNegativeFit
+from convexflow.numerics.tolerances import ROUNDING as ROUNDING
 
-# The rounding of a least-squares residual, relative to its terms.
-ROUNDING = 64 * EPSILON
-# Lawson and Hanson's method rarely takes in a column more than this many times.
+# Lawson and Hanson's method is given _MOST_ENTRIES·k entries for k columns.
 _MOST_ENTRIES = 3
 
 
@@ -79,7 +78,7 @@ class Face:
 def groups_in_use(span: Span, xi: Array, tight: Indices, before: Indices) -> Indices:
     """Return the groups of `tight` that the non-negative fit uses.
 
-    It starts from those in use `before`, and takes in another only if that lowers the misfit by
+    It takes those in use `before` first, and another only if that lowers the misfit by
     more than rounding. So of two equal groups one is used, and it stays the same one.
     """
     if not len(tight):
@@ -87,18 +86,14 @@ def groups_in_use(span: Span, xi: Array, tight: Indices, before: Indices) -> Ind
     normals = Face(span, tight, xi).normals(np.zeros(len(xi)))[1]
     lengths = np.linalg.norm(normals, axis=0)
     normals /= np.where(lengths > 0, lengths, 1.0)
-    used = np.isin(tight, before)
+    fit, was_used = NonNegativeFit(span.target), np.isin(tight, before)
+    used: list[int] = []
     for _ in range(_MOST_ENTRIES * len(tight) + 1):
-        shares = np.zeros(len(tight))
-        if used.any():
-            try:
-                shares[used] = nnls(normals[:, used], span.target)[0]
-            except RuntimeError:
-                break
-        noise = ROUNDING * (1 + shares.sum())
-        used = shares > noise
-        slopes = np.where(used, 0.0, (span.target - normals @ shares) @ normals)
+        slopes, noise = fit.residual @ normals, ROUNDING * (1 + fit.weights.sum())
         if slopes.max() <= noise:
-            return np.asarray(tight[used])
-        used[slopes.argmax()] = True
+            return np.asarray(tight[np.sort(np.array(used, dtype=int)[fit.weights > noise])])
+        preferred = slopes * was_used
+        used.append(int((preferred if preferred.max() > noise else slopes).argmax()))
+        for spent in fit.add(normals[:, used[-1]]):
+            del used[spent]
     raise ConvergenceError("the fit on a face did not settle")

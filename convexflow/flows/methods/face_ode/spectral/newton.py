@@ -17,6 +17,7 @@ from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Split, resplit, split
 from convexflow.flows.methods.face_ode.spectral.tolerances import ROUNDING, Tolerances
 from convexflow.inputs import EPSILON, Array, Indices
+from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.operators import BLOCK_ENTRIES, blocks
 
 # A rank-deficient face leaves X free in some directions. A pull towards the previous X settles
@@ -147,7 +148,7 @@ class Corrector:
 
         Where they turn out dearer than a factorisation, the rest of the phase takes that.
         """
-        data, inverse = self._data, np.zeros(len(slope))
+        data, inverse, measured = self._data, np.zeros(len(slope)), np.empty(len(residual))
         typical = tau * data.typical_column**2 * self._repeats
         inverse[self._upper] = 1 / (curvature + typical)[self._upper]
 
@@ -156,25 +157,19 @@ class Corrector:
                 rest[self._diagonal] -= rest[self._diagonal].mean()
             return inverse * rest
 
-        y, rest = np.zeros(len(slope)), slope
-        direction = precondition(rest)
-        energy = float(rest.dot(direction))
-        enough = _ITERATIVE_TOL**2 * energy
-        for _ in range(self._budget):
-            if energy <= enough:
-                break
-            measured = data.apply(_change(pair, direction))
+        def apply(direction: Array) -> Array:
+            measured[:] = data.apply(_change(pair, direction))
             image = pair.range.T.dot(data.adjoint(tau * measured)).dot(pair.basis).ravel()
-            image += curvature * direction
-            length = energy / direction.dot(image)
-            y += length * direction
-            residual -= length * measured
-            rest -= length * image
-            descent = precondition(rest)
-            energy, before = float(rest.dot(descent)), energy
-            direction = descent + energy / before * direction
+            return np.asarray(image + curvature * direction)
+
+        def on_step(length: float) -> None:
+            residual[:] -= length * measured
+
+        y, is_solved = conjugate_gradients(
+            apply, slope, _ITERATIVE_TOL, self._budget, precondition, on_step=on_step
+        )
         # Any other unfinished solve leaves a drift, so Newton's method goes on or the step is cut.
-        if self._can_factor and not energy <= enough:
+        if self._can_factor and not is_solved:
             self._budget = 0
         return y
 

@@ -13,9 +13,10 @@ from convexflow.losses.quadratic import Quadratic, as_quadratic
 from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.newton.escape import NoMinimiser
+from convexflow.numerics.newton.proximal import LEAST_DAMPING
 from convexflow.numerics.newton.search import step_length
 from convexflow.sets.base import POINT_TOL
-from convexflow.sets.newton import LEAST_DAMPING, Newton
+from convexflow.sets.newton import Newton
 
 # Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
 NOISE = 1e-9

@@ -24,11 +24,12 @@ from convexflow.losses import Datafit
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.active_set.walk import Segment
 from convexflow.numerics.claims import Infeasible, Query, Unbounded
+from convexflow.numerics.newton.proximal import residual_size
 from convexflow.numerics.polyhedral.readings import Reading
 from convexflow.numerics.polyhedral.solver import Solver, plain, presolved, violated_cuts
 from convexflow.numerics.tolerances import SOLVED
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
-from convexflow.sets.newton import Newton, residual_size
+from convexflow.sets.newton import Newton
 
 # The error of the residual after Newton's steps, relative to its terms: that of their solves.
 _RESIDUAL_ERROR = 10 * SOLVED

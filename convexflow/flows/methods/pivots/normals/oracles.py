@@ -10,7 +10,8 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, norm
-from convexflow.numerics.linalg.qr import UpdatedQR
+from convexflow.numerics.hull.wolfe import Corral, Objective
+from convexflow.numerics.linalg.scaling import power_of_two
 from convexflow.numerics.tolerances import ROUNDING
 
 # No probe is longer than this, or shorter than its inverse, so a user's squares stay in range.
@@ -35,8 +36,6 @@ _ALIKE = 16.0
 _LOPSIDED = 1e-6
 # Wolfe's method takes some 5 vertices a dimension on a hard polytope. This is far beyond that.
 _VERTICES_PER_DIMENSION = 200
-# The factor is renewed after this many deletions, each of which adds a rounding error to it.
-_RENEWAL = 100
 
 
 @dataclass(frozen=True)
@@ -123,101 +122,48 @@ class Projections:
 
 
 class Vertices:
-    """A polytope by its support points. Wolfe's method projects, from the vertices it last used.
-
-    Their factor does not depend on the point that is projected: its columns are (v − centre, 1).
-    """
+    """A polytope by its support points. Wolfe's method projects, from the last vertices."""
 
     def __init__(self, support_point: Callable[[Array], Array], start: Array) -> None:
         self._support_point, dimension = support_point, len(start)
-        ends, total = np.zeros((dimension, 2)), np.zeros(dimension)
+        ends = np.zeros((dimension, 2))
         for index, side in np.ndindex(ends.shape):
             vertex = support_point((-1.0) ** side * (np.arange(dimension) == index))
-            ends[index, side], total = abs(vertex[index]), total + vertex
+            ends[index, side] = abs(vertex[index])
         extent, near = ends.max(axis=1), ends.min(axis=1)
         if ((near > 0) & (np.maximum(near, np.abs(start)) < _LOPSIDED * extent)).any():
             raise ConvergenceError("The rounding of its far vertices would hide a near face.")
         top = extent.max() or 1.0
         has_own = (_FLAT * top < extent) & (extent < top / _ALIKE)
-        self.units = np.ldexp(1.0, np.frexp(np.where(has_own, extent, top))[1])
+        self.units = power_of_two(np.where(has_own, extent, top))
         self.sizes: tuple[float, ...] = (norm(extent / self.units) or 1.0,)
-        self._centre = total / (2 * dimension) / self.units
-        self._points, self._weights = [vertex / self.units], np.ones(1)
-        self._renew()
+        self._corral = Corral(Objective.distance_to(start / self.units), vertex / self.units)
 
     def nearest(self, p: Array, size: float) -> Array:
-        self._descend(p, ROUNDING * size)
-        return np.asarray(self._weights @ np.array(self._points) / self._weights.sum())
+        self.separate(p, size)
+        return self._corral.x
 
     def separate(self, p: Array, size: float) -> Halfspace | None:
-        return self._descend(p, ROUNDING * size)
+        corral, noise = self._corral, ROUNDING * size
+        corral.aim(Objective.distance_to(p))
+        length = math.inf
+        for _ in range(_VERTICES_PER_DIMENSION * (len(p) + 1)):
+            # Refinement makes even a short p − x orthogonal to the face, up to its own rounding.
+            before, length = length, norm(corral.y)
+            while noise < length <= before / 2:
+                corral.settle()
+                before, length = length, norm(corral.y)
+            if length <= noise:
+                return None
+            normal = corral.y / length
+            vertex = self._vertex(normal)
+            if normal @ (vertex - corral.points[0]) <= ROUNDING * self.sizes[0] / 4:
+                return Halfspace(_unit(normal), float(normal @ vertex))
+            corral.add(vertex)
+        raise ConvergenceError("A projection from its support points did not end.")
 
     def _vertex(self, direction: Array) -> Array:
         return self._support_point(direction * (self.units.min() / self.units)) / self.units
-
-    def _column(self, vertex: Array) -> tuple[Array, Array, float]:
-        return self._factor.split(np.append(vertex - self._centre, 1.0))
-
-    def _renew(self) -> None:
-        self._factor, self._deletions = UpdatedQR(len(self.units) + 1), 0
-        for vertex in self._points:
-            self._factor.append(*self._column(vertex))
-
-    def _descend(self, p: Array, noise: float) -> Halfspace | None:
-        if self._deletions > _RENEWAL:
-            self._renew()
-        self._weights /= self._weights.sum()
-        gap = p - self._weights @ np.array(self._points)
-        for _ in range(_VERTICES_PER_DIMENSION * (len(p) + 1)):
-            gap = self._settle(gap, noise)
-            if (length := norm(gap)) <= noise:
-                return None
-            normal = gap / length
-            vertex = self._vertex(normal)
-            if normal @ (vertex - self._points[0]) <= ROUNDING * self.sizes[0] / 4:
-                return Halfspace(_unit(normal), float(normal @ vertex))
-            along, remainder, height = self._column(vertex)
-            if len(along) > len(p) or not height:
-                break
-            self._factor.append(along, remainder, height)
-            self._points.append(vertex)
-            self._weights = np.append(self._weights, 0.0)
-        raise ConvergenceError("A projection from its support points did not end.")
-
-    def _settle(self, gap: Array, noise: float) -> Array:
-        """Go to the nearest point of the affine hull, and drop each vertex whose weight runs out.
-
-        The gap p − Σλv is updated and not recomputed, so that even a short one is orthogonal to
-        the face up to its own rounding.
-        """
-        while (before := norm(gap)) > noise:
-            basis, heights = self._factor.basis[:, :-1], self._factor.basis[:, -1]
-            move = basis.dot(gap)
-            move -= heights * (heights.dot(move) / heights.dot(heights))
-            self._weights, share, spent = advance(self._weights, self._factor.solve(move))
-            gap = gap - share * move.dot(basis)
-            if spent is not None:
-                self._factor.delete(spent)
-                del self._points[spent]
-                self._deletions += 1
-            elif norm(gap) > before / 2:
-                break
-        return gap
-
-
-def advance(weights: Array, change: Array) -> tuple[Array, float, int | None]:
-    """Add as much of `change` as keeps the weights non-negative, and drop the one that stops it.
-
-    Return the new weights, the share that was added, and the position that was dropped.
-    """
-    moved = weights + change
-    if moved.min(initial=0.0) >= 0:
-        return moved, 1.0, None
-    falling = np.flatnonzero(moved < 0)
-    shares = weights[falling] / -change[falling]
-    share, spent = float(shares.min()), int(falling[shares.argmin()])
-    moved = np.maximum(weights + share * change, 0.0)
-    return np.concatenate([moved[:spent], moved[spent + 1 :]]), share, spent
 
 
 def _unit(vector: Array) -> Array:

@@ -21,35 +21,38 @@ from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.losses.datafit import Datafit, model
 from convexflow.losses.maps import stacked, weighted
 from convexflow.losses.terms import Metric
-from convexflow.numerics.newton.escape import STRIDE, NoMinimiser, is_escape, keeps_falling
-from convexflow.numerics.newton.search import step_length
+from convexflow.numerics.newton.escape import (
+    NoMinimiser,
+    is_escape,
+    is_long,
+    keeps_falling,
+    margin_and_violation,
+)
+from convexflow.numerics.newton.proximal import Trial, next_damping
 from convexflow.numerics.proximal.model import Model, composed
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
+from convexflow.numerics.tolerances import FORMULA
 from convexflow.operators import COPY_LIMIT, LinearMap
 from convexflow.sets.description import describe_set
-from convexflow.sets.newton import next_damping, residual_size
 
-# The floor of the curvature is at least this. A lower one would slow the inner solver.
+# The damping stays at or above _LEAST_DAMPING. A lower one would slow the inner solver.
 _LEAST_DAMPING = 1e-4
-# The inner solver's cost grows as the cube of the rows, so a model with this many for each column,
-_TALL = 3
-# ... and more than this many in all, is replaced by its triangular factor.
-_FEW_ROWS = 80
-# The curvatures sum to at least this share of the residual that a step resolves, for each unit of
-# u. With less, as on separable data, the rounding of w would throw x out of range.
+# The inner solver's cost grows as the cube of the rows, so a model with over max(_TALL·columns,
+# _FEW_ROWS) rows is replaced by its triangular factor.
+_TALL, _FEW_ROWS = 3, 80
+# The curvatures sum to at least _UNRESOLVED·r / unit, for the least residual r that a step
+# resolves. With less, as on separable data, the rounding of w would throw x out of range.
 _UNRESOLVED = 1e-2
-# W is renewed if the model misses more than this share of the change in the residual.
+# W is renewed if the backward error is above _STALE·‖WᵀWΔu‖, the model's change in the residual.
 _STALE = 0.02
-# Enough strides to take a slope below any accuracy, with some steps to spare.
+# Enough long steps to take a slope below any accuracy, with some to spare.
 _MAX_STEPS = 80
-# A step has no solution if the fitted values are this many times their size at its start,
-_FAR = 1e3
-# ... after this many whole steps that bring the model no nearer to the loss.
-_MOST_LOST = 4
-# x runs off if a solve ends on the last of this many strides,
-_STRIDES = 4
-# ... and no margin falls by more than this share of the largest rise.
-_OVERLAP = 0.05
+# A step has no solution after _MOST_LOST whole Newton steps that do not halve the backward error,
+# and that end with ‖u‖∞ above _FAR times its scale at the start.
+_MOST_LOST, _FAR = 4, 1e3
+# x may be running off if a solve takes at least _LONG_STEPS long steps, and the last one is long
+# and outside the recession cone by less than _OVERLAP·(its largest margin).
+_LONG_STEPS, _OVERLAP = 4, 0.05
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,7 @@ class NewtonStepper:
     def require_fit(self, x: Array) -> None:
         """Raise `NoMinimiser` if the face of this point of a recent step has none.
 
-        That shows in the strides of its solve. Where faces are cones, x itself may be a ray too.
+        That shows in the long steps of its solve. Where faces are cones, x itself may be a ray too.
         """
         is_lost, cone = any(x is other for other in self._runaways), self._terms.recession
         if self._has_conic_faces and not is_lost:
@@ -112,48 +115,44 @@ class NewtonStepper:
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
         loss, terms, u = self._problem.loss, self._terms, self._u
         guess, self._guess = self._guess, None
-        is_stale, strides, last = False, 0, math.inf
-        reach, lost = _FAR * (largest(u) + largest(loss.force) / loss.stiffness + terms.unit), 0
+        is_stale, long_steps, last = False, 0, math.inf
+        far, lost = _FAR * (largest(u) + largest(loss.force) / loss.stiffness + terms.unit), 0
         for _ in range(_MAX_STEPS):
             v = terms.residual(u)
             if is_stale:
                 self._inner = self._linearised(u, v, z, self._damping, accuracy / tau)
             step = self._inner_step(u, v, z, tau, accuracy / 2, guess)
-            move, metric = (fitted := loss.A.apply(step.x)) - u, self._inner.metric
-            change = metric.adjoint(metric.apply(move))
             with np.errstate(all="ignore"):
-                true = terms.residual(fitted)
-                miss, size = norm(true - v + change), residual_size(loss, fitted, true)
-                is_stride = largest(move) >= STRIDE * terms.unit
-                floor = max(accuracy / 2, step.error) / tau + 4 * EPSILON * size
-                is_stalled = is_stale and not is_stride and last / 2 < miss < 100 * floor
-                if miss < math.inf and (miss <= floor or is_stalled):
+                trial = Trial(loss, self._inner.metric, u, v, step.x)
+                error, was_long = trial.error, is_long(terms, trial.move)
+                floor = max(accuracy / 2, step.error) / tau + FORMULA * trial.size
+                is_stalled = is_stale and not was_long and last / 2 < error < 100 * floor
+                if error < math.inf and (error <= floor or is_stalled):
                     break
-                length = step_length(terms, u, v, move, float((v - change) @ move))
+                length = trial.length()
             if is_stale:
-                self._damping = max(next_damping(self._damping, length), _LEAST_DAMPING)
-            lost += length == 1 and largest(fitted) > reach and miss > last / 2
+                self._damping = next_damping(self._damping, length, _LEAST_DAMPING)
+            lost += length == 1 and largest(trial.fitted) > far and error > last / 2
             if lost == _MOST_LOST:
                 # A bounded slope cannot bring back a start that was extrapolated too far.
                 raise ConvergenceError("The implicit step has no solution.")
-            strides += is_stride
-            is_stale, last = not miss <= _STALE * norm(change), miss
-            u, guess = u + length * move, None if step.state is None else (step.z, step.state)
+            long_steps += was_long
+            is_stale, last = not error <= _STALE * norm(trial.change), error
+            u, guess = u + length * trial.move, None if step.state is None else (step.z, step.state)
         else:
             raise ConvergenceError(
                 f"Newton's method did not converge on an implicit step.{terms.advice}"
             )
-        if strides >= _STRIDES and is_stride and self._may_escape(move):
+        if long_steps >= _LONG_STEPS and was_long and self._may_escape(trial.move):
             self._runaways.append(step.x)
-        self._u, state = fitted, np.append([] if step.state is None else step.state, step.x)
-        return Step(step.x, step.z, step.gap, step.error + tau * miss, state)
+        self._u, state = trial.fitted, np.append([] if step.state is None else step.state, step.x)
+        return Step(step.x, step.z, step.gap, step.error + tau * error, state)
 
     def _may_escape(self, move: Array) -> bool:
         if (cone := self._terms.recession) is None:
             return True
-        margins = cone.margins @ move
-        wrong = max(-margins.min(initial=0.0), largest(cone.fixed @ move))
-        return bool(wrong < _OVERLAP * margins.max(initial=0.0))
+        top, violation = margin_and_violation(cone, move)
+        return bool(violation < _OVERLAP * top)
 
     def _inner_step(
         self,
