@@ -8,23 +8,24 @@ The method is our own.
 import numpy as np
 from scipy.linalg import null_space
 
-from convexflow.inputs import EPSILON, Array, largest
+from convexflow.inputs import Array, largest
 from convexflow.losses import as_datafit, distance_to
 from convexflow.numerics.claims import Query
 from convexflow.numerics.hull.wolfe import Corral, Objective
+from convexflow.numerics.tolerances import SHORT_SUM
 from convexflow.sets.algebra.base import Expression
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.derived.by_polyhedron import ByPolyhedron
 from convexflow.sets.derived.registry import derivation
 from convexflow.sets.description import describe_set
 
-# A gap or a multiplier within this many roundings of its terms is zero.
-_ROUNDINGS = 32
-# A piece that was found this many times further out has too much of that place's rounding error.
+# A gap or a multiplier is a difference of two short sums, and is zero within _ZERO·Σ|term|.
+_ZERO = 2 * SHORT_SUM
+# A piece that was found at y₀ has too much rounding error for a y with ‖y₀‖∞ > _FURTHER·‖y‖∞.
 _FURTHER = 8
-# Wolfe's method is given this many vertices for each dimension. Then the set's own projection is.
+# Wolfe's method gets _VERTICES·d vertices in dimension d. Then the set's own projection is used.
 _VERTICES = 20
-# With more variables than this, dense factors of a piece cost more than the solves that they save.
+# Above _MAX_VARIABLES variables, dense factors of a piece cost more than the solves that they save.
 _MAX_VARIABLES = 300
 # For sizes between 1 / _RANGE and _RANGE, no product of two entries leaves the float range.
 _RANGE = 1e100
@@ -107,7 +108,7 @@ class _Simplex:
         """Return whether a move from x towards the vertex comes nearer to y, beyond rounding."""
         normal, edge = y - x, vertex - x
         terms = (np.abs(y) + self._size) @ np.abs(edge) + np.abs(normal) @ self._size
-        return bool(normal @ edge > _ROUNDINGS * EPSILON * terms)
+        return bool(normal @ edge > _ZERO * terms)
 
 
 class _ActiveSet:
@@ -126,9 +127,9 @@ class _ActiveSet:
         moves = null_space(E[:, free]) if len(E) and free.any() else np.eye(free.sum())
         self._L, self._E = L[:, free], E[:, free]
         self._response = moves @ np.linalg.pinv(self._L @ moves)
-        # From y − x to the multipliers of the equalities, and to the pull on each variable.
+        # From y − x to the multipliers of the equalities, and to each variable's reduced gradient.
         multipliers = np.linalg.pinv(self._E.T) @ self._L.T
-        self._pulls = L.T - E.T @ multipliers
+        self._gradients = L.T - E.T @ multipliers
         self._terms = np.abs(L.T).sum(axis=1) + np.abs(E.T).sum(axis=1) * largest(multipliers)
 
     def nearest(self, y: Array) -> Array | None:
@@ -141,11 +142,11 @@ class _ActiveSet:
         if (move < self._room[0]).any() or (move > self._room[1]).any():
             return None
         x: Array = self._x + self._L @ move
-        pulls = self._pulls @ (y - x)
-        noise = _ROUNDINGS * EPSILON * self._terms * (largest(y) + largest(x))
-        if (pulls > noise)[self._may_rise].any() or (pulls < -noise)[self._may_fall].any():
+        gradients = self._gradients @ (y - x)
+        noise = _ZERO * self._terms * (largest(y) + largest(x))
+        if (gradients > noise)[self._may_rise].any() or (gradients < -noise)[self._may_fall].any():
             return None
-        drift = _ROUNDINGS * EPSILON * np.abs(self._E).sum(axis=1) * largest(move)
+        drift = _ZERO * np.abs(self._E).sum(axis=1) * largest(move)
         return None if (np.abs(self._E @ move) > drift).any() else x
 
     def moved_to(self, y: Array) -> "_ActiveSet":

@@ -24,13 +24,13 @@ from convexflow.potentials.jacobians import Jacobian
 if TYPE_CHECKING:
     from convexflow.potentials.base import Potential
 
-# A Newton step that changes each entry of x by less than this fraction leaves only rounding.
+# A Newton step with |Δxⱼ| ≤ _SETTLED·|xⱼ| for all j leaves only rounding.
 _SETTLED = 1e-10
-# Below this relative residual the iteration is in the region where it converges fast.
+# At a relative residual below _SMALL, the iteration is in the region where it converges fast.
 _SMALL = 1e-4
-# There, this many steps in a row that do not lower the residual mean that it is rounding.
+# In that region, a residual that does not fall in _PATIENCE steps in a row is rounding.
 _PATIENCE = 6
-# Further out, Newton's method may take one such step for each exponential that overshoots.
+# Outside it the limit is _FAR_PATIENCE: each exponential that overshoots may take one such step.
 _FAR_PATIENCE = 60
 # The line search stops at |φ'(t)| ≤ _FLAT·|φ'(0)|, for the dual objective φ along the step.
 _FLAT = 0.1

@@ -15,16 +15,17 @@ from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.hull.wolfe import Corral, Objective
 from convexflow.numerics.linalg.anderson import secant_weights
 
-# Give up when the gap has not halved in this many oracle calls, plus as many for each point in use.
+# With k points in use, the cuts end when the gap has not halved in _PATIENCE·(k + 1) oracle calls.
 _PATIENCE = 40
-# The secants that Anderson's method keeps. Each step solves least squares with as many columns.
+# Anderson's method keeps _MEMORY secants. Each step solves least squares with as many columns.
 _MEMORY = 40
 # The ridge on a secant is _RIDGE·max(‖Δdefect‖∞, ‖Δy‖∞), since old secants are nearly dependent.
 _RIDGE = 1e-10
 # The first step has ‖ΔW‖ ≤ _TURN·‖W‖, so that the first secant is close to a derivative.
 _TURN = 1e-4
-# A gap within this many times its typical rounding error may be nothing else.
-_ROUNDINGS = 16
+# In dimension d, a gap below floor = _MARGIN·√d·(its typical rounding error) may be all rounding.
+# An answer with gap ≤ _MARGIN·floor counts as converged.
+_MARGIN = 16
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,11 @@ class CuttingPlanes:
     set, but ‖y − y*‖² ≤ τ·gap certifies only an error of √ε. Where σ is smooth, x is a fixed
     point of x ↦ oracle(W), and Anderson's method finds it to rounding.
 
-    `oracle` maps a flat direction to a flat support point, with the relative error `blur`.
+    `oracle` maps a flat direction to a flat support point, with the relative error `precision`.
     """
 
-    def __init__(self, oracle: Callable[[Array], Array], blur: float = EPSILON) -> None:
-        self._oracle, self._blur = oracle, blur
+    def __init__(self, oracle: Callable[[Array], Array], precision: float = EPSILON) -> None:
+        self._oracle, self._precision = oracle, precision
         self._points = np.empty((0, 0))
 
     def remember(self, *points: Array) -> None:
@@ -99,14 +100,16 @@ class CuttingPlanes:
                 self._points = point[None]
                 return Answer(point, corral.y, 0.0, defect, True)
             gap = max(float(W @ (point - x)), 0.0)
-            noise = self._blur * norm((np.abs(W) + np.abs(w)) * (np.abs(point) + np.abs(x))) / 4
-            floor = _ROUNDINGS * math.sqrt(len(x)) * noise
+            noise = (
+                self._precision * norm((np.abs(W) + np.abs(w)) * (np.abs(point) + np.abs(x))) / 4
+            )
+            floor = _MARGIN * math.sqrt(len(x)) * noise
             # Monotonicity of ∂σ gives ‖y − y*‖² ≤ τ·gap. On a flat face the error is linear in it.
             error = min(math.sqrt(tau * max(gap, noise)), math.inf if tilted else norm(corral.y))
             if gap < floor:
                 error, hidden = min(error, floor * corral.sensitivity(point)), hidden + 1
             if error < best.error:
-                converged = error <= accuracy or gap <= _ROUNDINGS * floor
+                converged = error <= accuracy or gap <= _MARGIN * floor
                 best, self._points = Answer(x, corral.y, gap, error, converged), corral.points
             if error <= accuracy or gap <= noise or hidden > len(corral.points):
                 break
@@ -121,7 +124,7 @@ class CuttingPlanes:
         """Solve y = τ(b − A·oracle(W)). The defect of that equation bounds the error of y."""
         trials: list[Array] = []
         defects: list[Array] = []
-        memory, best, misses = min(len(y), _MEMORY), None, 0
+        memory, best, idle = min(len(y), _MEMORY), None, 0
         rounding = EPSILON * objective.tau * norm(objective.b)
         while True:
             W = objective.direction(y)
@@ -129,10 +132,10 @@ class CuttingPlanes:
             defect = objective.move(x) - y
             trials, defects = [*trials[-memory:], y], [*defects[-memory:], defect]
             error = norm(defect)
-            misses = 0 if best is None or error < 0.7 * best.error else misses + 1
+            idle = 0 if best is None or error < 0.7 * best.error else idle + 1
             if best is None or error < best.error:
                 best = Answer(x, y, 0.0, error, error <= max(accuracy, rounding))
-            if best.converged or misses > memory + 1:
+            if best.converged or idle > memory + 1:
                 return best
             if len(trials) > 1:
                 y = _anderson_step(np.array(trials), np.array(defects))

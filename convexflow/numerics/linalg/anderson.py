@@ -7,9 +7,9 @@ from scipy.linalg.lapack import dposv
 
 from convexflow.inputs import Array
 
-# The differences that are kept. More cost a pass over memory each, and gain little.
+# `Anderson` keeps _MEMORY differences. More cost a pass over memory each, and gain little.
 _MEMORY = 10
-# The ridge on the normal equations, relative to their trace: old differences are nearly dependent.
+# Its normal equations get the ridge _RIDGE·(trace + ‖r‖²): old differences are nearly dependent.
 _RIDGE = 1e-6
 
 
@@ -24,8 +24,8 @@ def secant_weights(secants: Array, residual: Array, ridge: Array) -> Array:
 class Anderson:
     """Fit r by the last differences Δr, and move p + r by the same combination of Δ(p + r).
 
-    For long vectors and cheap iterations, where `secant_weights` would take most of the time: the
-    Gram matrix gains one row an iteration. That keeps few digits, and cannot end at rounding.
+    It solves normal equations that gain one row an iteration, and keeps only a few digits. With
+    `secant_weights` in their place, splitting takes twice as long on a picture of 32×32.
     """
 
     def __init__(self, size: int) -> None:

@@ -5,7 +5,7 @@ from scipy.linalg.lapack import dtrtrs
 
 from convexflow.inputs import Array
 
-# A downdate that leaves less than this share of the determinant loses too many digits.
+# A downdate with det(new) / det(old) ≤ _LEAST_LEFT loses too many digits.
 _LEAST_LEFT = 1e-3
 
 

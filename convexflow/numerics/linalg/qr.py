@@ -11,9 +11,9 @@ from scipy.linalg.lapack import dtrtri, dtrtrs
 
 from convexflow.inputs import Array, require_size
 
-# Gram–Schmidt is repeated when it cancels more than this share of a column's length.
+# Gram–Schmidt is repeated if ‖remainder‖ < _TWICE_IS_ENOUGH·‖column‖.
 _TWICE_IS_ENOUGH = 0.5
-# OpenBLAS inverts a triangle up to this order on one thread.
+# OpenBLAS inverts a triangle of order ≤ _UNTHREADED on one thread.
 _UNTHREADED = 64
 
 

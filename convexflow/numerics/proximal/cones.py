@@ -11,13 +11,13 @@ from convexflow.numerics.nearby import NearbyProjection, Roughness
 
 Projection = Callable[[Array], Array]
 
-# A user's projection is trusted this far from the set, in units of the set's size.
+# A user's projection is trusted up to _FAR·(the size of the set) away from it.
 _FAR = 1e8
-# A set that reaches past this many times its distance from 0 (or past this) counts as unbounded.
+# A set counts as unbounded if it extends past _LARGEST_EXTENT·(its distance from 0, or 1 if none).
 _LARGEST_EXTENT = 1e36
-# Secant steps that have not converged by then give way to a bracket.
+# After _SECANT_STEPS secant steps that have not converged, the root is bracketed.
 _SECANT_STEPS = 6
-# Where no tol is given, a projection that iterates is used as in a flow at this tol.
+# Where no tol is given, a projection that iterates is used as in a flow with tol = _USUAL_TOL.
 _USUAL_TOL = 1e-5
 
 
@@ -53,11 +53,11 @@ def extent(atom: Atom) -> float:
     nearest = norm(project(np.zeros(atom.size)))
     direction = np.random.default_rng(0).standard_normal(atom.size)
     direction /= norm(direction)
-    reach = start = nearest or 1.0
-    while reach <= _LARGEST_EXTENT * start:
-        reach *= 1e3
-        found = max(norm(project(sign * reach * direction)) for sign in (1, -1))
-        if found <= 1e-2 * reach:
+    distance = start = nearest or 1.0
+    while distance <= _LARGEST_EXTENT * start:
+        distance *= 1e3
+        found = max(norm(project(sign * distance * direction)) for sign in (1, -1))
+        if found <= 1e-2 * distance:
             return found or 1.0
     return start
 

@@ -18,19 +18,21 @@ from convexflow.numerics.proximal.model import TINIEST, Model
 from convexflow.numerics.proximal.newton import Iterate, Newton
 from convexflow.numerics.proximal.solver import ProximalSolver, Solution
 
-# y is this share of the set's size away from it. Dykstra's iterations grow in proportion.
+# t is chosen for ‖y − x‖ ≤ _DISTANCE·size. Dykstra's iterations grow with the distance from the
+# set.
 _DISTANCE = 0.3
-# With ‖B‖ = 1, this t keeps the eigenvalues of Q within [½, 1].
+# With ‖B‖ = 1, t ≤ _LONGEST_STEP keeps the eigenvalues of Q within [½, 1].
 _LONGEST_STEP = 0.5
-# A solve is repeated if its answer calls for a t that is this many times longer.
+# A solve is repeated if its answer calls for a step longer than _MISFIT·t.
 _MISFIT = 3.0
-# Each repeat shortens the gradient by that factor or more, and most by many digits.
+# There are at most _ROUNDS solves. Each divides ‖∇f‖ by _MISFIT or more, and most by far more.
 _ROUNDS = 12
-# The Jacobian is formed up to this many entries of x, where it takes 8 MB.
+# The Jacobian is formed for up to _DENSE_ENTRIES entries of x, where it takes 8 MB.
 _DENSE_ENTRIES = 1000
-# On a flat face the Hessian may be singular, so this share of diag(BᵀB) is added.
+# On a flat face the Hessian may be singular, so _RIDGE·diag(BᵀB) is added.
 _RIDGE = 1e-3
-# Differences are this share of √(error·size) long: a kink is often near, and spoils longer ones.
+# Differences have the length _DIFFERENCE·√(error·size): a kink is often near, and spoils longer
+# ones.
 _DIFFERENCE = 0.3
 
 

@@ -20,21 +20,21 @@ from convexflow.operators import LinearMap
 
 Prox = Callable[[Array, float], Array]
 
-# B is held dense up to this many entries (32 MiB).
+# B is held dense up to _DENSE_ENTRIES entries (32 MiB).
 _DENSE_ENTRIES = 2**22
-# Newton's matrix is formed up to this many rows m, where its m³ / 3 flops reach 1e9.
+# Newton's matrix is formed for m ≤ _DENSE_ROWS rows, where its m³ / 3 flops come to 1e9.
 _DENSE_ROWS = 1500
-# A column this much shorter than the longest holds only rounding errors.
+# A column with ‖Bⱼ‖ ≤ _NULL_COLUMN·max‖Bₖ‖ holds only rounding errors.
 _NULL_COLUMN = 1e-14
 # The error of a prox is probed with steps of _PROBE·‖u‖, over which a curve bends by only _PROBE².
 _PROBE = 1e-7
-# A second difference above this share of ‖y‖ is a kink, and not the error of the prox.
+# The error of a prox is taken to be at most _ROUGHEST·‖y‖. A larger second difference is a kink.
 _ROUGHEST = 1e-6
-# Rounding is up to this many times its estimate.
-_ROUNDINGS = 30.0
-# The error of a projection that iterates is up to this many times what was measured.
-_MEASURED_ERRORS = 5.0
-# Steps and differences on a smaller scale would underflow.
+# The true error may be _MARGIN·noise, where noise is an estimate of rounding.
+_MARGIN = 30.0
+# It may be _MEASURED_MARGIN·noise, where noise was measured on a projection that iterates.
+_MEASURED_MARGIN = 5.0
+# Steps and differences on a scale below TINIEST would underflow.
 TINIEST = 1e-250
 # Equilibration only has to find the orders of magnitude.
 _SWEEPS = 4
@@ -115,8 +115,8 @@ class Model:
 
     @property
     def margin(self) -> float:
-        """A gradient within this many times its estimated error may be all error."""
-        return _ROUNDINGS if self.rough is None else _MEASURED_ERRORS
+        """A gradient g with ‖g‖ ≤ margin·noise may be all error."""
+        return _MARGIN if self.rough is None else _MEASURED_MARGIN
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""

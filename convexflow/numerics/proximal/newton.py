@@ -15,14 +15,15 @@ from scipy.linalg.blas import dnrm2
 from convexflow.inputs import EPSILON, Array
 from convexflow.numerics.newton.search import line_search
 from convexflow.numerics.proximal.model import TINIEST, Model
+from convexflow.numerics.tolerances import FORMULA
 
-# Secant pairs kept on top of the last factorisation.
+# BFGS keeps _MEMORY secant pairs on top of the last factorisation.
 _MEMORY = 30
-# An iteration that leaves more of the gradient than this counts towards a new factorisation.
+# An iteration with ‖g⁺‖ > _POOR·‖g‖, for the gradient g, counts towards a new factorisation.
 _POOR = 0.05
-# Give up after so many iterations that do not halve the gradient.
+# A solve ends when ‖g‖ has not halved in _PATIENCE + min(cost, _PATIENCE_WITHOUT_MATRIX)
+# iterations, for the cost of a matrix in calls of the prox: BFGS alone needs many more.
 _PATIENCE = 25
-# ... plus the cost of a matrix in calls of the prox, up to this: BFGS alone needs many more.
 _PATIENCE_WITHOUT_MATRIX = 400
 # A line search ends at −_UNDERSHOOT ≤ φ′(t) / |φ′(0)| ≤ _OVERSHOOT, or after _LINE_STEPS trials.
 _UNDERSHOOT, _OVERSHOOT, _LINE_STEPS = 0.5, 0.1, 30
@@ -152,10 +153,10 @@ class Newton:
         """Return the next iterate, and the calls of the prox that it took."""
         line = self._line(problem, at, size)
         full = line.at(1.0)
-        missed = float(dnrm2(full.gradient))
-        if missed > size and problem.model.pieces and self._curvature is not None:
+        after = float(dnrm2(full.gradient))
+        if after > size and problem.model.pieces and self._curvature is not None:
             # A long step leaves a curved valley, and a second one with the same matrix returns.
-            new = self._line(problem, full, missed).at(1.0)
+            new = self._line(problem, full, after).at(1.0)
             if dnrm2(new.gradient) <= least / 2:
                 return new, 2
         new, calls = line.search(full)
@@ -193,7 +194,7 @@ class Newton:
 
 def _cholesky(matrix: Array, compliance: Array) -> Array:
     """Factor matrix + diag(compliance), with what more on the diagonal its rounding calls for."""
-    diagonal, room = matrix.diagonal().copy(), 4 * EPSILON
+    diagonal, room = matrix.diagonal().copy(), FORMULA
     while True:
         np.fill_diagonal(matrix, diagonal * (1 + room) + compliance)
         factor, failed = lapack.dpotrf(matrix)

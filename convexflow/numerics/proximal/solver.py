@@ -17,34 +17,34 @@ from scipy.linalg.blas import dnrm2
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.model import Model
 from convexflow.numerics.proximal.newton import Iterate, Newton, Subproblem
+from convexflow.numerics.tolerances import FEASIBLE
 
 # The step c = ρτ‖A‖² is the condition number of Newton's matrix, and a round divides the error by
-# about 1 + c. This much is safe with a Jacobian from finite differences.
+# about 1 + c. With a Jacobian from finite differences, c = _USUAL_STEP is safe.
 _USUAL_STEP = 1e3
-# With no matrix, BFGS takes about √c iterations a round, so the step is shorter.
+# With no matrix, BFGS takes about √c iterations a round, so c = _MATRIX_FREE_STEP.
 _MATRIX_FREE_STEP = 30.0
 # u = prox(y) has the rounding error ε‖y‖, so a solve starts with ‖y‖ ≤ _MAX_AMPLIFICATION·‖u‖.
 _MAX_AMPLIFICATION = 1e7
-# ... but with no shorter step than this, which still gains a digit a round.
+# That bound never shortens the usual c below _SHORTEST_STEP, which still gains a digit a round.
 _SHORTEST_STEP = 10.0
-# Past this step, a round has no digit left.
+# At c > _LONGEST_STEP, a round has no digit left.
 _LONGEST_STEP = 1e24
-# The penalty on ‖Eu − e‖² starts at this many times the weight of the loss: three digits a round.
+# The usual penalty on ‖Eu − e‖² is _PENALTY·(the weight of the loss): three digits a round.
 _PENALTY = 1000.0
-# Past this penalty, about 1 / ε, the loss is lost in its rounding.
+# At a penalty above _MAX_PENALTY, about 1 / ε, the loss is lost in its rounding.
 _MAX_PENALTY = 1e14
-# A round that leaves more than this of the drift, or of the infeasibility, is too weak.
+# A round is too weak if its drift, or its violation, is above _SLOW·(that of the last round).
 _SLOW = 0.1
-# Equalities hold to this, relative to the point, however low the accuracy asked for.
-_FEASIBILITY = 1e-10
-# A round with a shorter step than usual only prepares the next, and gains this much.
+# A round with a shorter step than usual only prepares the next, so it ends at a gradient of
+# _ROUGH_ROUND·(the error at its start).
 _ROUGH_ROUND = 1e-3
-# The prox of a support function multiplies the error of a projection that iterates by the step,
-# which then starts at no more than this.
+# The prox of a support function multiplies the error of a projection that iterates by the step, so
+# the usual c is then at most _ROUGH_STEP.
 _ROUGH_STEP = 30.0
-# It is raised only after a round that leaves more than this of the drift.
+# With such a projection, c is raised further only if drift > _ROUGH_SLOW·(the last drift).
 _ROUGH_SLOW = 0.6
-# The most of a raised step or penalty that the next solve starts with.
+# The next solve starts with at most _MOST_KEPT times the usual step and the usual penalty.
 _MOST_KEPT = 1e3
 # u has not converged while ‖Δu‖ > _MOVING·‖u‖.
 _MOVING = 1e-4
@@ -52,9 +52,9 @@ _MOVING = 1e-4
 _ERROR_PER_MOVE = 30.0
 # Enough rounds to raise c tenfold from 1 / _LONGEST_STEP to _LONGEST_STEP, and then converge.
 _ROUNDS = 80
-# Each stall of Newton's method divides c by 30, so this many have tried nine orders of magnitude.
+# Each stall of Newton's method divides c by 30, so _SETBACKS stalls span nine orders of magnitude.
 _SETBACKS = 6
-# Further rounds for a u that still moves when all else has converged: one move may be its last.
+# A u that still moves when all else has converged gets _CHECKS more rounds: a move may be its last.
 _CHECKS = 2
 
 
@@ -140,8 +140,8 @@ class ProximalSolver:
         for count in range(_ROUNDS):
             force = slope + model.B.adjoint(d)
             # Where the tilt outweighs the loss, a curved piece resists any move as much more.
-            reach = dnrm2(centre) or dnrm2(model.target) or math.inf
-            load = max(dnrm2(force) / reach, 1.0) if model.pieces else 1.0
+            length = dnrm2(centre) or dnrm2(model.target) or math.inf
+            load = max(dnrm2(force) / length, 1.0) if model.pieces else 1.0
             usual = min(max(_MAX_AMPLIFICATION / load, _SHORTEST_STEP), self._usual)
             if model.rough is not None:
                 usual = min(usual, _ROUGH_STEP)
@@ -152,7 +152,8 @@ class ProximalSolver:
             compliance[n:], anchor[n:] = 1 / (penalty * load), d[n:]
             problem = Subproblem(model, compliance, anchor, c, c / weight)
             at = problem.at(d, centre + c * force)
-            feasible = min(goal, _FEASIBILITY * dnrm2(at.u)) if len(d) > n else goal
+            # The equalities hold to FEASIBLE·‖u‖, however low the accuracy asked for.
+            feasible = min(goal, FEASIBLE * dnrm2(at.u)) if len(d) > n else goal
             pace = min(max(last.drift, last.violation), dnrm2(at.gradient))
             wanted = max(feasible / 2, _ROUGH_ROUND * pace if c < usual else 0.0)
             now = self._round(problem, centre, self._newton.solve(problem, at, wanted))

@@ -1,7 +1,7 @@
 """How much a residual of splitting is magnified in w, along the mode where that is the most.
 
 The iteration lags along that mode, by much the same in every sweep, so no comparison of sweeps
-shows the error. The norms of columns miss its size by far where A blurs, or where the set takes
+shows the error. The norms of columns misjudge it where A is a convolution, or the set takes
 differences along a long signal. So a few solves with the iteration's own system measure it. The
 letters are those of `solver`, and `even` is the c that makes both terms of the system alike.
 """
@@ -14,9 +14,9 @@ from convexflow.inputs import Array, largest, norm, normalized
 from convexflow.numerics.splitting.system import System
 from convexflow.operators import LinearMap
 
-# With c at this share of `even`, a solve is one with GᵀG alone, but for the null space of G.
+# At c = _SLIGHT·even, a solve is one with GᵀG alone, but for the null space of G.
 _SLIGHT = 1e-9
-# With c at this multiple, a solve meets the equalities and leaves the fit to follow.
+# At c = _STIFF·even, a solve meets the equalities and leaves the fit to follow.
 _STIFF = 1e5
 
 

@@ -35,7 +35,7 @@ from convexflow.numerics.splitting.system import System
 from convexflow.numerics.steps import Step
 from convexflow.operators import LinearMap
 
-# A free variable is scaled by this, so that it all but leaves the iteration for the linear system.
+# A free variable is scaled by _FREE, so that it all but leaves the iteration for the linear system.
 _FREE = 30.0
 # The usual c·‖F‖² / ‖G‖². Each gave the least error for its iterations, to a factor of 2.
 # In a limiting flow, as on spectrahedra:
@@ -44,17 +44,19 @@ _LIMITING = 24.0
 _INVERSE = 0.35
 # In an inverse flow with another G, whose small singular values magnify a residual, as on pictures:
 _COUPLED = 0.025
-# c is that times 2^rung. Past this many rungs, one term of the matrix would be lost to rounding.
-_RUNGS = 30
-# c is balanced after this many iterations of a step, then ever more rarely, by at most these rungs.
-_PATIENCE, _MOST_RUNGS = 30, 3
-# A mixed point may at first double r. Over this many iterations that fades, or p could run away.
+# c = usual·2^exponent, with |exponent| ≤ _MAX_EXPONENT: past that, rounding would hide one term.
+_MAX_EXPONENT = 30
+# c is balanced after _PATIENCE iterations, then ever more rarely, with |Δexponent| ≤ _MAX_CHANGE.
+_PATIENCE, _MAX_CHANGE = 30, 3
+# At iteration k a mixed point may multiply ‖r‖ by 1 + (1 + k / _FADING)⁻². With no such decay, p
+# could run away.
 _FADING = 10
-# In a limiting flow, an error in the tilt moves x only as far as the set's curvature lets it.
+# In a limiting flow, an error in the tilt has the weight _TILT_WEIGHT: it moves x only as far as
+# the set's curvature lets it.
 _TILT_WEIGHT = 0.25
-# A lag there has one sign in step after step, so it counts this much more than noise.
+# In a limiting flow the lag has one sign in step after step, so it counts _LAG_WEIGHT times.
 _LAG_WEIGHT = 4.0
-# A column this much shorter than the longest counts as none: it can hardly move the fit.
+# A column shorter than _FAINT·(the longest) counts as none: it can hardly move the fit.
 _FAINT = 1e-6
 _MOST_ITERATIONS = 5000
 
@@ -64,9 +66,9 @@ class _Task:
     """A step's t, Lᵀw (in a limiting flow), τ and c. An error in Gᵀu is `leverage` of it in w."""
 
     right: Array
-    pull: Array | None
+    tilt: Array | None
     tau: float
-    rung: int
+    exponent: int
     c: float
     gamma: float
     leverage: float
@@ -85,7 +87,7 @@ class _Iterate:
 
 
 class SplittingSolver:
-    """It keeps nothing but factors between steps. A step's state is (u, λ, the rung of c).
+    """It keeps nothing but factors between steps. A step's state is (u, λ, the exponent of c).
 
     With `prox`, the lifting is the whole space, and that prox takes the place of Π_U.
     """
@@ -160,11 +162,11 @@ class SplittingSolver:
         """Take the step from z, to an error of about `accuracy` in each entry of w."""
         w, size = self._w0 + self._loss.A.adjoint(z), len(self._lower)
         if self._is_inverse:
-            top, pull = w + tau * self._target - self._shift, None
+            top, tilt = w + tau * self._target - self._shift, None
         else:
-            top, pull = self._target, self._L.adjoint(w)
+            top, tilt = self._target, self._L.adjoint(w)
         state = np.zeros(2 * size + 1) if state is None else state
-        task = self._task(np.concatenate([top, self._e]), pull, tau, state[-1])
+        task = self._task(np.concatenate([top, self._e]), tilt, tau, state[-1])
         now = self._at(task, state[:size] + task.gamma * state[size:-1], np.zeros(len(task.right)))
         mixing, check = Anderson(size), _PATIENCE
         for count in range(_MOST_ITERATIONS):
@@ -189,24 +191,24 @@ class SplittingSolver:
             "that w0 is a valid start."
         )
 
-    def _task(self, right: Array, pull: Array | None, tau: float, rung: float) -> _Task:
-        rung = min(max(round(rung), -_RUNGS), _RUNGS)
-        ratio = self._usual * 2.0**rung
+    def _task(self, right: Array, tilt: Array | None, tau: float, exponent: float) -> _Task:
+        exponent = min(max(round(exponent), -_MAX_EXPONENT), _MAX_EXPONENT)
+        ratio = self._usual * 2.0**exponent
         c = self._even * ratio
         # r shifts u, and r / γ shifts λ. One is in the units of w, and the other in those of x.
         if self._is_inverse:
             leverage = max(1 + 2 * ratio * self._spread, ratio * self._magnified)
-            return _Task(right, pull, tau, rung, c, tau / c, leverage)
+            return _Task(right, tilt, tau, exponent, c, tau / c, leverage)
         by_columns = self._gain * (1 + ratio * _TILT_WEIGHT * self._spread)
         leverage = tau * max(by_columns, self._magnified)
-        return _Task(right, pull, tau, rung, c, 1 / (tau * c), leverage)
+        return _Task(right, tilt, tau, exponent, c, 1 / (tau * c), leverage)
 
     def _at(self, task: _Task, p: Array, start: Array) -> _Iterate:
         u = np.minimum(np.maximum(p, self._lower), self._upper)
         for piece in self._pieces:
             u[piece.span] = piece.prox(p[piece.span], task.gamma)
         # q − u
-        inward = u - p if task.pull is None else u - p + task.gamma * task.pull
+        inward = u - p if task.tilt is None else u - p + task.gamma * task.tilt
         left = task.right - self._system.gather(u + inward)
         nu = self._system.solve(task.c, left, start)
         r = inward + self._system.spread(nu)
@@ -220,9 +222,9 @@ class SplittingSolver:
         """Move c to where the two residuals of ADMM, Δu / γ and γΔλ, count alike."""
         move = self._at(task, now.p + now.r, now.nu).u - now.u
         floor = EPSILON * now.length or 1.0
-        excess = math.log2((norm(move) + floor) / (norm(now.r - move) + floor)) + task.rung
-        change = min(max(int(excess / 2), -_MOST_RUNGS), _MOST_RUNGS)
-        other = self._task(task.right, task.pull, task.tau, task.rung - change)
+        excess = math.log2((norm(move) + floor) / (norm(now.r - move) + floor)) + task.exponent
+        change = min(max(int(excess / 2), -_MAX_CHANGE), _MAX_CHANGE)
+        other = self._task(task.right, task.tilt, task.tau, task.exponent - change)
         factor = other.gamma / task.gamma
         return other, self._at(other, now.u + factor * (now.p - now.u), factor * now.nu)
 
@@ -238,9 +240,9 @@ class SplittingSolver:
         # (u, λ) has no gap, and the step is exact for (u + r, λ − r / γ).
         length = now.length + self._defect(task, now) / self._unit + EPSILON * norm(now.p)
         gap = 2 * length * (norm(normal) + (norm(now.u) + length) / gamma)
-        # The next step starts a rung nearer to the usual c.
-        rung = task.rung - np.sign(task.rung)
-        return Step(x, z + move, gap, state=np.concatenate([now.u, normal, [rung]]))
+        # The next step starts a factor of 2 nearer to the usual c.
+        exponent = task.exponent - np.sign(task.exponent)
+        return Step(x, z + move, gap, state=np.concatenate([now.u, normal, [exponent]]))
 
 
 def _inverse_units(A: LinearMap, L: Any) -> tuple[float, float, float]:

@@ -17,19 +17,21 @@ from convexflow.operators import LinearMap
 
 Solve = Callable[[Array], Array]
 
-# The diagonal is raised by this much of itself, since equalities may repeat each other.
+# The diagonal is multiplied by 1 + _RIDGE, since equalities may repeat each other.
 _RIDGE = 1e-12
-# Up to this order the matrix may be held dense (32 MiB), and it is if this share is filled.
-_DENSE_ORDER, _DENSE_SHARE = 2048, 0.1
-# A row with more entries would fill the matrix. It is left to conjugate gradients.
+# A matrix of order n ≤ _DENSE_ORDER (32 MiB) is held dense if it has over _DENSE_FILL·n² entries.
+_DENSE_ORDER, _DENSE_FILL = 2048, 0.1
+# In a larger one, a row of over _LONG_ROW entries would fill it, and is left to conjugate
+# gradients.
 _LONG_ROW = 64
-# A sparse factor stays sparse if the mean bandwidth is within this times √order, as on a 2-D mesh.
+# A sparse factor stays sparse if the mean bandwidth is at most _MESH_BANDWIDTH·√n, as on a 2-D
+# mesh.
 _MESH_BANDWIDTH = 6.0
-# Blocks on the diagonal are inverted up to this order, and up to about this condition number.
+# Diagonal blocks of order ≤ _SMALL_BLOCK are inverted if Mᵢᵢ·(M⁻¹)ᵢᵢ ≤ _INVERTIBLE for all i.
 _SMALL_BLOCK, _INVERTIBLE = 16, 1e6
-# Conjugate gradients reduce the residual of the last ν by this factor, within this many steps.
+# Conjugate gradients end at _REDUCTION·(the residual of the last ν), or after _MOST_STEPS steps.
 _REDUCTION, _MOST_STEPS = 1e-2, 200
-# The factors that are kept. The solver moves c up and down a ladder.
+# The last _KEPT factors are kept, as the solver moves c up and down by powers of two.
 _KEPT = 4
 
 
@@ -110,7 +112,7 @@ class System:
         if matrix.count_nonzero() == np.count_nonzero(diagonal):
             return lambda right: right / (diagonal + raised)
         matrix = sparse.csc_array(matrix + sparse.diags_array(raised))
-        if self.order <= _DENSE_ORDER and matrix.nnz > _DENSE_SHARE * self.order**2:
+        if self.order <= _DENSE_ORDER and matrix.nnz > _DENSE_FILL * self.order**2:
             factor = linalg.cho_factor(matrix.toarray(), check_finite=False)
             return lambda right: linalg.cho_solve(factor, right, check_finite=False)
         lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})

@@ -15,23 +15,26 @@ from scipy.linalg import lapack
 
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Split, resplit, split
-from convexflow.flows.methods.face_ode.spectral.tolerances import ROUNDING, Tolerances
+from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 from convexflow.inputs import EPSILON, Array, Indices
 from convexflow.numerics.linalg.krylov import conjugate_gradients
+from convexflow.numerics.tolerances import SPECTRAL
 from convexflow.operators import BLOCK_ENTRIES, blocks
 
-# A rank-deficient face leaves X free in some directions. A pull towards the previous X settles
-# them. It costs W less than its slack, but is at least this share of the system's diagonal.
-_PULL_FLOOR = 1e-13
-# A direction whose curvature is below this share of its measured part is not eliminated first:
-# that would cost as many digits.
+# A rank-deficient face leaves X free in some directions, which a proximal term about the last X
+# settles. Its weight is max(slack / λ_max(X), _LEAST_RIDGE·τ·column²): the first moves W by less
+# than its slack, and the second is relative to the system's diagonal.
+_LEAST_RIDGE = 1e-13
+# An unknown with curvature ≤ _STIFF·τ·column² is not eliminated first: that would cost as many
+# digits.
 _STIFF = 1e-4
-# The correction is about as large as the tolerance, so a few digits of it are enough.
+# Conjugate gradients end at the relative residual _ITERATIVE_TOL. The correction is about as large
+# as the tolerance, so a few digits of it are enough.
 _ITERATIVE_TOL = 2e-3
 _MAX_ITERATIONS = 5
-# The overhead of an iteration of conjugate gradients is that of products with so many entries.
+# An iteration of conjugate gradients has the overhead of a product with _OVERHEAD entries.
 _OVERHEAD = 2**17
-# From this order SciPy's LAPACK wakes threads of its own, which contend with NumPy's.
+# From the order _THREADED, SciPy's LAPACK wakes threads of its own, which contend with NumPy's.
 _THREADED = 128
 
 
@@ -59,11 +62,11 @@ class Corrector:
             W = self._origin + data.adjoint(z)
             return Node(z, W, previous, data.b, split(W, previous, 0, 1.0, None), 0.0, 1.0)
         allowed = allowed_drift(data, self._tols, last, tau, guess.unit)
-        pull = pull_towards(data, self._tols, last, tau)
+        ridge = pull_towards(data, self._tols, last, tau)
         for _ in range(_MAX_ITERATIONS):
             if not node.split.weights[0] > 0:
                 break
-            node, before = self._iterate(node, previous, pull, base, tau), node.drift
+            node, before = self._iterate(node, previous, ridge, base, tau), node.drift
             if node.drift <= allowed:
                 return node
             if self._can_factor:
@@ -74,16 +77,16 @@ class Corrector:
             previous = node.X
         return None
 
-    def _iterate(self, node: Node, previous: Array, pull: float, base: Array, tau: float) -> Node:
+    def _iterate(self, node: Node, previous: Array, ridge: float, base: Array, tau: float) -> Node:
         data, pair, diagonal = self._data, node.split, self._diagonal
         U, E, weights = pair.range, pair.basis, pair.weights
-        curvature = pull * self._repeats
+        curvature = ridge * self._repeats
         # Past an event the true curvature is negative. Newton's method does well enough without.
         gaps = pair.gaps if pair.least_gap >= 0 else np.maximum(pair.gaps, 0.0)
         masses = weights if pair.least_weight > 0 else np.maximum(weights, EPSILON * weights[0])
         curvature.reshape(self._rank, -1)[:, self._rank :] += gaps / masses[:, None]
-        slope = U.T.dot(node.W + pull * previous).dot(E).ravel()
-        slope[diagonal] -= pull * weights + pair.level
+        slope = U.T.dot(node.W + ridge * previous).dot(E).ravel()
+        slope[diagonal] -= ridge * weights + pair.level
         if self._budget:
             residual = data.b - data.apply(pair.primal())
             pushed = U.T.dot(data.adjoint(base + tau * residual - node.z)).dot(E).ravel()
@@ -97,10 +100,10 @@ class Corrector:
         y[diagonal] += weights / 2
         z, moved = base + tau * residual, _change(pair, y)
         W = self._origin + data.adjoint(z)
-        pair, missed = resplit(node, W, moved, data.trace)
+        pair, drift = resplit(node, W, moved, data.trace)
         X = pair.primal()
         moved -= X
-        return Node(z, W, X, residual, pair, missed + math.sqrt(np.vdot(moved, moved)), node.unit)
+        return Node(z, W, X, residual, pair, drift + math.sqrt(np.vdot(moved, moved)), node.unit)
 
     def _factored(self, T: Array, curvature: Array, slope: Array, tau: float) -> Array:
         """Solve by factorisation, among the unknowns or the measurements, whichever are few."""
@@ -176,13 +179,15 @@ class Corrector:
 
 def allowed_drift(data: Embedding, tols: Tolerances, last: Node, tau: float, unit: float) -> float:
     """Return the drift that the node after `last` may have, if it has this `unit`."""
-    rounding = ROUNDING * data.order * last.split.weights.item(0)
+    rounding = SPECTRAL * data.order * last.split.weights.item(0)
     return float(tols.slack / max(unit, tau * data.column**2) + rounding)
 
 
 def pull_towards(data: Embedding, tols: Tolerances, last: Node, tau: float) -> float:
-    """Return the pull of the next step towards the X of `last`."""
-    return float(max(tols.slack / last.split.weights.item(0), _PULL_FLOOR * (tau * data.column**2)))
+    """Return the weight of the next step's proximal term, about the X of `last`."""
+    return float(
+        max(tols.slack / last.split.weights.item(0), _LEAST_RIDGE * (tau * data.column**2))
+    )
 
 
 def _break_even(data: Embedding, rank: int) -> int:

@@ -8,33 +8,32 @@ from typing import Protocol
 
 import numpy as np
 
-from convexflow.errors import ConvergenceError
+from convexflow.errors import ConvergenceError, ConvexflowError
 from convexflow.inputs import Array, norm
 from convexflow.numerics.hull.wolfe import Corral, Objective
 from convexflow.numerics.linalg.scaling import power_of_two
-from convexflow.numerics.tolerances import ROUNDING
+from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, ROUNDING
+from convexflow.sets.overrides import on_trial
 
-# No probe is longer than this, or shorter than its inverse, so a user's squares stay in range.
+# Probes have lengths between 1 / FARTHEST and FARTHEST, so a user's squares stay in range.
 FARTHEST = 1e140
-# The probes that measure a set grow by this factor, so a bounded set gets none from far away.
-_RUNG = 1e5
-# A length below this share of another is small beside it, but far from its rounding.
+# Each probe is _GROWTH times as long as the last, so a bounded set gets none from far away.
+_GROWTH = 1e5
+# A length a ≤ _SMALL·b is small beside b, but far above the rounding error of b.
 _SMALL = 1e-3
-# An offset below this share of its probe may be the rounding error of that probe.
-_LEAST_OFFSET = 1e-8
-# Beyond this many times the first offset, that offset cannot be the rounding error of another.
+# Probes end at _SPAN·(the first offset), where that offset cannot be the rounding error of another.
 _SPAN = 1e20
-# A normal p − Π(p) has lost more than a digit if it is shorter than this share of p.
+# A normal p − Π(p) has lost more than a digit if it is shorter than _SHORT·size.
 _SHORT = 1 / 16
-# Lengthening a normal by this factor moves its foot by as many roundings.
+# It is then lengthened by factors of at most _STRETCH: each magnifies the rounding of its foot.
 _STRETCH = 1e3
-# A coordinate whose extent is below this share of the largest is rounding, and has no unit.
+# A coordinate whose extent is at most _FLAT·(the largest extent) is rounding, and has no unit.
 _FLAT = 1e-14
-# Extents within this factor of the largest share its unit, which keeps the polytope's symmetry.
+# Extents of at least (the largest) / _ALIKE take its unit, which keeps the polytope's symmetry.
 _ALIKE = 16.0
-# A combination of vertices keeps too few digits of a bound below this share of the opposite one.
+# A combination of vertices keeps too few digits of a bound below _LOPSIDED·(the opposite bound).
 _LOPSIDED = 1e-6
-# Wolfe's method takes some 5 vertices a dimension on a hard polytope. This is far beyond that.
+# Wolfe's method gets _VERTICES_PER_DIMENSION·(d + 1) vertices. A hard polytope takes about 5d.
 _VERTICES_PER_DIMENSION = 200
 
 
@@ -91,33 +90,36 @@ class Projections:
         offsets: list[float] = []
         radius = norm(start) or 1 / FARTHEST
         # If a longer pair of probes is inside, so are all the shorter ones.
-        with suppress(Exception):
-            if radius < 1 / _RUNG and all(
-                map(self._holds, (direction / _RUNG, -direction / _RUNG))
+        with suppress(ConvexflowError):
+            if radius < 1 / _GROWTH and all(
+                map(self._holds, (direction / _GROWTH, -direction / _GROWTH))
             ):
-                radius = 1 / _RUNG
+                radius = 1 / _GROWTH
         while radius < (_SPAN * offsets[0] if offsets else FARTHEST):
             probes = start + radius * direction, start - radius * direction
             # A formula may fail at an absurd scale. Any other fault shows again in the flow.
-            with suppress(Exception), np.errstate(all="ignore"):
-                feet = [self._project(p) for p in probes]
+            with suppress(ConvexflowError), np.errstate(all="ignore"):
+                feet = [self._probe(p) for p in probes]
                 offsets += filter(None, map(self._offset, probes, feet))
                 if offsets and 0 < norm(feet[0] - feet[1]) < _SMALL * radius:
                     break
-            radius *= _RUNG
+            radius *= _GROWTH
         return offsets
 
+    def _probe(self, p: Array) -> Array:
+        return on_trial(self._project, p)
+
     def _holds(self, p: Array) -> bool:
-        return norm(self._project(p) - p) <= _LEAST_OFFSET * norm(p)
+        return norm(self._probe(p) - p) <= DOUBTFUL * norm(p)
 
     def _offset(self, p: Array, foot: Array) -> float:
         """Return the distance from 0 of the plane at `foot`, or 0 if it may be rounding."""
         if norm(p - foot) <= _SMALL * norm(p):
             return 0.0
         offset = abs(float(_unit(p - foot) @ foot))
-        if not _LEAST_OFFSET * norm(p) < offset <= 2 * norm(p):
+        if not DOUBTFUL * norm(p) < offset <= 2 * norm(p):
             return 0.0
-        is_steady = norm(self._project(foot + math.pi * (p - foot)) - foot) <= _SMALL * offset
+        is_steady = norm(self._probe(foot + math.pi * (p - foot)) - foot) <= _SMALL * offset
         return offset if is_steady else 0.0
 
 
@@ -169,4 +171,4 @@ class Vertices:
 def _unit(vector: Array) -> Array:
     """Return the vector at length 1, with zeros for its entries at rounding level."""
     unit = vector / norm(vector)
-    return np.where(np.abs(unit) > ROUNDING / 16, unit, 0.0)
+    return np.where(np.abs(unit) > FORMULA, unit, 0.0)

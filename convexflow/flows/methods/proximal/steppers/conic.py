@@ -13,9 +13,10 @@ from convexflow.sets.derived.by_constraints import ByConstraints
 from convexflow.sets.derived.registry import derivation
 from convexflow.sets.plan import basis
 
-# A residual only estimates the error, so a step asks for this much less than it needs.
+# A residual only estimates the error, so a step asks the solver for _MARGIN·accuracy.
 _MARGIN = 0.01
-# A short step's objective is magnified, to give multipliers near 1, but by no more than 1 / this.
+# The unit of the multipliers is max(max‖Aⱼ‖·τ‖b‖∞, _LEAST_FORCE·length), so that those of a short
+# step too are near 1.
 _LEAST_FORCE = 1e-3
 
 
@@ -60,8 +61,8 @@ class ConicStepper:
             solution = self._program.solve(d, q / force, h / length, accuracy * gain / length)
             return Scaled(solution, length, force)
 
-        pull = max(largest(w), largest(free_move))
-        found = checked(solve_in_units(self._set, solve, pull, self._length))
+        size = max(largest(w), largest(free_move))
+        found = checked(solve_in_units(self._set, solve, size, self._length))
         self._length, unit = found.length, tau * gain * gain
         x = -found.solution.y[-len(w) :] * (found.force / unit)
         error = found.residual * max(found.length, found.force) / gain

@@ -4,16 +4,16 @@ import numpy as np
 
 from convexflow.flows.methods.proximal.steppers.proximal import FlatProx
 from convexflow.flows.problem import Problem
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.proximal import prox_model
 from convexflow.numerics.steps import Step
+from convexflow.numerics.tolerances import FORMULA
 from convexflow.operators import LinearMap
 
-# AᵀA = cI must hold to this: the rounding of a large orthogonal factor, or of a fast transform.
+# AᵀA = cI must hold to the relative error _ORTHOGONAL: the rounding of a large orthogonal factor,
+# or of a fast transform.
 _ORTHOGONAL = 1e-14
-# A prox is taken to be off by at least this many roundings of its argument.
-_ROUNDINGS = 4.0
-# The second call is this much of the way from x to y. Halving would round as the first did.
+# The second call is at x + _BETWEEN·(y − x). Halving would round as the first did.
 _BETWEEN = 0.3
 
 
@@ -41,6 +41,6 @@ class OneProxStepper:
         x = self._prox(y, 1 / weight)
         # Every point between x and y has the same prox, for a step that is as much shorter.
         again = self._prox(x + _BETWEEN * (y - x), _BETWEEN / weight)
-        miss = max(_ROUNDINGS * EPSILON * norm(y), norm(again - x))
-        gap = 2 * weight * miss * (norm(x) + miss)
-        return Step(x, z + tau * self._problem.loss.residual(x), gap, tau * self._gain * miss)
+        error = max(FORMULA * norm(y), norm(again - x))
+        gap = 2 * weight * error * (norm(x) + error)
+        return Step(x, z + tau * self._problem.loss.residual(x), gap, tau * self._gain * error)

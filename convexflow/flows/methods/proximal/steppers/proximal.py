@@ -11,7 +11,7 @@ from convexflow.numerics.proximal.model import nearby_prox
 from convexflow.numerics.steps import Step
 from convexflow.sets.description import describe_set
 
-# A quotient below this does not overflow.
+# y / step does not overflow while ‖y‖∞ < _LARGEST·step.
 _LARGEST = 1e300
 
 

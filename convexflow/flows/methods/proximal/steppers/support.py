@@ -11,10 +11,10 @@ from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.steps import Step
 from convexflow.sets.derived.by_support import flat_support_point
 
-# The proximal weight of the inverse step, as a share of ‖A‖². A smaller one needs fewer rounds,
+# The proximal weight of the inverse step is ρ = _PROXIMAL·‖A‖². A smaller one needs fewer rounds,
 # and makes each worse conditioned.
 _PROXIMAL = 1e-3
-# The rounds after which an inverse step reports the error that it has, for a shorter step to cure.
+# After _ROUNDS rounds an inverse step reports the error that it has, for a shorter step to cure.
 _ROUNDS = 50
 
 
@@ -53,7 +53,7 @@ class SupportStepper:
 
         With H = τ(AᵀA + ρI), a round is x⁺ = H⁻¹(v − p), where p is the projection of
         v = w + τAᵀb + τρx onto K in the metric H⁻¹. Then x⁺ is normal to K at p, and the new w
-        misses p by τρ(x⁺ − x).
+        differs from p by τρ(x⁺ − x).
         """
         problem, gain, metric = self._problem, self._gain, self._inverse_root
         free = problem.dual(z + tau * problem.loss.b)
@@ -64,11 +64,11 @@ class SupportStepper:
             objective = Objective(metric, metric.apply(free + _PROXIMAL * u), 0 * u, 1.0)
             answer = self._solver.solve(objective, self._root.apply(u), accuracy * gain / 2)
             last, u = u, metric.apply(answer.y)
-            miss = _PROXIMAL * norm(u - last)
-            if miss <= max(accuracy * gain / 2, answer.error, EPSILON * norm(free)):
+            drift = _PROXIMAL * norm(u - last)
+            if drift <= max(accuracy * gain / 2, answer.error, EPSILON * norm(free)):
                 break
         self._x = u / unit
-        error = answer.error + miss
+        error = answer.error + drift
         gap = (answer.gap + error * norm(u)) / unit
         move = tau * problem.loss.residual(self._x)
         return Step(self._x, z + move, gap, error / gain, self._x)
