@@ -277,3 +277,24 @@ def test_an_error_in_the_users_code_reaches_the_user():
 
     with pytest.raises(KeyError, match="mine"):
         cf.inverse_scale_space(Broken(CUBE), problem(3, 3))
+
+
+def test_a_projection_may_fail_at_a_probe():
+    failures = []
+
+    class Fragile(ByProjection):
+        def project(self, x):
+            if 0 < abs(x).max() < 1e-3:
+                failures.append(x)
+                raise IndexError("no threshold")
+            return self.inner.project(x)
+
+    path = cf.inverse_scale_space(Fragile(CUBE), problem(3, 3))
+    assert_same(path, cf.inverse_scale_space(CUBE, problem(3, 3)))
+    assert failures
+
+
+def test_a_fault_in_the_code_that_reads_the_probes_is_not_hidden(monkeypatch):
+    monkeypatch.delattr("convexflow.flows.methods.pivots.normals.oracles.Projections._offset")
+    with pytest.raises(AttributeError, match="_offset"):
+        cf.inverse_scale_space(ByProjection(CUBE), problem(3, 3))
