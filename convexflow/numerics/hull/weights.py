@@ -13,13 +13,13 @@ def ratio_test(
 
     Return the new weights, t, and the position of the weight that stopped it, which is left out.
     """
-    falling = (weights / limit < -change).nonzero()[0]
+    # At a finite limit this test keeps each ratio below it, so that none overflows.
+    falling = (weights / limit + change < 0).nonzero()[0]
     if not len(falling):
         return weights + limit * change, limit, None
-    with np.errstate(over="ignore"):
-        ratios = weights[falling] / -change[falling]
-    first = ratios.argmin()
-    t, spent = float(ratios[first]), int(falling[first])
+    ratios = weights[falling] / change[falling]
+    first = ratios.argmax()
+    t, spent = -ratios.item(first), falling.item(first)
     moved = np.maximum(weights + t * change, 0.0)
     return np.concatenate([moved[:spent], moved[spent + 1 :]]), t, spent
 

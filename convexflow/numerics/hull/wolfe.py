@@ -74,7 +74,7 @@ class Corral:
         """Minimise another objective with the same A, on the points in use."""
         self._objective, self._is_tilted = objective, bool(objective.w.any())
         self.weights = self.weights / self.weights.sum()
-        self._move_to(objective.move(self.x))
+        self.y = objective.move(self.x)
         self.settle()
 
     def add(self, point: Array) -> None:
@@ -87,7 +87,8 @@ class Corral:
                 self._factor.append(along, remainder, length)
                 break
             # The point has the image of a combination of the others, and a better tilt: swap.
-            weight += self._advance(-_with_first(self._factor.solve(along), 1.0), np.inf)
+            with np.errstate(over="ignore"):
+                weight += self._advance(-_with_first(self._factor.solve(along), 1.0), np.inf)
         self.points = np.concatenate([self.points, point[None]])
         self.weights = np.concatenate([self.weights, [weight]])
         self.settle()
@@ -111,14 +112,16 @@ class Corral:
             factor = self._factor
             # R⁻ᵀDW for the differences D. With no tilt that is Qᵀy, which needs no solve.
             if self._is_tilted:
-                along = factor.solve((self.points[1:] - self.points[0]) @ self.W, transposed=True)
+                W = self._objective.direction(self.y)
+                along = factor.solve((self.points[1:] - self.points[0]) @ W, transposed=True)
             else:
                 along = factor.basis.dot(self.y)
-            change = _with_first(factor.solve(along) / self._objective.tau, 0.0)
+            change = _with_first(factor.solve(along / self._objective.tau), 0.0)
             move, count = along.dot(factor.basis), len(self.points)
-            self._move_to(self.y - self._advance(change, 1.0) * move)
+            self.y = self.y - self._advance(change, 1.0) * move
             if len(self.points) == count:
-                return
+                break
+        self.W = self._objective.direction(self.y)
 
     def _advance(self, change: Array, limit: float) -> float:
         """Add to the weights the largest multiple of `change`, up to `limit`, and return it."""
@@ -139,10 +142,7 @@ class Corral:
                 self._factor.append(*self._factor.split(image))
         return fraction
 
-    def _move_to(self, y: Array) -> None:
-        self.y, self.W = y, self._objective.direction(y)
-
 
 def _with_first(others: Array, total: float) -> Array:
     """Prepend the entry that makes the sum `total`."""
-    return np.concatenate([[total - others.sum()], others])
+    return np.concatenate([[total - sum(others.tolist())], others])
