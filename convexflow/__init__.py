@@ -17,11 +17,11 @@ from convexflow.errors import (
     OracleError,
 )
 from convexflow.flows.api import inverse_scale_space, limiting_flow, mirror_flow, rescaled_flow
+from convexflow.flows.events import Event
 from convexflow.flows.explain import explain
 from convexflow.flows.path import Path
 from convexflow.flows.stored.path import load
 from convexflow.flows.study.convergence import ConvergenceStudy, convergence_study
-from convexflow.flows.trajectory import Event
 from convexflow.losses import Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson, Quadratic
 from convexflow.potentials import (
     Entropy,

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.methods.pivots.lifted.piecewise import PiecewiseLinear
+from convexflow.flows.methods.pivots.lifted.variables import WalkPoints
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.conic.solvers import Program
 from convexflow.numerics.hull.cutting import CuttingPlanes
@@ -29,7 +29,7 @@ LEGEND = """\
 # A flow shows its method first.
 """
 KERNELS = {
-    "P": [(Solver, "optimum"), (ActiveSet, "flow"), (PiecewiseLinear, "__init__")],
+    "P": [(Solver, "optimum"), (ActiveSet, "flow"), (WalkPoints, "__init__")],
     "X": [(ProximalSolver, "solve")],
     "C": [(Program, "solve")],
     "K": [(CuttingPlanes, "solve")],

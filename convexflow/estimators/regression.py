@@ -11,7 +11,8 @@ from convexflow.estimators.balls import INTERCEPT, whole_ball
 from convexflow.estimators.families import Family, Huber, Squared, scaled_rows
 from convexflow.estimators.sample import Sample, centred, centred_where_full, median
 from convexflow.flows.api import inverse_scale_space
-from convexflow.flows.path import Path
+from convexflow.flows.path import Path, solution_of
+from convexflow.flows.progress import inner_flows
 from convexflow.inputs import Array
 from convexflow.losses import LeastSquares, Loss
 from convexflow.sets.base import ClosedConvexSet
@@ -103,17 +104,20 @@ class Regression:
         caught: list[AccuracyWarning] = []
         failure = None
         try:
-            with divert_inaccuracy(caught.append):
+            with divert_inaccuracy(caught.append), inner_flows():
                 loss = self._loss(ridge)
                 path = inverse_scale_space(self._K, loss, horizon=horizon, max_events=max_events)
         except ConvergenceError as error:
             if error.path is None:
                 raise
             path, failure = error.path, error
-        texts = [text + _UNITS * ("conditioned" in text) for text in map(str, caught)]
-        if not (self._family.cause and not ridge and any("no minimiser" in t for t in texts)):
-            return Run(path, tuple(texts), False, failure)
-        return Run(path, tuple(t for t in texts if "before rest" not in t), True, None)
+        no_fit = solution_of(path).no_fit
+        is_separated = bool(self._family.cause and not ridge and no_fit)
+        # An exact flow warns of nothing else but bad conditioning.
+        texts = [text + _UNITS * path.exact for text in map(str, caught) if text != no_fit]
+        if no_fit and not is_separated:
+            texts.append(no_fit)
+        return Run(path, tuple(texts), is_separated, None if is_separated else failure)
 
     def coefficients(self, path: Path, times: Array) -> tuple[Array, Array]:
         """Return them as (times, features, outputs), and the intercepts as (times, outputs)."""

@@ -1,1 +1,1 @@
-"""Flows: the functions that run them, the integrators, and `Path`."""
+"""Flows: the functions that run them, the driver and its methods, and `Path`."""

@@ -1,4 +1,4 @@
-"""The flow functions: they check their arguments and call an integrator."""
+"""The flow functions: they check their arguments and call the driver."""
 
 import math
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import AssumptionError, ConvergenceError, InputError, OracleError
+from convexflow.flows.driver import Driver
 from convexflow.flows.path import Path
+from convexflow.flows.plan import plan
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import Progress, Watch, interruptible
-from convexflow.flows.run import run
 from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
 from convexflow.losses import Loss, as_loss
 from convexflow.numerics.conic.solvers import as_solver
@@ -106,7 +107,7 @@ def mirror_flow(
         step=None if step is None else as_number(step, "step", positive=True),
         solver=None if solver is None else as_solver(solver),
     )
-    return watch.run(lambda: run(problem, method, watch))
+    return Driver(watch).solve(problem, plan(problem, method), method)
 
 
 @interruptible

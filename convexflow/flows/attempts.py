@@ -1,9 +1,6 @@
-"""What came of running an integrator."""
+"""What came of running a route."""
 
-import math
 from dataclasses import dataclass
-
-from convexflow.errors import ConvergenceError
 
 FINISHED = "finished"
 
@@ -14,16 +11,3 @@ class Attempt:
 
     method: str
     outcome: str
-
-
-@dataclass(frozen=True)
-class Failure:
-    """What an integrator returns in place of a path. `error.path` is the part that it computed.
-
-    `accuracy` is finite if that part is the whole flow, and only misses tol. If `is_resumable`, the
-    next route starts at its end, and not at time 0.
-    """
-
-    error: ConvergenceError
-    accuracy: float = math.inf
-    is_resumable: bool = False

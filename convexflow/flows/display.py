@@ -3,7 +3,7 @@
 import html
 from collections.abc import Hashable, Sequence
 
-from convexflow.flows.trajectory import Event
+from convexflow.flows.events import Event
 
 # A longer table loses its middle, and a longer cell its end, so that it fits on a screen.
 _MAX_ROWS = 20

@@ -109,11 +109,11 @@ def _methods(request: Request) -> list[tuple[str, str]]:
         first, *later = plan(request)
     except InputError as refusal:
         return [("refused", str(refusal))]
-    rows = [(first.method, first.reason)]
+    rows = [(first.name, first.reason)]
     if loop := event_loop(request, first):
         rows.append(("loop", loop))
-    rows += [(route.method, f"if that falls short: {route.reason}") for route in later]
-    others = [name for name in usable(request) if name != first.method.partition("-")[0]]
+    rows += [(route.name, f"if that falls short: {route.reason}") for route in later]
+    others = [name for name in usable(request) if name != first.name.partition("-")[0]]
     return [*rows, ("on request", ", ".join(others))] if others else rows
 
 

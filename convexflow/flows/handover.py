@@ -1,26 +1,27 @@
-"""The rest of a flow, from where an integrator stopped, and the one path that both parts make."""
+"""The rest of a flow, from where a route stopped, and the one run that both parts make."""
 
 import math
 from dataclasses import replace
 
-from convexflow.flows.path import Path, solution_of
-from convexflow.flows.problem import Problem
-from convexflow.flows.trajectory import Joined
-from convexflow.inputs import frozen, norm
+import numpy as np
 
-# An error of tol in w may be one of √tol in x, so Ax has jumped if it moved by this times √tol.
+from convexflow.flows.run import Run
+from convexflow.flows.start import nearest_start
+from convexflow.flows.trajectory import Shifted, Span, Trajectory
+from convexflow.inputs import Array, frozen, norm
+
+# An error of tol in w may be one of √tol in x, so Ax has jumped if ‖ΔAx‖ > _LEAST_JUMP·√tol·‖Ax‖.
 _LEAST_JUMP = 10.0
 
 
 class Handover:
     """`rest` is the problem that starts at the valid w nearest to the end of `first`."""
 
-    def __init__(self, problem: Problem, first: Path) -> None:
-        self._problem, self._first = problem, first
-        start = reached = first.dual(first.horizon)
-        if (C := problem.set) is not None:
-            start = C.project(reached) if problem.is_inverse else C.project_dual(reached)
-        self._offset, events = norm(start - reached), len(first.events) - 1
+    def __init__(self, first: Run) -> None:
+        self._first, problem = first, first.problem
+        reached = first.trajectory.dual(np.array([first.horizon])).reshape(problem.shape)
+        start = nearest_start(problem, reached)
+        self._offset, events = norm(start - reached), len(first.times) - 1
         self.rest = replace(
             problem,
             w0=frozen(start.ravel()),
@@ -28,32 +29,53 @@ class Handover:
             max_events=None if problem.max_events is None else problem.max_events - events,
         )
 
-    def join(self, second: Path) -> Path:
-        """Return the first part, followed by a path of `rest`."""
-        problem, first, loss = self._problem, self._first, self._problem.loss
-        time = first.horizon
+    def join(self, second: Run) -> Run:
+        """Return the first part, followed by a run of `rest`."""
+        first, problem, time = self._first, self._first.problem, self._first.horizon
         start, *later = (replace(event, time=time + event.time) for event in second.events)
-        before, rank = first.events[-1].rank or 0, start.rank
-        old, new = (loss.residual(x.ravel()) for x in (first.primal(time), second.primal(0)))
-        least = _LEAST_JUMP * math.sqrt(problem.tol) * max(norm(old), norm(loss.force - old))
-        has_jumped = norm(new - old) > least
+        events = list(first.events)
+        before, rank, has_jumped = events[-1].rank or 0, start.rank, self._has_jumped(second)
         if rank is not None and (rank != before or has_jumped) and time > first.times[-1]:
             # The breakdown came at an event.
             peak = max(rank, before + has_jumped)
             entered, left = tuple(range(before, peak)), tuple(range(rank, peak))
-            later.insert(0, replace(start, entered=entered, left=left))
+            events.append(replace(start, entered=entered, left=left))
+        events += later
         is_complete = second.horizon == self.rest.horizon
         horizon = problem.horizon if is_complete and problem.horizon else time + second.horizon
-        events, horizon = problem.cut([*first.events, *later], horizon)
-        return Path(
-            problem,
-            Joined(solution_of(first).trajectory, time, solution_of(second).trajectory),
-            events,
+        kept = events if problem.max_events is None else events[: problem.max_events + 1]
+        if problem.has_all_events(len(kept) - 1):
+            horizon = kept[-1].time
+        early, late = first.trajectory, second.trajectory
+        spans = [
+            Span(0.0, None, early.primal, early.dual, early.nodes),
+            Span(
+                time, None, Shifted(late.primal, time), Shifted(late.dual, time), _Nodes(late, time)
+            ),
+        ]
+        return replace(
+            second,
+            problem=problem,
             method=f"{first.method}+{second.method}",
+            trajectory=Trajectory(problem, spans, horizon),
+            times=[event.time for event in kept],
+            events=kept,
             horizon=horizon,
-            # Two flows do not move apart, so the errors add.
-            error_estimate=first.error_estimate + self._offset + second.error_estimate,
-            error_bound=first.error_bound + self._offset + second.error_bound,
-            at_rest=second.at_rest and len(events) == len(first.events) + len(later),
-            least_jump=max(first.least_jump, second.least_jump),
+            ledger=first.ledger.then(self._offset, second.ledger),
+            at_rest=second.at_rest and len(kept) == len(events),
         )
+
+    def _has_jumped(self, second: Run) -> bool:
+        first, loss = self._first, self.rest.loss
+        old = loss.residual(first.trajectory.primal(np.array([first.horizon]))[0])
+        new = loss.residual(second.trajectory.primal(np.zeros(1))[0])
+        size = max(norm(old), norm(loss.force - old))
+        return norm(new - old) > _LEAST_JUMP * math.sqrt(self.rest.tol) * size
+
+
+class _Nodes:
+    def __init__(self, trajectory: Trajectory, start: float) -> None:
+        self._trajectory, self._start = trajectory, start
+
+    def __call__(self) -> Array:
+        return self._start + self._trajectory.nodes()

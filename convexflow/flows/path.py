@@ -1,7 +1,7 @@
 """The result of a flow."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from convexflow.caching import cached_property, state_without
 from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
-from convexflow.flows.attempts import FINISHED, Attempt
+from convexflow.flows.attempts import Attempt
 from convexflow.flows.display import events_html
-from convexflow.flows.no_fit import infimum
+from convexflow.flows.events import Event
 from convexflow.flows.problem import Problem
+from convexflow.flows.run import Run
+from convexflow.flows.stopping import infimum
 from convexflow.flows.stored.archive import File, write
-from convexflow.flows.trajectory import Event, Trajectory
+from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import (
     EPSILON,
     Array,
@@ -27,6 +29,7 @@ from convexflow.inputs import (
     norm,
     require_size,
 )
+from convexflow.numerics.tolerances import SHORT_SUM
 from convexflow.operators import blocks
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 
@@ -37,9 +40,11 @@ class Solution:
 
     problem: Problem
     trajectory: Trajectory
+    # The warning that the path ends where the loss has no minimiser, if it does.
+    no_fit: str | None = None
 
     def misfit(self, times: Array) -> Array:
-        """Return ℓ less its offset at each time, which a large offset does not blur."""
+        """Return ℓ less its offset at each time, which a large offset does not round away."""
         loss, values = self.problem.loss, np.empty(len(times))
         for block in blocks(len(times), max(loss.A.shape)):
             fitted = loss.A.apply(self.trajectory.primal(times[block]).T).T
@@ -118,36 +123,17 @@ class Path:
     (array([0., 1.]), array([-0.75]), array([1.]))
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        trajectory: Trajectory,
-        events: Iterable[Event],
-        *,
-        method: str,
-        horizon: float,
-        error_estimate: float = math.inf,
-        error_bound: float | Callable[[], float] = math.inf,
-        exact: bool = False,
-        at_rest: bool = False,
-        mu: float | None = None,
-        least_jump: float = 0.0,
-        times: Array | None = None,
-    ) -> None:
-        self._problem, self._solution = problem, Solution(problem, trajectory)
-        # Given their times, the events are not read until someone asks for them.
-        self._events = tuple(events) if times is None else events
-        listed = [event.time for event in self._events] if times is None else times
-        self.times = frozen(np.array(listed, dtype=float))
-        self.method = method
-        self.attempts: tuple[Attempt, ...] = (Attempt(method, FINISHED),)
-        self.horizon = float(horizon)
-        self._error_bound = error_bound if problem.loss.is_quadratic else math.inf
-        self.error_estimate = float(error_estimate)
-        self.exact = exact
-        self.at_rest = at_rest
-        self.mu = mu
-        self.least_jump = float(least_jump)
+    def __init__(self, run: Run, attempts: tuple[Attempt, ...], mu: float | None) -> None:
+        self._problem = run.problem
+        self._solution = Solution(run.problem, run.trajectory, None if run.has_fit else run.remark)
+        self._events, self.times = run.events, frozen(np.array(run.times, dtype=float))
+        self.method, self.attempts, self.mu = run.method, attempts, mu
+        self.horizon, self.least_jump = float(run.horizon), float(run.least_jump)
+        self.exact, self.at_rest = run.is_exact, run.at_rest
+        self._error_bound = run.ledger.bound
+        # The bound of an exact flow leaves out how rounding shifts its events.
+        estimate = run.ledger.estimate if run.is_exact else run.ledger.capped_estimate()
+        self.error_estimate = float(estimate)
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
@@ -381,12 +367,12 @@ class Path:
     def _excess(self, s: ArrayLike) -> Any:
         """Return ℓ(x) less its minimum, which is negative only by the error of x."""
         misfit, least = self._misfit(s), self._least_misfit
-        # Rounding moves Ax by this much, so an excess below what it causes is zero.
-        loss, blur = self._problem.loss, 16 * EPSILON * abs(least)
+        # Rounding moves Ax by SHORT_SUM·‖b‖, so an excess below what that causes is zero.
+        loss, rounding = self._problem.loss, SHORT_SUM * abs(least)
         if loss.is_quadratic:
-            noise = 16 * EPSILON * norm(loss.b)
-            blur = noise * (noise + math.sqrt(2 * least))
-        is_zero = np.abs(misfit - least) <= blur
+            noise = SHORT_SUM * norm(loss.b)
+            rounding = noise * (noise + math.sqrt(2 * least))
+        is_zero = np.abs(misfit - least) <= rounding
         if self.exact and self.at_rest:
             is_zero |= self._times(s) >= self.times[-1]
         return np.where(is_zero, 0.0, misfit - least)
@@ -401,11 +387,12 @@ class Path:
         if (self.exact and self.at_rest) or (reached == 0 and loss.is_quadratic):
             return reached
         try:
-            fitted = loss.A.apply(infimum(self._problem).x)
+            lowest = infimum(self._problem).x
         except ConvergenceError as error:
             warn_inaccurate(
                 "excess_loss is measured from the last loss of the path, since the minimum of the "
                 f"loss was not found: {error}"
             )
             return reached
-        return min(reached, float(loss.misfits(fitted[None])[0]))
+        assert lowest is not None
+        return min(reached, float(loss.misfits(loss.A.apply(lowest)[None])[0]))

@@ -5,34 +5,33 @@ To add a route, return it from a rule in `_RULES`. A rule returns nothing where 
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 from convexflow.errors import InputError
-from convexflow.flows.attempts import Failure
 from convexflow.flows.cost import HOUR, Costs
-from convexflow.flows.methods import collocation as smooth
-from convexflow.flows.methods.face_ode.groups import integrator as group_ode
-from convexflow.flows.methods.face_ode.spectral import integrator as face_ode
-from convexflow.flows.methods.first_order import descent, explicit
-from convexflow.flows.methods.first_order.projected import integrator as projected
-from convexflow.flows.methods.pivots.lifted import integrator as exact
-from convexflow.flows.methods.pivots.lifted.separable import is_built, suits_compiled_loop
-from convexflow.flows.methods.pivots.newton import integrator as newton
-from convexflow.flows.methods.pivots.newton.faces import Faces
+from convexflow.flows.method import Route, Start
+from convexflow.flows.methods.collocation.integrator import Collocation
+from convexflow.flows.methods.face_ode.groups.integrator import GroupOde
+from convexflow.flows.methods.face_ode.spectral.integrator import SpectralOde
+from convexflow.flows.methods.first_order.descent import Descent
+from convexflow.flows.methods.first_order.explicit import Explicit
+from convexflow.flows.methods.first_order.projected.integrator import Projected
+from convexflow.flows.methods.pivots.lifted.compiled import is_built, suits_compiled_loop
+from convexflow.flows.methods.pivots.lifted.integrator import LiftedPivots
+from convexflow.flows.methods.pivots.newton.faces import MakeFaces
+from convexflow.flows.methods.pivots.newton.integrator import NewtonPivots
 from convexflow.flows.methods.pivots.newton.modelled import LiftedFaces, NormalFaces
 from convexflow.flows.methods.pivots.newton.separable import SeparableFaces, separable_form
-from convexflow.flows.methods.pivots.normals import integrator as normals
-from convexflow.flows.methods.proximal import resolved as implicit
-from convexflow.flows.methods.proximal.coarse import integrator as strides
+from convexflow.flows.methods.pivots.normals.integrator import NormalPivots, Source
+from convexflow.flows.methods.proximal.coarse.integrator import CoarseSteps
 from convexflow.flows.methods.proximal.coarse.sweep import Solver
+from convexflow.flows.methods.proximal.resolved.integrator import ResolvedSteps
 from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
 from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
 from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, prox_stepper
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.methods.proximal.steppers.support import SupportStepper
-from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem, Request
 from convexflow.losses import Datafit
 from convexflow.numerics.steps import Stepper
@@ -40,55 +39,43 @@ from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
 
-
-@dataclass(frozen=True)
-class Route:
-    """An integrator, its name in `path.method`, and what makes it apply."""
-
-    method: str
-    integrate: Callable[[Problem], Path | Failure]
-    reason: str
-    takes_step: bool = False
-
-
 Plan = tuple[Route, ...]
 
-# If splitting falls short, Newton's method takes over on up to this many entries.
+# If splitting falls short, Newton's method takes over where x has at most _NEWTON_FALLBACK entries.
 _NEWTON_FALLBACK = 1000
 
 
-def _steps(method: str, stepper: Callable[[Problem], Stepper], solver: str) -> Route:
-    integrate = partial(implicit.integrate, method=method, make_stepper=stepper)
-    return Route(method, integrate, f"implicit steps, each by {solver}")
+def _steps(name: str, stepper: Callable[[Problem], Stepper], solver: str) -> Route:
+    start: Start = "project" if name == "implicit" else "rough"
+    return Route(name, ResolvedSteps(stepper), f"implicit steps, each by {solver}", start)
 
 
-def _normals(source: Literal["project", "support_point"]) -> Route:
+def _normals(source: Source) -> Route:
     reason = f"it is polyhedral, so the flow goes from event to event, by normals from its {source}"
-    return Route("exact", partial(normals.integrate, source=source), reason)
+    return Route("exact", NormalPivots(source), reason, "own")
 
 
-def _on_faces(faces: Callable[[Problem], Faces], like: Route, where: str) -> Route:
-    integrate = partial(newton.integrate, make_faces=faces)
-    return Route("exact", integrate, f"{like.reason}, with Newton's method {where}")
+def _on_faces(faces: MakeFaces, like: Route, where: str) -> Route:
+    return replace(
+        like, method=NewtonPivots(faces), reason=f"{like.reason}, with Newton's method {where}"
+    )
 
 
-def _strides(method: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
-    integrate = partial(strides.integrate, method=method, make_solver=stepper)
-    return Route(method, integrate, f"it is large: steps over small jumps, each by {solver}")
+def _strides(name: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
+    reason = f"it is large: steps over small jumps, each by {solver}"
+    return Route(name, CoarseSteps(stepper), reason, "own")
 
 
-_EXACT = Route("exact", exact.integrate, "it is polyhedral, so the flow goes from event to event")
+_EXACT = Route(
+    "exact", LiftedPivots(), "it is polyhedral, so the flow goes from event to event", "own"
+)
 # Cuts keep the digits of a badly scaled polytope. Each is a new start, so few are tried.
 _FEW_CUTS = 40
-_BY_CUTS = Route(
-    "exact",
-    partial(exact.integrate, most_cuts=_FEW_CUTS),
-    f"by cuts, at up to {_FEW_CUTS} vertices",
+_BY_CUTS = Route("exact", LiftedPivots(_FEW_CUTS), f"by cuts, at up to {_FEW_CUTS} vertices", "own")
+_FACE_ODE = Route(
+    "face_ode", SpectralOde(), "it is spectral, so each rank has an ODE", is_resumable=True
 )
-_FACE_ODE = Route("face_ode", face_ode.integrate, "it is spectral, so each rank has an ODE")
-_GROUP_ODE = Route(
-    "face_ode", group_ode.integrate, "it is a product of balls, so each face has an ODE"
-)
+_GROUP_ODE = Route("face_ode", GroupOde(), "it is a product of balls, so each face has an ODE")
 _BY_PROX = _steps("implicit", prox_stepper, "Newton's method on its prox")
 _BY_ONE_PROX = _steps("implicit", OneProxStepper, "one prox, since AᵀA is a multiple of I")
 _PROX_STRIDES = _strides("implicit-prox", OneProxStepper, "one prox")
@@ -96,19 +83,20 @@ _SPLIT_STRIDES = _strides("implicit-splitting", SplittingStepper, "splitting (AD
 _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the projections of its parts")
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
-_PROJECTED = Route("projected", projected.integrate, "it has project_dual and argmin_on_face", True)
-_EXPLICIT = Route("explicit", explicit.integrate, "fixed steps, with no error control", True)
-_DESCENT = Route("descent", descent.integrate, "it has a mirror map", True)
-
-
-_BY_NORMALS, _BY_VERTICES = _normals("project"), _normals("support_point")
+_PROJECTED = Route(
+    "projected", Projected(), "it has project_dual and argmin_on_face", takes_step=True
+)
+_EXPLICIT = Route("explicit", Explicit(), "fixed steps, with no error control", takes_step=True)
+_DESCENT = Route("descent", Descent(), "it has a mirror map", takes_step=True)
+_SOURCES: tuple[Source, Source] = ("project", "support_point")
+_BY_NORMALS, _BY_VERTICES = map(_normals, _SOURCES)
 _NEWTON_ON_BOUNDS = _on_faces(SeparableFaces, _EXACT, "on the columns in use")
 # The exact routes for a quadratic, and what each becomes for another loss.
 _NEWTON_ROUTES = {
     _EXACT: _on_faces(LiftedFaces, _EXACT, "on each face"),
     **{
-        route: _on_faces(partial(NormalFaces, walk=route.integrate), route, "on each face")
-        for route in (_BY_NORMALS, _BY_VERTICES)
+        route: _on_faces(partial(NormalFaces, normals=NormalPivots(source)), route, "on each face")
+        for route, source in zip((_BY_NORMALS, _BY_VERTICES), _SOURCES, strict=True)
     },
 }
 
@@ -118,7 +106,7 @@ def _exact(request: Request) -> Plan:
     if request.is_quadratic or not routes:
         return routes
     general = [_NEWTON_ROUTES[route] for route in routes if route in _NEWTON_ROUTES]
-    later = _implicit(request) if any(route.method != "exact" for route in routes) else ()
+    later = _implicit(request) if any(route.name != "exact" for route in routes) else ()
     return (*([_NEWTON_ON_BOUNDS] if separable_form(request) else []), *general, *later)
 
 
@@ -163,8 +151,8 @@ def _smooth(request: Request) -> Plan:
     if not request.description.smooth:
         return ()
     later = _implicit(request)
-    integrate = partial(smooth.integrate, has_fallback=bool(later))
-    return (Route("smooth", integrate, "it has a mirror map, so the flow is an ODE in w"), *later)
+    method = Collocation(has_fallback=bool(later))
+    return (Route("smooth", method, "it has a mirror map, so the flow is an ODE in w"), *later)
 
 
 def _implicit(request: Request) -> Plan:
@@ -229,7 +217,7 @@ def usable(request: Request) -> Iterator[str]:
 
 def event_loop(request: Request, route: Route) -> str:
     """Say which event loop a route takes, or nothing if it has no choice of them."""
-    if route != _EXACT:
+    if route is not _EXACT:
         return ""
     if not suits_compiled_loop(request):
         return "careful: the compiled one needs a box or an ℓ1 norm, and a dense or sparse A"

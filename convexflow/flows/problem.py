@@ -1,16 +1,13 @@
-"""What an integrator is asked to do."""
+"""What a method is asked to do."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
-
 from convexflow.caching import cached_property, state_without
-from convexflow.errors import AssumptionError
-from convexflow.flows.trajectory import Event
-from convexflow.inputs import Array, Shape, entry_name
+from convexflow.inputs import Array, Shape
 from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.tolerances import SAME_TIME
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import Description, describe_potential
 from convexflow.sets.base import ClosedConvexSet
@@ -88,33 +85,10 @@ class Problem(Request):
         """Return whether this many breakpoints after time 0 end the path."""
         return self.max_events is not None and breakpoints >= self.max_events
 
-    def cut(self, events: list[Event], horizon: float) -> tuple[list[Event], float]:
-        """Return the events that `max_events` allows, and the time at which the path then ends."""
-        kept = [event for count, event in enumerate(events) if not self.has_all_events(count - 1)]
-        return kept, kept[-1].time if self.has_all_events(len(kept) - 1) else horizon
+    def is_past(self, time: float, breakpoints: int) -> bool:
+        """Return whether the event of this time and number is past the end of the path.
 
-    def start_error(self) -> AssumptionError:
-        """Return the error for a flow that cannot start: the set is empty or w0 is outside."""
-        C = self.set
-        if C is None:
-            return AssumptionError(f"w0 is outside the domain of ∂h* for h = {self.h!r}.")
-        if C.is_empty:
-            return AssumptionError(f"{C!r} is empty, so it has no flow.")
-        w0 = self.w0.reshape(self.shape)
-        if self.is_inverse:
-            fault, remedy, nearest = f"w0 is not in K = {C!r}", "K.project(w0)", C.project(w0)
-        else:
-            fault, remedy = f"w0 exposes no face of {C!r}", "C.project_dual(w0)"
-            nearest = C.project_dual(w0)
-        index = int(np.abs(nearest - w0).argmax())
-        if nearest.flat[index] == w0.flat[index]:
-            return AssumptionError(f"{fault}: it is on the edge of the valid starts, but not one.")
-        side = "above" if w0.flat[index] > nearest.flat[index] else "below"
-        if nearest.flat[index] == 0:
-            cause = "positive" if side == "above" else "negative"
-        else:
-            cause = f"{side} {nearest.flat[index]:.6g}"
-        return AssumptionError(
-            f"{fault}: {entry_name('w0', index, self.shape)} = {w0.flat[index]:.6g} is {cause}. "
-            f"The nearest valid start is {remedy}."
-        )
+        Only the driver ends a path. A method that works in batches asks this to keep them short.
+        """
+        is_late = self.horizon is not None and time > self.horizon * (1 + SAME_TIME)
+        return is_late or self.has_all_events(breakpoints - 1)

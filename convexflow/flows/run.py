@@ -1,59 +1,155 @@
-"""The run of a plan: each route takes over where the one before it fell short."""
+"""One pass of a method over the time: its log while under way, and the run that this makes."""
 
+import copy
 import math
+from bisect import bisect
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
 
-from convexflow.errors import InputError, warn_inaccurate
-from convexflow.flows.attempts import FINISHED, Failure
-from convexflow.flows.handover import Handover
-from convexflow.flows.path import Path
-from convexflow.flows.plan import Plan, plan
+import numpy as np
+
+from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
+from convexflow.errors import ConvergenceError
+from convexflow.flows.error import Ledger
+from convexflow.flows.events import Event, EventLog
+from convexflow.flows.piece import Piece
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import Watch
+from convexflow.flows.trajectory import Constant, Span, Trajectory
+from convexflow.numerics.tolerances import SAME_TIME
 
 
-def run(problem: Problem, method: str, watch: Watch) -> Path:
-    """Integrate with the method named, or with the best one that applies."""
-    routes = plan(problem, method)
-    if problem.step is not None and not routes[0].takes_step:
-        raise InputError(
-            f"step is for 'projected', 'explicit' and 'descent', but this flow uses "
-            f"{routes[0].method!r}, which needs none. Pass one as method, or leave step out."
+@dataclass
+class Run:
+    """A pass from time 0 to `horizon`. A method may compare runs, and revise their ledgers.
+
+    Attributes
+    ----------
+    backward_error : float
+        How far the run is from the flow's equations, if its method has checked that.
+    remark : str or None
+        What the user must be warned of, besides the error of w.
+    has_fit : bool
+        False if the run ended where the loss has no minimiser.
+    """
+
+    problem: Problem
+    method: str
+    trajectory: Trajectory
+    times: list[float]
+    events: Iterable[Event]
+    horizon: float
+    ledger: Ledger
+    is_exact: bool
+    at_rest: bool
+    least_jump: float = 0.0
+    backward_error: float = 0.0
+    remark: str | None = None
+    has_fit: bool = True
+
+    @property
+    def is_sound(self) -> bool:
+        return POLYHEDRAL.accepts(self.backward_error, min(self.problem.tol, EXACT_PATH.warn_above))
+
+
+class Log:
+    """The pieces of a pass so far. Wherever Ctrl-C stops `add`, `so_far` finds a whole run."""
+
+    def __init__(self, problem: Problem, method: str, is_exact: bool, offset: float) -> None:
+        self._problem, self._method, self._is_exact = problem, method, is_exact
+        self.ledger, self.events = Ledger(problem, offset), EventLog(problem.loss.labels)
+        self.last: Piece | None = None
+        # The finished run, once there is one.
+        self.run: Run | None = None
+        self._spans: list[Span] = []
+        # The last piece that was not open, with the numbers of spans and events up to it.
+        self._settled: tuple[Piece, int, int] | None = None
+
+    def add(self, piece: Piece) -> None:
+        last, ledger = self.last, self.ledger
+        if last is None or not (piece.z == last.z and piece.x == last.x and piece.w == last.w):
+            start = 0.0 if last is None else last.end
+            self._spans.append(Span(start, piece.z, piece.x, piece.w, piece.nodes))
+        if piece.changes:
+            self.events.add(piece.changes)
+        for error in piece.errors:
+            ledger.add(error)
+        self.last, ledger.size = piece, max(ledger.size, piece.size)
+        if not piece.is_open:
+            self.settle()
+
+    def settle(self) -> None:
+        """Take the last piece as final."""
+        if self.last is not None:
+            self._settled = self.last, len(self._spans), len(self.events.times)
+
+    @property
+    def reach(self) -> float:
+        """The time up to which `so_far` goes, or −inf if there is no run yet."""
+        if self.run is not None:
+            return self.run.horizon
+        return -math.inf if self._settled is None else self._settled[0].end
+
+    @property
+    def trajectory(self) -> Trajectory:
+        assert self.last is not None
+        return Trajectory(self._problem, self._spans, self.last.end)
+
+    def finish(self, *, at_rest: bool = False, has_fit: bool = True) -> Run:
+        """Return the run up to the horizon, to the last event wanted, or to the last piece."""
+        problem, last, spans = self._problem, self.last, self._spans
+        assert last is not None
+        end = max(last.end, last.until)
+        if problem.horizon is None:
+            end = end if end < math.inf and not has_fit else last.end
+        elif end == math.inf and not (at_rest or self._is_exact):
+            end = last.end
+        elif end == math.inf and not self._is_exact and last.end < problem.horizon:
+            # No flow moves away from a rest point, so holding it adds no error.
+            now, path = np.array([last.end]), self.trajectory
+            x, w = Constant(path.primal(now)[0]), Constant(path.dual(now)[0])
+            spans = [*spans, Span(last.end, None, x, w, None)]
+        run = self._run(last, spans, len(self.events.times), end, at_rest)
+        run.has_fit = has_fit
+        self.run = _reviewed(last, run)
+        return run
+
+    def so_far(self) -> Run | None:
+        """Return the run so far or, while that fails its method's check, half of its events."""
+        if self.run is not None and self.run.is_sound:
+            return self.run
+        if self._settled is None:
+            return None
+        last, spans, count = self._settled
+        end = last.end
+        while True:
+            run = self._run(last, self._spans[:spans], count, end, False)
+            with suppress(ConvergenceError):
+                if _reviewed(last, run).is_sound:
+                    return run
+            if not (count := len(run.times) // 2):
+                return None
+            end = run.times[count - 1]
+
+    def _run(self, last: Piece, spans: list[Span], count: int, end: float, at_rest: bool) -> Run:
+        problem, times = self._problem, self.events.times[:count]
+        if problem.horizon is not None:
+            end = min(end, problem.horizon)
+            del times[bisect(times, end * (1 + SAME_TIME)) :]
+        if problem.max_events is not None:
+            del times[problem.max_events + 1 :]
+        at_rest = at_rest and len(times) == count
+        # An exact flow that is at rest has no more events, so it goes on to its horizon.
+        is_cut = problem.has_all_events(len(times) - 1) and not (at_rest and self._is_exact)
+        end = times[-1] if is_cut else max(end, times[-1])
+        trajectory = Trajectory(problem, spans, min(end, last.end) if self._is_exact else end)
+        events, ledger = self.events.first(len(times)), copy.copy(self.ledger)
+        return Run(
+            problem, self._method, trajectory, times, events, end, ledger, self._is_exact, at_rest
         )
-    result, attempts = _follow(problem, routes, watch), watch.attempts
-    path: Path = result if isinstance(result, Path) else result.error.path
-    if path is not None:
-        path.attempts = tuple(attempts)
-    if method not in ("auto", attempts[-1].method.partition("-")[0]):
-        warn_inaccurate(
-            f"method={method!r} fell short, and {attempts[-1].method!r} took over. "
-            f'{attempts[0].outcome} See path.attempts; method="auto" does this without a warning.'
-        )
-    if isinstance(result, Failure):
-        if result.accuracy == math.inf:
-            raise result.error
-        warn_inaccurate(str(result.error))
-    return path
 
 
-def _follow(problem: Problem, routes: Plan, watch: Watch) -> Path | Failure:
-    """Return the first path that meets tol, else the most accurate, else the last failure."""
-    watch.begin(problem, routes[0].method)
-    first = routes[0].integrate(problem)
-    if isinstance(first, Path):
-        watch.end(FINISHED, first)
-        return first
-    watch.end(str(first.error), first.error.path)
-    if len(routes) == 1:
-        return first
-    if not first.is_resumable:
-        second = _follow(problem, routes[1:], watch)
-        is_worse = isinstance(second, Failure) and first.accuracy <= second.accuracy
-        return first if is_worse and first.accuracy < math.inf else second
-    handover = Handover(problem, first.error.path)
-    watch.resume(first.error.path.horizon, handover.join)
-    second = _follow(handover.rest, routes[1:], watch)
-    if isinstance(second, Path):
-        return handover.join(second)
-    part = second.error.path
-    second.error.path = first.error.path if part is None else handover.join(part)
-    return second
+def _reviewed(last: Piece, run: Run) -> Run:
+    if last.review is not None:
+        last.review(run)
+    return run

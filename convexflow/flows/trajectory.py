@@ -1,79 +1,133 @@
-"""What an integrator hands to `Path`: its events, and w and x as functions of time."""
+"""w and x as functions of time: the readers of all pieces, and the readers that methods share."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from convexflow.inputs import Array
-from convexflow.potentials.description import Rows
+from convexflow.flows.piece import Reader
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, Indices
+from convexflow.operators import blocks
 
 
-@dataclass(frozen=True)
-class Event:
-    """A change of the face in use. The first event of a path is its start.
+class Span(NamedTuple):
+    """The readers of a `Piece`, from `start` to the start of the next span."""
 
-    Attributes
-    ----------
-    time : float
-    entered, left : tuple
-        What came into use and what went out of it: coordinates (by name where the data has
-        names), generators, inequalities or vertices; on a matrix set, the positions of
-        eigenvalues or singular values. Both are empty where the set gives no way to tell.
-    loss : float
-        The loss just after.
-    rank : int or None
-        The rank of x just after, on a matrix set.
-    """
-
-    time: float
-    entered: tuple[Hashable, ...]
-    left: tuple[Hashable, ...]
-    loss: float
-    rank: int | None = None
+    start: float
+    z: Reader | None
+    x: Reader | None
+    w: Reader | None
+    nodes: Callable[[], Array] | None
 
 
-class Trajectory(ABC):
-    """A computed flow, which must pickle. Each method maps a vector of valid times to flat rows."""
+class Trajectory:
+    """A computed flow up to the node `end`. It maps a vector of valid times to flat rows."""
 
-    @abstractmethod
-    def dual(self, s: Array) -> Array: ...
+    def __init__(self, problem: Problem, spans: list[Span], end: float) -> None:
+        self._problem, self.spans, self._end = problem, spans, end
+        self._starts = np.array([span.start for span in spans])
 
-    @abstractmethod
+    def dual(self, s: Array) -> Array:
+        problem = self._problem
+        if len(self.spans) == 1 and (read := self.spans[0].w) is not None:
+            return read(s)
+        rows, (n, size) = np.empty((len(s), len(problem.w0))), problem.loss.A.shape
+        for block in blocks(len(s), max(n, size)):
+            times, w = s[block], rows[block]
+            z, is_by_z = np.empty((len(times), n)), np.zeros(len(times), dtype=bool)
+            for index, chosen in by_interval(self._starts, times):
+                span = self.spans[index]
+                if span.w is not None:
+                    w[chosen] = span.w(times[chosen])
+                else:
+                    assert span.z is not None
+                    z[chosen], is_by_z[chosen] = span.z(times[chosen]), True
+            if is_by_z.any():
+                w[is_by_z] = problem.dual(z[is_by_z])
+        return rows
+
     def primal(self, s: Array) -> Array:
         """Return x, continuous from the right."""
+        if len(self.spans) == 1 and (read := self.spans[0].x) is not None:
+            return read(s)
+        rows, is_mirrored = np.empty((len(s), len(self._problem.w0))), np.zeros(len(s), dtype=bool)
+        for index, chosen in by_interval(self._starts, s):
+            if (read := self.spans[index].x) is None:
+                is_mirrored[chosen] = True
+            else:
+                rows[chosen] = read(s[chosen])
+        if is_mirrored.any():
+            rows[is_mirrored] = self._problem.description.mirror_points(self.dual(s[is_mirrored]))
+        return rows
 
     def nodes(self) -> Array:
         """Return the times between which the trajectory is smooth and simple: its steps."""
-        return np.zeros(1)
+        inner = (span.nodes() for span in self.spans if span.nodes is not None)
+        times = np.unique(np.concatenate([self._starts, [self._end], *inner]))
+        return times[times <= self._end]
 
     def z_at(self, s: Array) -> Array | None:
-        """Return z, with w = w0 + Aᵀz, if the flow is exact. It may be far shorter than w."""
-        return None
+        """Return z, with w = w0 + Aᵀz, if one reader has it all. It may be far shorter than w."""
+        read = self.spans[0].z
+        return read(s) if len(self.spans) == 1 and read is not None else None
 
 
-class Joined(Trajectory):
-    """One trajectory up to a time, then another, whose own clock starts there."""
+def by_interval(starts: Array, s: Array) -> Iterator[tuple[int, Indices]]:
+    """Yield each k with the places of the times in starts[k] ≤ s < starts[k + 1]."""
+    owners = np.maximum(starts.searchsorted(s, side="right") - 1, 0)
+    if len(s) == 1:
+        return iter([(owners.item(), np.zeros(1, dtype=np.intp))])
+    order = np.argsort(owners, kind="stable")
+    indices, firsts = np.unique(owners[order], return_index=True)
+    return zip(indices.tolist(), np.split(order, firsts[1:]), strict=False)
 
-    def __init__(self, first: Trajectory, time: float, second: Trajectory) -> None:
-        self.first, self.time, self.second = first, time, second
 
-    def _read(self, first: Rows, second: Rows, s: Array) -> Array:
-        late = s >= self.time
-        early_rows = first(np.append(s[~late], 0.0))
-        rows = np.empty((len(s), early_rows.shape[1]))
-        rows[~late] = early_rows[:-1]
-        if late.any():
-            rows[late] = second(s[late] - self.time)
-        return rows
+def lagrange_weights(nodes: Array, s: Array | float) -> Array:
+    """Return Lᵢ(s) = Π (s − tⱼ) / (tᵢ − tⱼ) over j ≠ i, as a row for each of s."""
+    same = np.eye(len(nodes), dtype=bool)
+    ratios = (np.asarray(s)[..., None, None] - nodes) / (nodes[:, None] - nodes + same)
+    return np.asarray(np.where(same, 1.0, ratios).prod(axis=-1))
 
-    def dual(self, s: Array) -> Array:
-        return self._read(self.first.dual, self.second.dual, s)
 
-    def primal(self, s: Array) -> Array:
-        return self._read(self.first.primal, self.second.primal, s)
+@dataclass(slots=True, eq=False)
+class Polynomial:
+    """The polynomial that is `base` + `values[i]` at the time `start` + `times[i]`.
 
-    def nodes(self) -> Array:
-        early = self.first.nodes()
-        return np.concatenate([early[early < self.time], self.time + self.second.nodes()])
+    A late, short step keeps its digits by giving its times from `start`, and its values from
+    `base`.
+    """
+
+    times: Sequence[float] | Array
+    values: Sequence[Array] | Array
+    start: float = 0.0
+    base: Array | float = 0.0
+
+    def weights(self, s: Array) -> Array:
+        nodes, s = np.asarray(self.times), s - self.start
+        parts = [lagrange_weights(nodes, s[block]) for block in blocks(len(s), len(nodes) ** 2)]
+        return np.concatenate(parts)
+
+    def __call__(self, s: Array) -> Array:
+        values = np.asarray(self.values)
+        return np.asarray(self.base + (values[0] + self.weights(s) @ (values - values[0])))
+
+
+@dataclass(slots=True, eq=False)
+class Constant:
+    value: Array
+
+    def __call__(self, s: Array) -> Array:
+        return np.tile(self.value, (len(s), 1))
+
+
+@dataclass(slots=True, eq=False)
+class Shifted:
+    """A reader whose own clock starts at `start`."""
+
+    read: Reader
+    start: float
+
+    def __call__(self, s: Array) -> Array:
+        return self.read(s - self.start)

@@ -14,14 +14,13 @@ Q and ρ are those of the continuous QR method (McDonald and Higham, "Error anal
 for computing Lyapunov exponents", ETNA 12, 2001). Carrying T along is our own.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from convexflow.errors import ConvergenceError
-from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Datafit
 from convexflow.networks.graded import graded_svd
@@ -130,13 +129,13 @@ def _capped_exp(exponent: Array, cap: float) -> Array:
     return np.asarray(np.exp(np.where(exponent.real < cap, exponent, cap)))
 
 
-class FactorTrajectory(Trajectory):
+class FactorSteps:
     """The solver's steps, each with its interpolant and the V in force."""
 
     def __init__(self, start: Factors, mu: float) -> None:
         self.start, self.mu, self.layout = start, mu, Layout(*start.Q.shape)
         self.ends = [0.0]
-        self.steps: list[tuple[Any, Array]] = []
+        self.interpolants: list[tuple[Any, Array]] = []
 
     def nodes(self) -> Array:
         return np.array(self.ends)
@@ -149,7 +148,7 @@ class FactorTrajectory(Trajectory):
         indices = np.searchsorted(self.ends, s)
         for index in np.unique(indices[indices > 0]):
             chosen = indices == index
-            interpolant, V[chosen] = self.steps[index - 1]
+            interpolant, V[chosen] = self.interpolants[index - 1]
             states[chosen] = interpolant(s[chosen]).T
         return Factors(*self.layout.unpack(states), V)
 
@@ -157,7 +156,8 @@ class FactorTrajectory(Trajectory):
         root = self.factors(s).root()
         return np.asarray(root @ root.mT).reshape(len(s), -1)
 
-    def dual(self, s: Array) -> Array:
+    def __call__(self, s: Array) -> Array:
+        """Return the dual, log(X) / 4μ."""
         svd = self.factors(s).decomposed()
         return np.asarray(svd.Q * svd.rho[:, None] @ svd.Q.mT).reshape(len(s), -1) / (2 * self.mu)
 
@@ -166,18 +166,12 @@ class FactorTrajectory(Trajectory):
         return np.asarray(factors.root() @ factors.V)
 
 
-def extend(
-    trajectory: FactorTrajectory,
-    loss: Datafit,
-    horizon: float,
-    accuracy: float,
-    advance: Callable[[float], None],
-) -> None:
-    """Integrate a new trajectory to the horizon, with a local error of `accuracy` in the state."""
+def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -> Iterator[float]:
+    """Yield the ends of steps to the horizon, with a local error of `accuracy` in the state."""
     from scipy.integrate import LSODA
 
-    factors, layout, s = trajectory.start, trajectory.layout, 0.0
-    field = Field(loss, trajectory.mu, factors)
+    factors, layout, s = steps.start, steps.layout, 0.0
+    field = Field(loss, steps.mu, factors)
     while s < horizon:
         state = layout.pack(factors.Q, factors.rho, factors.T)
         # LSODA's own guess at a first step fails on a very short horizon.
@@ -190,10 +184,10 @@ def extend(
         # A failed step has mostly leapt from a plateau into overflow, and a fresh start gets by.
         while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
             s, state = solver.t, solver.y.copy()
-            # In this order the trajectory is whole wherever an interrupt comes.
-            trajectory.steps.append((solver.dense_output(), factors.V))
-            trajectory.ends.append(s)
-            advance(s)
+            # In this order the steps are whole wherever an interrupt comes.
+            steps.interpolants.append((solver.dense_output(), factors.V))
+            steps.ends.append(s)
+            yield s
         if s == begun:
             raise ConvergenceError(
                 f"The factorisation could not be integrated past s = {s:.6g}: it changes faster "
@@ -231,22 +225,22 @@ def _has_stepped(solver: Any) -> bool:
     return bool(solver.t > before and np.isfinite(solver.y).all())
 
 
-def unresolved_instability(trajectory: FactorTrajectory, loss: Datafit) -> float | None:
+def unresolved_instability(steps: FactorSteps, loss: Datafit) -> float | None:
     """Return a time at which a step τ had τ·Re λ > 1, for an eigenvalue λ of the Jacobian.
 
     Long implicit steps damp a perturbation that is below their tolerance, even one that should
     grow, so finer runs can agree on a wrong flow. Entries that are exactly zero have none.
     """
-    field, nodes = Field(loss, trajectory.mu, trajectory.start), trajectory.nodes()
+    field, nodes = Field(loss, steps.mu, steps.start), steps.nodes()
     lengths = np.diff(nodes)
     for stretch in filter(len, np.array_split(np.arange(len(lengths)), _STRETCHES)):
         step = stretch[lengths[stretch].argmax()]
         s = nodes[step] + lengths[step] / 2
         # The curvature of the loss only stabilises, so nothing grows faster than 2‖H‖.
-        X = trajectory.primal(np.array([s])).reshape(field.layout.d, -1)
+        X = steps.primal(np.array([s])).reshape(field.layout.d, -1)
         if 2 * np.linalg.norm(field.H(X), 2) * lengths[step] <= 1:
             continue
-        state = trajectory.steps[step][0](s)
+        state = steps.interpolants[step][0](s)
         jacobian = field.jacobian(s, state)[np.ix_(state != 0, state != 0)]
         growth = np.linalg.eigvals(jacobian).real.max()
         if growth * lengths[step] > 1 and growth > _SPURIOUS * largest(jacobian):

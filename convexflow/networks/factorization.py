@@ -1,48 +1,33 @@
 """Matrix factorisation: gradient flow on U for X = UUᵀ."""
 
-import copy
 import math
-from dataclasses import replace
-from functools import partial
 from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexflow.errors import AssumptionError, ConvergenceError, InputError, warn_inaccurate
-from convexflow.flows.attempts import Attempt
+from convexflow.errors import AssumptionError, InputError, warn_inaccurate
+from convexflow.flows.driver import Driver
+from convexflow.flows.method import Route
 from convexflow.flows.path import Path, solution_of
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import Progress, Watch, interruptible, tracker
-from convexflow.flows.trajectory import Event
+from convexflow.flows.progress import Progress, Watch, interruptible
 from convexflow.inputs import (
     EPSILON,
     Array,
     as_number,
     as_tolerance,
     frozen,
-    largest,
     norm,
     require_size,
 )
 from convexflow.losses import Quadratic, as_loss
-from convexflow.networks.factor_ode import Factors, FactorTrajectory, extend, unresolved_instability
+from convexflow.networks.factor_ode import Factors, FactorSteps
 from convexflow.networks.graded import graded_svd
 from convexflow.networks.layers import as_weights
+from convexflow.networks.refinement import Refinement
 from convexflow.potentials import VonNeumann
-from convexflow.potentials.jacobians import jitter
 from convexflow.sets import ClosedConvexSet, Singleton
-
-# The first run has a local error of _FIRST_ACCURACY·tol, as the errors of its steps add up.
-_FIRST_ACCURACY = 0.03
-# Each run divides it by this, so that the difference of two runs is about the error of the first.
-_REFINEMENT = 16
-# A local error below this is under the rounding of a step.
-_BEST_ACCURACY = 1e-14
-# Each run starts this many roundings away from the one before.
-_PERTURBATION = 4
-# Two runs are compared at this many of the solver's steps, which crowd where U moves.
-_CHECKS = 40
 
 
 class FactorizationPath(Path):
@@ -73,11 +58,11 @@ class FactorizationPath(Path):
         ndarray
             U, with the times along the first axis.
         """
-        times, trajectory = self._times(s), _factors(self)
-        start = trajectory.start
+        times, steps = self._times(s), cast(FactorSteps, solution_of(self).trajectory.spans[0].w)
+        start = steps.start
         shape = (*times.shape, len(start.Q), start.V.shape[1])
         require_size(shape, "Reading U at all of s", "Read fewer times at once.")
-        return trajectory.weights(times.ravel()).reshape(shape)
+        return steps.weights(times.ravel()).reshape(shape)
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
         """Return the set whose one point is X(s), as for any smooth flow.
@@ -168,47 +153,10 @@ def matrix_factorization(
             "Pass a positive mu."
         )
     mu = norm(start.rho) / 2 if mu is None else as_number(mu, "mu", positive=True)
-    w0 = frozen(FactorTrajectory(start, mu).dual(np.zeros(1))[0])
+    w0 = frozen(FactorSteps(start, mu)(np.zeros(1))[0])
     problem = Problem(VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol)
-    return cast(FactorizationPath, watch.run(partial(_refine, problem, start, mu, watch)))
-
-
-def _refine(problem: Problem, start: Factors, mu: float, watch: Watch) -> FactorizationPath:
-    """Return the first run that agrees with the one before it to tol, or else the finest."""
-    tol, fit = problem.tol, problem.loss
-    watch.begin(problem, "factorization")
-    accuracy = max(_FIRST_ACCURACY * tol, _REFINEMENT * _BEST_ACCURACY)
-    path, error = _run(problem, start, mu, accuracy), math.inf
-    saddle: float | None = None
-    while error > tol and accuracy > _BEST_ACCURACY:
-        accuracy = max(accuracy / _REFINEMENT, _BEST_ACCURACY)
-        start = _perturbed(start)
-        rough, path = path, _run(problem, start, mu, accuracy)
-        error = _distance(rough, path)
-        if error <= tol and (saddle := unresolved_instability(_factors(path), fit)) is not None:
-            error = math.inf
-        # The finer run has about a sixteenth of the other's error. A quarter leaves room.
-        size = max(norm(problem.w0), norm(path.dual(path.horizon)))
-        path.error_estimate = size * (error / math.sqrt(_REFINEMENT) if error <= tol else error)
-        watch.advance(path.horizon, partial(copy.copy, path))
-    if error > tol:
-        path.attempts = (Attempt(path.method, f"tol = {tol:g} was not reached."),)
-    if error == math.inf:
-        warn_inaccurate(
-            f"tol = {tol:g} was not reached: near s = {saddle:.3g} the factorisation is within "
-            "rounding of an unstable path, so rounding decides when it leaves. What follows may be "
-            "far off. A start in general position avoids this."
-        )
-    elif error > tol:
-        warn_inaccurate(
-            f"tol = {tol:g} was not reached: the two finest runs of the factorisation differ by "
-            f"{error:.1e}. Rounding limits the accuracy, most where the flow passes near a saddle."
-        )
-    return path
-
-
-def _factors(path: FactorizationPath) -> FactorTrajectory:
-    return cast(FactorTrajectory, solution_of(path).trajectory)
+    route = Route("factorization", Refinement(start, mu), start="own")
+    return cast(FactorizationPath, Driver(watch, FactorizationPath, mu).solve(problem, [route]))
 
 
 def _decompose(weights: Array, tol: float) -> Factors:
@@ -240,36 +188,3 @@ def _condition(rows: Array) -> float:
     """Return the condition number after each row is scaled to size one."""
     scales = np.abs(rows).max(axis=1, keepdims=True)
     return float(np.linalg.cond(rows / scales)) if scales.all() else math.inf
-
-
-def _perturbed(start: Factors) -> Factors:
-    """Move Q by a few roundings, so that two runs differ where rounding decides the flow."""
-    errors = _PERTURBATION * EPSILON * jitter(start.Q.size).reshape(start.Q.shape)
-    return replace(start, Q=start.Q * (1 + errors))
-
-
-def _run(problem: Problem, start: Factors, mu: float, accuracy: float) -> FactorizationPath:
-    trajectory, loss = FactorTrajectory(start, mu), problem.loss
-    first = loss.value(loss.residual(trajectory.primal(np.zeros(1))[0]))
-
-    def path() -> FactorizationPath:
-        events, end = [Event(0.0, (), (), first)], trajectory.ends[-1]
-        return FactorizationPath(
-            problem, trajectory, events, method="factorization", horizon=end, mu=mu
-        )
-
-    advance = tracker(problem)
-    try:
-        extend(trajectory, loss, problem.horizon or 0.0, accuracy, lambda s: advance(s, path))
-    except ConvergenceError as error:
-        part = path()
-        part.attempts = (Attempt(part.method, str(error)),)
-        raise ConvergenceError(str(error), part) from None
-    return path()
-
-
-def _distance(rough: Path, fine: Path) -> float:
-    nodes = solution_of(fine).trajectory.nodes()
-    times = nodes[np.linspace(0, len(nodes) - 1, _CHECKS).astype(int)]
-    dual = fine.dual(times)
-    return largest(rough.dual(times) - dual) / (largest(dual) or 1.0)

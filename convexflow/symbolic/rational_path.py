@@ -9,7 +9,7 @@ import sympy
 
 from convexflow.errors import InputError
 from convexflow.flows.attempts import FINISHED, Attempt
-from convexflow.flows.trajectory import Event
+from convexflow.flows.events import Event
 from convexflow.inputs import Shape
 from convexflow.symbolic.active_set import Phase
 from convexflow.symbolic.arrays import RationalArray

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from convexflow.flows.methods.pivots.lifted.separable import is_built
+from convexflow.flows.methods.pivots.lifted.compiled import is_built
 
 HEADER = ("Name", "Work", "Time", "Peer", "Peer's time", "Ratio", "Error", "Peak memory")
 

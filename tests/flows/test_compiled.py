@@ -179,18 +179,17 @@ def test_events_have_labels_and_survive_pickling():
 @needs_loop
 def test_a_long_run_comes_back_to_python():
     h, A, b, w0 = problem(1000, 1000)
-    stairs, times = cf.numerics.separable.staircase.of_support(h.K.lower, h.K.upper, w0), []
+    stairs, pauses = cf.numerics.separable.staircase.of_support(h.K.lower, h.K.upper, w0), []
     # With every coordinate free, all pivots are at time 0, in one batch.
     stairs.levels[1:3] = 0.0
 
-    def advance(s):
-        times.append(s)
-        if len(times) == 8:
+    def pause():
+        pauses.append(None)
+        if len(pauses) == 8:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        walk.CompiledWalk(cf.operators.LinearMap(A), b, w0, stairs).run(np.inf, np.inf, advance)
-    assert times == [0] * 8
+        next(walk.CompiledWalk(cf.operators.LinearMap(A), b, w0, stairs).run(np.inf, np.inf, pause))
 
 
 def test_explain_says_which_loop_runs(monkeypatch):

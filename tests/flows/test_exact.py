@@ -396,3 +396,12 @@ def test_the_norm_whose_unit_ball_has_only_vertices_comes_to_rest(rows):
     assert path.at_rest and len(path.attempts) == 1
     assert path.times == pytest.approx(truth.times, rel=1e-10)
     assert path.primal(path.times) == pytest.approx(truth.primal(truth.times), abs=1e-10)
+
+
+def test_a_screened_walk_that_ends_before_any_variable_moves(monkeypatch):
+    monkeypatch.setattr("convexflow.numerics.separable.walk.IS_BUILT", False)
+    monkeypatch.setattr(screening, "_WHOLE", 0)
+    monkeypatch.setattr(screening, "_WORKSPACE", 16**2)
+    A, b = np.random.default_rng(0).standard_normal((10, 300)), np.ones(10)
+    path = cf.limiting_flow(cf.Orthant(300), cf.LeastSquares(A, b), -np.ones(300), horizon=1e-3)
+    np.testing.assert_allclose(path.dual(1e-3), 1e-3 * b @ A - 1)

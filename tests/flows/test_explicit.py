@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import convexflow as cf
 from convexflow.experiments.setups import matrix_loss, vector_loss
-from convexflow.flows.methods.first_order import explicit
+from convexflow.flows.progress import Watch
 
 UNIT = cf.LeastSquares([[1]], [1])
 VERTEX = (np.arange(8) > 0) / -np.sqrt(7)
@@ -148,9 +148,9 @@ def test_events_and_the_ends_of_a_path():
 
 def test_progress_is_told_of_each_step(monkeypatch):
     reached = []
-    monkeypatch.setattr(explicit, "tracker", lambda problem: lambda s, path: reached.append(s))
+    monkeypatch.setattr(Watch, "advance", lambda watch, s: reached.append(s))
     flow(cf.Orthant(1), UNIT, [-1], 0.25, 1)
-    assert reached == [0.25, 0.5, 0.75, 1]
+    assert reached == [0, 0.25, 0.5, 0.75, 1]
 
 
 def test_another_loss():

@@ -316,7 +316,9 @@ def test_a_path_pickles_and_stores_low_rank_points():
     path = cf.limiting_flow(C, cf.LeastSquares(A, b), w0, max_events=1, tol=1e-4)
     data = pickle.dumps(path)
     np.testing.assert_array_equal(pickle.loads(data).primal(path.times), path.primal(path.times))
-    assert all(point.values.size <= 16 for point in solution_of(path).trajectory.points)
+    assert all(
+        point.values.size <= 16 for point in solution_of(path).trajectory.spans[0].x.__self__.points
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ import pytest
 from scipy.optimize import isotonic_regression
 
 import convexflow as cf
-from convexflow.flows.methods.pivots.normals.integrator import integrate
-from convexflow.flows.problem import Problem
-from convexflow.losses import as_loss
+from convexflow.flows.method import Route
+from convexflow.flows.methods.pivots.normals.integrator import NormalPivots
 from tests.support.described import OnlyVertices, Wrapper
+from tests.support.splitting import by_route
 
 
 class ByProjection(Wrapper):
@@ -84,8 +84,14 @@ def compare(K, same, loss, w0=None, **options):
 
 def refusal(K, loss):
     """Return why the route by projections fails."""
-    flow = Problem(cf.Support(K), as_loss(loss, K.shape, K), np.zeros(K.size))
-    return str(integrate(flow, "project").error)
+    with pytest.raises(cf.ConvergenceError) as caught:
+        by_route(
+            Route("exact", NormalPivots("project"), start="own"),
+            cf.Support(K),
+            loss,
+            np.zeros(K.size),
+        )
+    return str(caught.value)
 
 
 @pytest.mark.parametrize("described", [SortedByProjection, SortedByVertices])

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.methods import collocation as smooth
-from convexflow.flows.methods.bdf import History, lagrange_weights
+from convexflow.flows.error import Shortfall
+from convexflow.flows.methods.bdf import History
+from convexflow.flows.methods.collocation import integrator as smooth
 from convexflow.flows.methods.face_ode.spectral import phase
 from convexflow.flows.methods.proximal.resolved.record import Record
 from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
 from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
+from convexflow.flows.trajectory import lagrange_weights
 
 LOSS = cf.LeastSquares([[1, 0.3], [0, 1]], [2, 1])
 MATRIX_LOSS = cf.LeastSquares(np.eye(4) + 0.1, [2, 1, 1, 3])
@@ -82,8 +84,11 @@ def test_a_failed_route_gives_way_to_the_next(monkeypatch):
 
 @pytest.mark.parametrize(("second", "kept"), [(0.1, "implicit-conic"), (0.3, "implicit")])
 def test_of_two_inaccurate_paths_the_better_is_kept(monkeypatch, second, kept):
-    accuracy = property(lambda self: 0.2 if self._method == "implicit" else second)
-    monkeypatch.setattr(Record, "accuracy", accuracy)
+    def review(record, run):
+        accuracy = 0.2 if run.method == "implicit" else second
+        run.ledger.limit = Shortfall(accuracy, "Injected.", may_retry=True)
+
+    monkeypatch.setattr(Record, "review", review)
     with pytest.warns(cf.AccuracyWarning, match=f"reached about {min(second, 0.2):.1e}"):
         path = lifted_flow()
     assert path.method == kept and record(path) == [("implicit", False), ("implicit-conic", False)]

@@ -14,12 +14,14 @@ from numpy.testing import assert_allclose
 
 import convexflow as cf
 from convexflow.flows import bar, plan, progress
-from convexflow.flows.attempts import Failure
+from convexflow.flows.method import Method, Route
 from convexflow.flows.methods.face_ode.spectral import integrator as face_ode
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown
 from convexflow.flows.methods.pivots import rounding
 from convexflow.flows.methods.proximal.coarse import integrator as strides
 from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
+from convexflow.flows.piece import Change, Piece
+from convexflow.flows.trajectory import Constant
 from convexflow.numerics.separable import walk
 from tests.support.described import OnlyConstraints, OnlyFaces
 from tests.support.polytopes import Cube
@@ -103,18 +105,17 @@ def name(request, monkeypatch):
     """Steer small problems to the routes of large ones."""
     monkeypatch.setattr(walk, "_LONGEST_BATCH", 4)
     if request.param.startswith("strides"):
-        integrate = partial(strides.integrate, method="implicit-prox", make_solver=OneProxStepper)
-        route = plan.Route("implicit-prox", integrate, "")
+        route = Route("implicit-prox", strides.CoarseSteps(OneProxStepper), start="own")
         monkeypatch.setattr(plan, "_by_size", lambda request, method: (route,))
     if request.param == "handover":
-        cross = face_ode.Run._cross
+        cross = face_ode.Phases._cross
 
         def breaking(run, before, end):
             if before.split.rank == 1:
                 raise Breakdown("it was told to")
             return cross(run, before, end)
 
-        monkeypatch.setattr(face_ode.Run, "_cross", breaking)
+        monkeypatch.setattr(face_ode.Phases, "_cross", breaking)
     return request.param
 
 
@@ -262,23 +263,33 @@ def test_a_signal_in_scs_leaves_a_path(monkeypatch):
     assert_allclose(path.dual(path.horizon), flow(cf.Ball(2)).dual(path.horizon), atol=2e-3)
 
 
-def failing(monkeypatch, clock, part):
-    """Plan a route that fails after 100 ticks, and a fallback that must not start."""
+def failing(monkeypatch, clock, count):
+    """Plan a route that fails after some pieces and 100 ticks, and one that must not start."""
 
-    def first(problem):
-        list(itertools.islice(clock, 100))
-        return Failure(cf.ConvergenceError("It broke down.", part))
+    class First(Method):
+        def pieces(self, problem):
+            for time in range(count):
+                yield Piece(
+                    time, x=Constant(problem.w0), w=Constant(problem.w0), changes=[Change(time, 0)]
+                )
+            list(itertools.islice(clock, 100))
+            raise cf.ConvergenceError("It broke down.")
 
-    routes = plan.Route("exact", first, ""), plan.Route("implicit", pytest.fail, "")
+    class Second(Method):
+        pieces = pytest.fail
+
+    routes = Route("first", First()), Route("second", Second())
     monkeypatch.setattr(plan, "_by_size", lambda request, method: routes)
 
 
 def test_no_route_starts_late(monkeypatch, clock):
-    failing(monkeypatch, clock, ORTHANT(max_events=2))
+    failing(monkeypatch, clock, 3)
     with pytest.warns(cf.AccuracyWarning, match="after 2 breakpoints"):
         (attempt,) = ORTHANT(time_limit=50).attempts
-    assert attempt.outcome == "It broke down. The flow was stopped by time_limit = 50 seconds."
-    failing(monkeypatch, clock, None)
+    assert attempt.outcome.endswith(
+        "It broke down. The flow was stopped by time_limit = 50 seconds."
+    )
+    failing(monkeypatch, clock, 0)
     with pytest.raises(cf.ConvergenceError, match=r"time_limit = 50.*no path.*broke down"):
         ORTHANT(time_limit=50)
 

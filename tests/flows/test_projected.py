@@ -92,9 +92,9 @@ def test_the_error_falls_with_tol_on_a_curved_set():
 def test_a_tol_out_of_reach_warns_with_an_honest_figure(monkeypatch):
     monkeypatch.setattr(integrator, "_ENOUGH", 100)
     loss = cf.LeastSquares([[1, 0.5], [0, 1]], [2, 1])
-    with pytest.warns(cf.AccuracyWarning, match="reached an error of about") as caught:
+    with pytest.warns(cf.AccuracyWarning, match="the flow reached about") as caught:
         path = cf.limiting_flow(Disc(shape=2), loss, [-1, 0.2], horizon=2, tol=1e-9)
-    stated = float(str(caught[0].message).split("about ")[1].split(",")[0])
+    stated = float(str(caught[0].message).split("about ")[1].split(". ")[0])
     truth = cf.limiting_flow(cf.Ball(2), loss, [-1, 0.2], horizon=2)
     assert stated / 10 <= dual_error(path, truth)[1] <= stated
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
 
 import convexflow as cf
-from convexflow.flows.methods import collocation as smooth
+from convexflow.flows.methods.collocation import integrator as smooth
 from convexflow.flows.path import solution_of
 from tests.support.smooth_problems import (
     MIRROR_MAPS,

@@ -199,24 +199,27 @@ def test_an_invalid_start_is_refused():
 def test_an_empty_set_gives_no_path(monkeypatch):
     monkeypatch.setattr(solver, "_MOST_ITERATIONS", 200)
     C = cf.Ball(6) & cf.Affine(np.ones((2, 6)), [0, 1])
-    found = by_splitting(cf.Indicator(C), cf.LeastSquares(*regression(4, 6)), np.ones(6), 1, 1e-2)
-    assert "not empty" in str(found.error) and found.error.path is None
+    with pytest.raises(cf.ConvergenceError, match="not empty") as caught:
+        by_splitting(cf.Indicator(C), cf.LeastSquares(*regression(4, 6)), np.ones(6), 1, 1e-2)
+    assert caught.value.path is None
 
 
 def test_uneven_columns_end_in_an_error_and_not_in_a_stalled_path(monkeypatch):
     monkeypatch.setattr(solver, "_MOST_ITERATIONS", 300)
     (A, b), K = regression(6, 12, 9), cf.L1Ball(12, 2) & cf.Box(np.full(12, -0.5), 0.5)
     loss = cf.LeastSquares(A * np.logspace(-3, 2, 12), b)
-    found = by_splitting(cf.Support(K), loss, np.zeros(12), 10, 1e-2)
-    assert "scale the columns" in str(found.error)
+    with pytest.raises(cf.ConvergenceError, match="scale the columns"):
+        by_splitting(cf.Support(K), loss, np.zeros(12), 10, 1e-2)
 
 
 def test_an_error_above_tol_is_reported(monkeypatch):
     monkeypatch.setattr(integrator, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(integrator, "_SAFETY", 1e6)
     loss = cf.LeastSquares(*regression(4, 6))
-    found = by_splitting(cf.Indicator(cf.Ball(6)), loss, np.ones(6), 5, 1e-7)
-    assert found.accuracy > 1e-7 and "reached about" in str(found.error)
+    with pytest.warns(
+        cf.AccuracyWarning, match=r"tol = 1e-07 was not reached.*about \d.\de-0[2-6]"
+    ):
+        by_splitting(cf.Indicator(cf.Ball(6)), loss, np.ones(6), 5, 1e-7)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
@@ -227,7 +230,7 @@ def test_a_flow_of_hours_is_refused_with_a_tol_that_works(isotropic):
     with pytest.raises(cf.InputError, match="in place of max_events"):
         cf.inverse_scale_space(K, loss, max_events=50, tol=1e-2)
     request = Request(cf.Support(K), as_datafit(loss), horizon=8, tol=1e-4)
-    assert [route.method for route in planner.plan(request)] == ["implicit-splitting"]
+    assert [route.name for route in planner.plan(request)] == ["implicit-splitting"]
 
 
 def test_small_problems_keep_their_route_at_any_tol():

@@ -101,12 +101,11 @@ def outcome(flow):
     reached, run = ["careful"], walk.CompiledWalk.run
 
     def watched(self, *arguments):
-        is_whole = run(self, *arguments)
-        if is_whole:
+        for batch in run(self, *arguments):
             reached.append("compiled" if self._columns.size else "gram")
-        else:
-            reached.append("both" if self.batches else "careful")
-        return is_whole
+            yield batch
+        # The driver has asked for more than the compiled loop could give.
+        reached.append("both" if self.batches else "careful")
 
     with (
         mock.patch.object(walk.CompiledWalk, "run", watched),

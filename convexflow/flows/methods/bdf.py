@@ -24,13 +24,6 @@ _LEAST_GAP = 0.2
 _LOWER = np.tri(MAX_ORDER + 2)
 
 
-def lagrange_weights(nodes: Array, s: Array | float) -> Array:
-    """Return Lᵢ(s) = Π (s − tⱼ) / (tᵢ − tⱼ) over j ≠ i, as a row for each of s."""
-    same = np.eye(len(nodes), dtype=bool)
-    ratios = (np.asarray(s)[..., None, None] - nodes) / (nodes[:, None] - nodes + same)
-    return np.asarray(np.where(same, 1.0, ratios).prod(axis=-1))
-
-
 class History:
     """Newton's form p(t) = Σ y[t₀, …, tⱼ]·Π (t − tᵢ) over i < j, with the newest node as t₀.
 

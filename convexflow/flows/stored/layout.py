@@ -11,10 +11,10 @@ from scipy import sparse
 
 from convexflow.errors import InputError
 from convexflow.flows.attempts import Attempt
+from convexflow.flows.events import Event
 from convexflow.flows.stored.archive import Arrays, FormatError
 from convexflow.flows.stored.curve import MAX_DEGREE, Curve
 from convexflow.flows.stored.record import Part, Plane, Record, Subject
-from convexflow.flows.trajectory import Event
 from convexflow.inputs import Shape, describe
 
 # The most bytes of the header. As Python objects it may take thirty times as many.

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 
 from convexflow.flows.attempts import Attempt
+from convexflow.flows.events import Event
 from convexflow.flows.stored.curve import Curve
-from convexflow.flows.trajectory import Event
 from convexflow.inputs import Array, Indices, Shape
 
 

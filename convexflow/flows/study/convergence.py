@@ -20,6 +20,7 @@ from convexflow.errors import (
 )
 from convexflow.flows.api import mirror_flow
 from convexflow.flows.path import Path, solution_of
+from convexflow.flows.progress import inner_flows
 from convexflow.flows.study.distances import distances, has_unique_primal, primal_distance
 from convexflow.flows.study.families import Family, family_of
 from convexflow.inputs import EPSILON, Array, as_number, as_vector, frozen, largest
@@ -166,7 +167,8 @@ def convergence_study(
 
     start = _start(family, w0, math.inf)
     starts = {mu: _start(family, w0, mu) for mu in scales.tolist()}
-    limit = family.limit(start, max(starts), starts[max(starts)], horizon, tol)
+    with inner_flows():
+        limit = family.limit(start, max(starts), starts[max(starts)], horizon, tol)
     if limit.horizon < horizon and not limit.at_rest:
         # It has met a face with no minimiser, and has said so.
         horizon = limit.horizon
@@ -216,6 +218,7 @@ class _Comparison:
     horizon: float
     has_primal: bool
 
+    @inner_flows()
     def measure(self, h: Potential, w0: Array) -> _Row:
         limit, horizon, problem = self.limit, self.horizon, solution_of(self.limit).problem
         path = mirror_flow(h, problem.loss.public, w0, horizon=horizon, tol=problem.tol)

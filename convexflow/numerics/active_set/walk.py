@@ -6,7 +6,7 @@ Mirror Flows" from event to event; the form with bounds and equalities is our ow
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -127,8 +127,14 @@ class Walk:
 
     def run(self, enough: Callable[[Segment], bool] = lambda segment: False) -> Segment:
         """Walk until rest or to the first segment that is `enough`, and return the last segment."""
-        screen = self._screen
-        while True:
+        for _ in self.steps(enough):
+            pass
+        return self.segments[-1]
+
+    def steps(self, enough: Callable[[Segment], bool]) -> Iterator[bool]:
+        """Take the steps of `run`. After each, yield whether it is the last."""
+        screen, done = self._screen, False
+        while not done:
             self._find_segment()
             last = self.segments[-1]
             done = last.end == math.inf or enough(last)
@@ -138,8 +144,7 @@ class Walk:
                     self._drop_stale_vertices()
             elif done or len(self.segments) - self.checked >= screen.batch:
                 done = self._check_batch(done)
-            if done:
-                return last
+            yield done
 
     def settle(self) -> Segment:
         """Return the segment of a `whole` walk at which z equals the residual b − Ax.

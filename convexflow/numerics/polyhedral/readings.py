@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from convexflow.caching import cached_property
+from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.claims import Query
 from convexflow.numerics.lifting import Lifting
@@ -25,7 +26,7 @@ _Method = TypeVar("_Method")
 _MIXED_UNITS = 1e8
 
 
-class OutOfReach(Exception):
+class OutOfReach(ConvergenceError):
     """The answer passes a bound that was left out, so no route on this reading can be right."""
 
 
@@ -66,7 +67,7 @@ class Reading:
             lower, upper = self.clean.lower, self.clean.upper
             below, above = np.isinf(self.lifting.lower), np.isinf(self.lifting.upper)
             if ((below & (lower > u.T)) | (above & (upper < u.T))).any():
-                raise OutOfReach
+                raise OutOfReach("The answer passes a bound that was left out.")
 
 
 class Readings:

@@ -1,7 +1,7 @@
 """The check of a batch of the compiled loop's segments, against A, b and w0 as they were given.
 
-The equations are those of `flows.exact.check`: in each segment v = b − Ax and Δz = Δs·v, and at
-both ends (x, w) is on the staircase, in one place.
+The equations are those of `pivots/lifted/check.py`: in each segment v = b − Ax and Δz = Δs·v, and
+at both ends (x, w) is on the staircase, in one place.
 
 Nearly all columns stay parked, far from a level, and a bound clears them. Take w at every few
 states, and let those between two be within δ of their chord. By Cauchy–Schwarz, each wⱼ is then

@@ -1,7 +1,7 @@
 """The start of a flow on tall data, by the loop on AᵀA. That loop knows x and w, but not z."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import pairwise
 
@@ -26,18 +26,18 @@ class GramWalk:
     stop there is a segment with which the QR loop can go on: `start`, or None for the very first.
     """
 
-    def __init__(self, data: Data, length: int, advance: Callable[[float], None]) -> None:
+    def __init__(self, data: Data, length: int, pause: Callable[[], None]) -> None:
         A, stairs = data.A, data.stairs
         assert isinstance(A, CholeskyFactor)
-        self._data, self._A, self._length, self._advance = data, A, length, advance
+        self._data, self._A, self._length, self._pause = data, A, length, pause
         self._T, self._pivots = A.gram.copy(), np.empty(length + length // 4)
         self._pending = np.empty((len(self._pivots), A.shape[1]))
         tableau = self._T, self._pending, self._pivots
         self._loop = GramLoop(stairs.levels, data.w0, data.units, stairs.start, *tableau)
         self.start: tuple[float, float, Array, Places, Array] | None = None
 
-    def run(self, count: float, horizon: float, keep: Callable[[Batch, Array], None]) -> float:
-        """Give `keep` each batch and its good gaps, and return how many of `count` are missing."""
+    def run(self, count: float, horizon: float) -> Iterator[tuple[Batch, Array]]:
+        """Yield each batch with the gaps of its good segments, up to `count` of those."""
         data, loop, x = self._data, self._loop, self._data.stairs.first_x
         travel, z, v = 0.0, np.zeros(len(data.b)), data.target(x)[0]
         while count:
@@ -55,16 +55,15 @@ class GramWalk:
             gaps = check_whole(data, batch, fits, self._A.adjoint_to_rows(states))
             is_last = loop.is_waiting and len(batch) == 1
             good = min(len(gaps), len(batch) - (not is_last))
-            keep(batch, gaps[:good])
+            yield batch, gaps[:good]
             if good == len(batch):
-                return 0
+                return
             count -= good
             (time, _, travel, _, _), z = table[good], states[good]
             x, v = values[good], velocities[good]
             self.start = time, travel, z, places[good], x
             if len(gaps) < len(batch) or not loop.is_waiting:
                 break
-        return count
 
     def _segments(
         self, x: Array, v: Array, length: int, horizon: float
@@ -76,7 +75,7 @@ class GramWalk:
         loop.begin(self._data.stairs.knots - x, self._A.adjoint(v), float(self._scales(x)))
         for _ in range(length + PIVOTS_EACH * len(x) // len(self._pivots)):
             row = loop.run(row, horizon, table, places, moves)
-            self._advance(loop.time)
+            self._pause()
             if loop.is_waiting or loop.is_in_doubt:
                 break
             self._update_tableau()

@@ -1,7 +1,7 @@
 """The run of the compiled loop, in checked batches, on the columns that are likely to enter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -67,19 +67,25 @@ class CompiledWalk:
         self._has_gram = isinstance(A, CholeskyFactor) and size >= _GRAM_COLUMNS
         self._is_whole = n * size <= _WHOLE or size <= self._capacity or self._has_gram
 
-    def run(self, count: float, horizon: float, advance: Callable[[float], None]) -> bool:
-        """Walk to rest, past the horizon or for `count` segments. Return False at a doubt."""
+    def run(
+        self, count: float, horizon: float, pause: Callable[[], None]
+    ) -> Iterator[tuple[Batch, Array]]:
+        """Yield batches with their gaps: to rest, past the horizon, for `count` segments, or until
+        a doubt. `pause` is called between two calls of the compiled loop."""
         if not self._can_start():
-            return False
+            return
         data, loop = self.data, self._loop
         longest = self._longest if self._is_whole else max(self._capacity // _COLUMNS_EACH, 4)
         length = longest
         if self._is_whole:
             self._ids, self._at_hand[:], start = self._all, True, None
             if self._has_gram:
-                lead = GramWalk(data, longest, advance)
-                if not (count := lead.run(count, horizon, self._keep)):
-                    return True
+                lead = GramWalk(data, longest, pause)
+                for batch, gaps in lead.run(count, horizon):
+                    yield from self._keep(batch, gaps)
+                    count -= len(gaps)
+                if not count:
+                    return
                 start = lead.start
             self._columns = np.ascontiguousarray(data.A.dense().T)
             loop.load(self._ids, self._columns, data.b, norm(data.b))
@@ -90,21 +96,19 @@ class CompiledWalk:
             self._stock(data.w0, data.A.adjoint(data.target(self._x)[0]), self._all[:0], length)
         while True:
             # A few segments are not worth a batch of their own.
-            batch = self._next_batch(
-                int(count) if count < 1.2 * length else length, horizon, advance
-            )
+            batch = self._next_batch(int(count) if count < 1.2 * length else length, horizon, pause)
             if not len(batch):
-                return False
+                return
             verdict = check(data, batch, self._good_places, self._good_x, self._at_hand)
             good = verdict.good
-            self._keep(batch, verdict.gaps[:good])
+            yield from self._keep(batch, verdict.gaps[:good])
             count -= good
             if good == len(batch):
                 if loop.is_finished or not count or loop.is_in_doubt:
-                    return loop.is_finished or not count
+                    return
                 length, (w, rates) = min(2 * length, longest), verdict.ahead
             elif not len(verdict.missed):
-                return False
+                return
             else:
                 places, x = self._good_places.copy(), self._good_x.copy()
                 places[batch.ids], x[batch.ids] = batch.places[good], batch.values[good]
@@ -117,15 +121,16 @@ class CompiledWalk:
                 missed = verdict.missed[: self._capacity // 2]
                 self._stock(w, rates, missed if good else np.append(missed, self._ids), length)
                 if len(self._ids) > 4 * self._capacity + np.count_nonzero(self._places & 1):
-                    return False
+                    return
 
-    def _keep(self, batch: Batch, gaps: Array) -> None:
-        """Keep as many segments of a batch as there are `gaps`."""
+    def _keep(self, batch: Batch, gaps: Array) -> Iterator[tuple[Batch, Array]]:
+        """Keep and yield as many segments of a batch as there are `gaps`."""
         if good := len(gaps):
             self.batches.append(batch.first(good))
             self.gaps.append(gaps)
             self._good_places[batch.ids] = batch.places[good - 1]
             self._good_x[batch.ids] = batch.values[good - 1]
+            yield self.batches[-1], gaps
 
     def _can_start(self) -> bool:
         """Return whether the units are safe, and the first x can be unique."""
@@ -139,7 +144,7 @@ class CompiledWalk:
         sizes = sizes[(sizes > 0) & (sizes < np.inf)]
         return bool(_SAFE[0] < sizes.min() and sizes.max() < _SAFE[1])
 
-    def _next_batch(self, length: int, horizon: float, advance: Callable[[float], None]) -> Batch:
+    def _next_batch(self, length: int, horizon: float, pause: Callable[[], None]) -> Batch:
         loop, ids, n = self._loop, self._ids, len(self.data.b)
         length = min(length, BLOCK_ENTRIES // max(n, len(ids)) + 4)
         table, before = np.empty((length, 5)), self._good_places[ids]
@@ -151,7 +156,7 @@ class CompiledWalk:
         loop.begin(slots, len(ids) - int(is_idle.sum()))
         while row < length and not (loop.is_finished or loop.is_in_doubt):
             row = loop.run(row, horizon, table, states, velocities, places, values)
-            advance(loop.time)
+            pause()
         moved = ids[slots[: loop.width]]
         places, values = places[: len(moved), :row].T.copy(), values[: len(moved), :row].T.copy()
         return Batch(table[:row], states[: row + 1], velocities[:row], moved, places, values)

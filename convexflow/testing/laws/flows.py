@@ -7,6 +7,7 @@ import numpy as np
 
 from convexflow.flows.api import mirror_flow
 from convexflow.flows.path import Path
+from convexflow.flows.progress import inner_flows
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.testing.law import Chapter, require, require_limit
@@ -149,9 +150,10 @@ def smooth_flows_tend_to_limit(subject: Subject, loss: Quadratic, w: Array) -> N
 
     def errors() -> Iterator[float]:
         for mu in _MUS:
-            path = mirror_flow(
-                h / (mu / limit.size), loss, w0, horizon=limit.path.horizon, tol=_NEAR_LIMIT / 8
-            )
+            with inner_flows():
+                path = mirror_flow(
+                    h / (mu / limit.size), loss, w0, horizon=limit.path.horizon, tol=_NEAR_LIMIT / 8
+                )
             yield largest(path.dual(limit.times) - limit.duals) / limit.size
 
     require_limit(errors(), _NEAR_LIMIT, "The smooth flows stay away from the limiting flow.")

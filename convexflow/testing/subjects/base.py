@@ -7,6 +7,7 @@ from typing import Any
 from convexflow.errors import AccuracyWarning, ConvergenceError
 from convexflow.flows.api import mirror_flow
 from convexflow.flows.path import Path
+from convexflow.flows.progress import inner_flows
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Quadratic
 from convexflow.potentials.base import Potential
@@ -155,6 +156,7 @@ class Subject(ABC):
         fault = "The images p of x and q of the other point are too far apart."
         self.require_acute(fault, (y - q) - (x - p), p, q, x, y, other_point=y, p=p, q=q)
 
+    @inner_flows()
     def flow(self, loss: Quadratic, w0: Array, horizon: float) -> Path:
         """Return the subject's flow. The laws share it, so it is computed only once."""
         key = (loss.A.tobytes(), loss.b.tobytes(), w0.tobytes(), horizon)

@@ -263,7 +263,7 @@ def test_other_spectral_flows_take_implicit_steps():
 
 
 def test_a_tol_below_rounding_gets_a_warning():
-    with pytest.warns(cf.AccuracyWarning, match="computed to about"):
+    with pytest.warns(cf.AccuracyWarning, match="reached about.*below the rounding"):
         psd_flow(*paper_problem(3), horizon=0.1, tol=1e-16)
 
 

@@ -6,7 +6,7 @@ a concave function, so it is constant along a straight step if it agrees at both
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from convexflow.flows.methods.collocation import scheme
 from convexflow.flows.methods.collocation.newton import NewtonSystem, WeightedSystem
 from convexflow.flows.methods.collocation.scheme import BUTCHER, CHECKS, NODES, STAGES
 from convexflow.flows.problem import Problem
-from convexflow.flows.rest import is_rounding
+from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.potentials.jacobians import jitter
 
@@ -123,10 +123,6 @@ class Stepper:
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
         s, tau, growth = self.state.s, self._tau, _MAX_GROWTH
-        if tau < horizon - s < math.inf and self._is_still():
-            # No flow moves away from a rest point, so the time there adds no error.
-            self.state = replace(self.state, s=horizon, noise=0.0)
-            return Step(np.zeros_like(self._slopes), 0.0, self.state)
         while 4 * EPSILON * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
             step, factor = self._attempt(end)
@@ -137,8 +133,10 @@ class Stepper:
             tau, growth = min(tau, end - s) * factor, 1.0
         return None
 
-    def _is_still(self) -> bool:
-        """Return whether the velocity of w is rounding error, which time must not add up."""
+    def is_still(self, horizon: float) -> bool:
+        """Return whether w' is rounding error, which the steps to the horizon must not add up."""
+        if self._tau >= horizon - self.state.s:
+            return False
         noise = math.sqrt(len(self._force)) * min(self.state.noise, _STILL * largest(self._force))
         return bool(is_rounding(self._A.adjoint(self.state.r), noise, self._A.column_norms).all())
 

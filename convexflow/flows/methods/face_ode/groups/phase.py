@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,18 +10,20 @@ from scipy.integrate import RK45, Radau
 from scipy.optimize import brentq
 
 from convexflow.errors import ConvergenceError
-from convexflow.flows.estimate import LocalErrors
 from convexflow.flows.methods.face_ode.groups.curve import (
     NODES,
     TO_CONTROLS,
     TO_SLOPES,
+    bernstein,
     first_exit,
     reach,
 )
 from convexflow.flows.methods.face_ode.groups.face import ROUNDING, Face, Fit
+from convexflow.flows.methods.face_ode.groups.reader import OnFace
 from convexflow.flows.methods.face_ode.groups.span import Span
-from convexflow.flows.methods.face_ode.groups.trajectory import Piece
-from convexflow.flows.rest import is_rounding
+from convexflow.flows.piece import Piece, StepError
+from convexflow.flows.stopping import is_rounding
+from convexflow.flows.trajectory import Constant, Polynomial
 from convexflow.inputs import EPSILON, Array, Indices, largest, norm
 from convexflow.sets.base import POINT_TOL
 
@@ -41,27 +43,15 @@ _MOST_NOISE = 1e-10
 _BETWEEN_NODES = 2.0
 # It changes sign within a step, so its integral is at most about this share of its peak.
 _CANCELLATION = 0.3
+# The sum of the local errors is at times under a quarter of the true error. With this factor
+# nearly all estimates of the sweep are above half of it.
+_MARGIN = 2.5
 
-
-@dataclass
-class Bound:
-    """The terms of ‖ξ − true ξ‖ ≤ (2∫ gap)^½ + ∫‖defect‖, which monotonicity gives.
-
-    `stray` is the most that a group was off its sphere, and `errors` are those of the steps in w.
-    """
-
-    gap: float = 0.0
-    defect: float = 0.0
-    stray: float = 0.0
-    errors: LocalErrors = field(default_factory=LocalErrors)
-
-    @property
-    def total(self) -> float:
-        return math.sqrt(2 * self.gap) + self.defect
+_AT_NODES = bernstein(NODES)
 
 
 @dataclass(frozen=True)
-class Change:
+class Exit:
     """The groups that end a phase: by reaching their spheres, or by losing their weights."""
 
     arrived: Indices
@@ -69,23 +59,32 @@ class Change:
 
 
 class Phase:
-    """Runge–Kutta steps on a face: Dormand and Prince's pair, then Radau IIA, both from SciPy."""
+    """Runge–Kutta steps on a face: Dormand and Prince's pair, then Radau IIA, both from SciPy.
 
-    def __init__(self, span: Span, piece: Piece, accuracy: float, bound: Bound) -> None:
-        self._span, self._piece, self._accuracy, self._bound = span, piece, accuracy, bound
-        self._face = Face(span, piece.active, piece.origin)
-        self._u, self._slack = span.dual(piece.origin), _SLACK * accuracy
+    The groups `active` are in use from the time s = `start` and from ξ = `origin` on. `time` is t
+    from there, and `piece` is the last step.
+    """
+
+    def __init__(
+        self, span: Span, start: float, active: Indices, origin: Array, accuracy: float
+    ) -> None:
+        self._span, self._accuracy, self._steps = span, accuracy, 0
+        self.start, self.active, self.origin = start, active, origin
+        self._face = Face(span, active, origin)
+        self._u, self._slack = span.dual(origin), _SLACK * accuracy
         lengths = span.balls.norms(self._u)
         self._levels = np.where(lengths > 1 - self._slack, lengths.clip(1) + self._slack, 1.0)
-        self._levels[piece.active] = np.inf
+        self._levels[active] = np.inf
         # ∫ of the negative part of each share, which is the error in ξ from keeping its group.
-        self._debts = np.zeros(len(piece.active))
+        self._debts = np.zeros(len(active))
         self._solver: Any = None
         # The solver's variable is R·move, in which errors of one size matter alike.
         self._R, self._inverse = span.metric()
-        self.time, self.move = 0.0, np.zeros(len(piece.origin))
+        self.time, self.move = 0.0, np.zeros(len(origin))
         self.fit = self._face.fit(self.move)
         self.velocity: Array = self.fit.residual @ span.B
+        still = OnFace(span, active, origin, Constant(self.move))
+        self.piece = Piece(start, still.z, still.x)
 
     @property
     def is_still(self) -> bool:
@@ -94,24 +93,24 @@ class Phase:
         noise = min(ROUNDING * terms, _MOST_NOISE)
         return bool(is_rounding(self.velocity, noise, self._span.column_norms).all())
 
-    def advance(self, end: float) -> Change | None:
+    def advance(self, end: float) -> Exit | None:
         """Take a step towards the time `end`, and cut it at the first change."""
         read, stop = self._step(end)
         curve, fits = self._sample(read, stop)
         rows = np.vstack([curve, fits[-1].residual]) @ self._span.B
         controls, balls = self._u + rows[:-1], self._span.balls
-        lengths, start, none = reach(controls, balls.starts), self.time, self._piece.active[:0]
+        lengths, start, none = reach(controls, balls.starts), self.time, self.active[:0]
         changes = self._first_spent(read, stop, fits)
         if found := first_exit(
             controls, balls, np.flatnonzero(lengths > self._levels), self._levels
         ):
-            changes.append((start + found[0] * (stop - start), Change(found[1], none)))
+            changes.append((start + found[0] * (stop - start), Exit(found[1], none)))
         change = None
         if changes:
             stop, change = min(changes, key=lambda pair: pair[0])
             curve, fits = self._sample(read, stop)
         if stop > start:
-            lengths[self._piece.active] = 0.0
+            lengths[self.active] = 0.0
             self._accept(stop, curve, fits, largest(np.minimum(lengths, self._levels)) - 1)
         self.velocity = rows[-1]
         self._levels[(lengths < 1 - self._slack) & (self._levels < np.inf)] = 1.0
@@ -119,7 +118,7 @@ class Phase:
 
     def _step(self, end: float) -> tuple[Callable[[Any], Array], float]:
         """Return the polynomial of the next step, and its last time."""
-        count = len(self._piece.curves)
+        count = self._steps
         if count == _MOST_STEPS:
             raise ConvergenceError(f"one face took {_MOST_STEPS} steps")
         if count in (0, _EXPLICIT_STEPS):
@@ -153,13 +152,13 @@ class Phase:
 
     def _first_spent(
         self, read: Callable[[Any], Array], stop: float, fits: list[Fit]
-    ) -> list[tuple[float, Change]]:
+    ) -> list[tuple[float, Exit]]:
         """Return where each weight that is clearly negative crossed zero in this step.
 
         One that only fades to zero crosses it by the error of the steps, and its group stays.
         """
         shares, times = np.array([fit.shares for fit in fits]), NODES * (stop - self.time)
-        deficits, active = np.maximum(-shares.min(axis=0), 0.0), self._piece.active
+        deficits, active = np.maximum(-shares.min(axis=0), 0.0), self.active
         self._debts += deficits * times[-1]
         changes = []
         for k in np.flatnonzero(
@@ -174,7 +173,7 @@ class Phase:
             if node:
                 is_bracket = weight(low) > 0 > weight(high)
                 time = brentq(weight, low, high, xtol=EPSILON * high) if is_bracket else low
-            changes.append((float(time), Change(active[:0], active[k : k + 1])))
+            changes.append((float(time), Exit(active[:0], active[k : k + 1])))
         return changes
 
     def _accept(self, stop: float, curve: Array, fits: list[Fit], excess: float) -> None:
@@ -189,11 +188,16 @@ class Phase:
         misses = TO_SLOPES @ (curve - curve[0]) - step * residuals
         defects = np.linalg.norm(misses, axis=1)
         in_w = misses[defects.argmax()] @ self._span.B * self._span.radii
-        self._bound.errors.add_size(_CANCELLATION * norm(in_w))
-        self._bound.defect += _BETWEEN_NODES * float(defects.max())
-        self._bound.stray = max(self._bound.stray, stray)
         # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
-        self._bound.gap += 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)
-        self._piece.times.append(stop)
-        self._piece.curves.append(curve)
-        self.time, self.move, self.fit = stop, curve[-1], fits[-1]
+        span, gap = self._span, 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)
+        error = StepError(
+            scatter=_MARGIN * _CANCELLATION * norm(in_w),
+            peak=_MARGIN * stray * largest(span.radii),
+            root_gap=span.length * math.sqrt(2 * gap),
+            defect=span.length * _BETWEEN_NODES * float(defects.max()),
+        )
+        times = span.clock * (self.time + step * NODES)
+        move = Polynomial(times - times[0], _AT_NODES @ curve, self.start + times[0])
+        read = OnFace(span, self.active, self.origin, move)
+        self.piece = Piece(self.start + span.clock * stop, read.z, read.x, errors=[error])
+        self.time, self.move, self.fit, self._steps = stop, curve[-1], fits[-1], self._steps + 1

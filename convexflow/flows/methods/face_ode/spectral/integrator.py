@@ -1,31 +1,30 @@
 """The run: a jump to the best point of the face, a phase at that rank, and so on."""
 
 import math
-from dataclasses import replace
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from convexflow.errors import ConvergenceError, warn_inaccurate
-from convexflow.flows.attempts import Failure
-from convexflow.flows.estimate import ODE_MARGIN
+from convexflow.flows.error import Shortfall
+from convexflow.flows.method import Method
 from convexflow.flows.methods.face_ode.spectral.bound import Bound
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.face_fit import FaceFit
 from convexflow.flows.methods.face_ode.spectral.locator import End
 from convexflow.flows.methods.face_ode.spectral.phase import Phase
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Split, eigh, split
-from convexflow.flows.methods.face_ode.spectral.tolerances import ROUNDING, Tolerances
-from convexflow.flows.methods.face_ode.spectral.trajectory import FaceTrajectory, Piece
-from convexflow.flows.path import Path
+from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
+from convexflow.flows.piece import Change, Piece, Stalled, State, StepError, positions
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import tracker
-from convexflow.flows.rest import diverges
-from convexflow.flows.trajectory import Event
+from convexflow.flows.run import Run
+from convexflow.flows.start import start_error
+from convexflow.flows.stopping import Rest
 from convexflow.inputs import EPSILON, largest, norm
-from convexflow.sets.base import FACE_TOL, POINT_TOL
+from convexflow.numerics.tolerances import SAME_TIME, SPECTRAL
+from convexflow.sets.base import FACE_TOL
 
-METHOD = "face_ode"
 # Gaps within this many slacks of zero at an event have closed together.
 _TIE = 3
 # An event may move z onto its face if that changes W by no more than this many times tol. On a
@@ -38,108 +37,110 @@ _MAX_SHORT_PHASES = 8
 _SHORT_PHASE = 4
 
 
-def integrate(problem: Problem) -> Path | Failure:
-    """Follow the flow, or fail with the part so far if a face is too degenerate."""
-    run = Run(problem)
-    try:
-        run.follow()
-    except (Breakdown, np.linalg.LinAlgError) as cause:
-        path = run.path() if run.time else None
-        if path is not None and problem.horizon is None and diverges(path):
-            return path
-        error = ConvergenceError(f"The face ODE stopped at s = {run.time:.6g}: {cause}.", path)
-        return Failure(error, is_resumable=path is not None)
-    return run.path()
+@dataclass(frozen=True)
+class SpectralOde(Method):
+    def pieces(self, problem: Problem) -> Iterator[Piece]:
+        try:
+            yield from Phases(problem).pieces()
+        except (Breakdown, np.linalg.LinAlgError) as cause:
+            raise Stalled(f"The face ODE cannot go on: {cause}.") from cause
 
 
-class Run:
-    """The phases and events of one flow so far."""
+class Phases:
+    """One flow. `time` is the start of the phase under way."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._data = problem, Embedding(problem)
         self._tols = Tolerances(self._data, problem.tol)
-        self._bound = Bound(problem.loss.A)
-        self._pieces: list[Piece] = []
-        self._events: list[Event] = []
-        self.time, self._at_rest, self._advance = 0.0, False, tracker(problem)
+        self._bound = Bound(problem.loss.A, self._data)
+        self._horizon = math.inf if problem.horizon is None else problem.horizon
+        # The time and the rank of the last event.
+        self.time, self._event_time, self._rank = 0.0, -math.inf, 0
 
-    def follow(self) -> None:
-        problem, tols = self._problem, self._tols
-        horizon = math.inf if problem.horizon is None else problem.horizon
-        least_tol = ROUNDING * self._data.order
-        if problem.tol < least_tol:
-            warn_inaccurate(
-                f"tol = {problem.tol:g} is below the rounding error of an eigendecomposition. "
-                f"The path is computed to about {least_tol:.0e}."
-            )
+    def pieces(self) -> Iterator[Piece]:
         node, short_phases = self._start(), 0
+        changes = [self._change(node, has_jumped=False)]
+        while short_phases <= _MAX_SHORT_PHASES + self._data.order:
+            phase = Phase(self._data, self._tols, self._bound, self.time, node)
+            if not self.time:
+                self._first = phase.stencil.x
+            end = yield from self._follow(phase, changes)
+            if end is End.HORIZON:
+                return
+            piece = self._piece(phase, None)
+            # Its end is the event, at which x is the value after the jump.
+            piece.is_open, self.time = True, piece.end
+            yield piece
+            short_phases = short_phases + 1 if len(phase.stencil.times) < _SHORT_PHASE else 0
+            node, changes = self._cross(phase.node, end)
+        raise Breakdown("the rank keeps changing")
+
+    def _follow(self, phase: Phase, changes: list[Change]) -> Generator[Piece, None, End]:
+        """Yield the start of a phase and its steps, but not one that ends at an event."""
+        tols, length, first = self._tols, self._horizon - self.time, self._piece(phase, None)
+        first.changes, is_stationary = changes, tols.is_stationary(phase.node)
+        if is_stationary and (length == math.inf or tols.is_still(phase.node)):
+            first.until = math.inf
+        yield first
+        if length > 0 and is_stationary:
+            phase.coast(length)
+            yield self._piece(phase, None)
+        if length <= 0 or is_stationary:
+            return End.HORIZON
+        steps = phase.steps(length)
         while True:
-            phase = Phase(self._data, tols, self._bound, self.time, node)
-            self._pieces.append(phase.piece)
-            self._node, length = node, horizon - self.time
-            is_last = problem.has_all_events(len(self._events) - 1)
-            if is_last or length <= 0 or (length == math.inf and tols.is_at_rest(node)):
-                break
-            self._report(self.time)
             try:
-                if tols.is_at_rest(node, exactly=True):
-                    phase.rest(length)
-                    end = End.HORIZON
-                else:
-                    end = phase.run(length, self._report)
-            finally:
-                self._node = phase.node
-                self.time = horizon if phase.time == length else self.time + phase.time
-            if end in (End.HORIZON, End.REST):
-                break
-            short_phases = short_phases + 1 if len(phase.piece.times) < _SHORT_PHASE else 0
-            if short_phases > _MAX_SHORT_PHASES + self._data.order:
-                raise Breakdown("the rank keeps changing")
-            node = self._cross(phase.node, end)
-        self._at_rest = tols.is_at_rest(self._node)
+                before = next(steps)
+            except StopIteration as stop:
+                return End(stop.value)
+            piece, node = self._piece(phase, before), phase.node
+            if length < math.inf and norm(before.residual - node.residual) <= tols.noise:
+                piece.until = math.inf if tols.is_still(node) else 0.0
+            yield piece
 
-    def path(self) -> Path:
-        return self._path(self.time, self._pieces, self._events)
+    def _piece(self, phase: Phase, before: Node | None) -> Piece:
+        s, stencil = self.time + phase.time, phase.stencil
+        return Piece(
+            self._horizon if phase.time == self._horizon - self.time else min(s, self._horizon),
+            stencil.z, stencil.x, errors=self._bound.take(), size=self._tols.entry,
+            state=partial(self._state, phase.node, before), review=self._review,
+        )  # fmt: skip
 
-    def _report(self, s: float) -> None:
-        pieces, nodes = self._pieces[:], len(self._pieces[-1].times)
-        self._advance(s, partial(self._path_so_far, s, pieces, nodes, self._events[:]))
+    def _state(self, node: Node, before: Node | None = None) -> State | None:
+        """While the steps still lower the loss, a flow with no horizon is not tested for rest."""
+        tols = self._tols
+        if before is not None and self._horizon == math.inf and not tols.has_stalled(before, node):
+            return None
+        remainder = partial(tols.remainder, node, self._problem.tol)
+        return State(self._data.sign * node.residual, remainder=remainder)
 
-    def _path_so_far(self, s: float, pieces: list[Piece], nodes: int, events: list[Event]) -> Path:
-        return self._path(s, [*pieces[:-1], pieces[-1].first(nodes)], events)
+    def _is_at_rest(self, node: Node) -> bool:
+        state = self._state(node)
+        assert state is not None
+        return Rest(self._problem, self._first(np.zeros(1))[0]).is_reached(self.time, state)
 
-    def _path(self, s: float, pieces: list[Piece], events: list[Event]) -> Path:
-        problem, data = self._problem, self._data
-        steps = sum(len(piece.times) for piece in pieces)
-        rounded = self._bound.duration * self._tols.target + steps * norm(self._node.z)
-        bound = self._bound.total(EPSILON * data.order * rounded, EPSILON * norm(problem.w0))
-        noise = EPSILON * data.order * (norm(problem.w0) + self._tols.size)
-        return Path(
-            problem,
-            FaceTrajectory(problem, data, pieces),
-            events,
-            method=METHOD,
-            horizon=s,
-            error_estimate=bound.cap(ODE_MARGIN * self._bound.errors.total + noise),
-            error_bound=bound,
-            at_rest=self._at_rest,
-        )
+    def _review(self, run: Run) -> None:
+        order, w0 = self._data.order, self._problem.w0
+        rounding = EPSILON * order * (norm(w0) + self._tols.size)
+        run.ledger.add(StepError(rounding=rounding, root_gap=0.0))
+        cause = "It is below the rounding error of an eigendecomposition."
+        run.ledger.limit = Shortfall(SPECTRAL * order, cause)
 
     def _start(self) -> Node:
         problem, data = self._problem, self._data
         gaps, basis = eigh(-data.w0)
         level = 0.0 if data.trace is None else -float(gaps[0])
         size = max(largest(gaps), largest(problem.w0) if data.layout.balance is None else 0.0)
-        if gaps[0] + level < -(POINT_TOL if problem.is_inverse else FACE_TOL) * size:
-            raise problem.start_error()
+        if data.layout.balance is not None and gaps[0] + level < -FACE_TOL * size:
+            # In the units of its own columns w0 is far outside, though it is near in the given
+            # ones.
+            raise start_error(problem)
         pair = Split(basis, np.zeros(0), gaps + level, level)
         origin = Node(np.zeros(len(data.b)), data.w0, 0.0 * data.w0, data.b, pair, 0.0, 1.0)
-        node = self._jump(origin, int((pair.gaps <= FACE_TOL * size).sum()))
-        self._record(node, 0, node.split.rank)
-        return node
+        return self._jump(origin, int((pair.gaps <= FACE_TOL * size).sum()))
 
-    def _cross(self, before: Node, end: End) -> Node:
-        """Return the node just after the end of a phase, and record an event if there was one."""
+    def _cross(self, before: Node, end: End) -> tuple[Node, list[Change]]:
+        """Return the node just after the end of a phase, and its change if that is an event."""
         tols, rank = self._tols, before.split.rank
         pair = split(before.W, before.X, rank, before.unit, self._data.trace)
         before = replace(before, split=pair)
@@ -147,12 +148,12 @@ class Run:
         settled = self._settle(before, order)
         node = self._leave(settled) if end is End.WEIGHT else self._jump(settled, order)
         self._bound.add(before, node, 0.0, 0.0, 0.0)
-        known, new = self._events[-1].rank or 0, node.split.rank
+        known, new = self._rank, node.split.rank
         has_jumped = end is End.GAP and not tols.has_stalled(before, node)
         # At rest, a weight that fades away crosses zero only through the error of the steps.
-        if has_jumped or new > known or (new < known and not tols.is_at_rest(before)):
-            self._record(node, known, max(new, known + has_jumped))
-        return node
+        if has_jumped or new > known or (new < known and not self._is_at_rest(before)):
+            return node, [self._change(node, has_jumped)]
+        return node, []
 
     def _arrivals(self, node: Node) -> int:
         """Return how many gaps close together: they are zero, or about to be."""
@@ -212,18 +213,15 @@ class Run:
         self._tols.observe(node)
         return node
 
-    def _record(self, node: Node, before: int, peak: int) -> None:
-        """Note that the rank went from `before` up to `peak`, and then down to that of the node."""
-        rank = node.split.rank
-        if self._data.layout.is_corner and rank and not node.split.spread:
+    def _change(self, node: Node, has_jumped: bool) -> Change:
+        """In a jump the rank rises by one at least, and may then fall again."""
+        rank, layout = node.split.rank, self._data.layout
+        if layout.is_corner and rank and not node.split.spread:
             # Inside the nuclear ball X has a higher rank than its corner.
-            corner = node.X[self._data.layout.rows, self._data.layout.columns]
+            corner, has_jumped = node.X[layout.rows, layout.columns], False
             rank = int(np.linalg.matrix_rank(corner, self._problem.tol * norm(corner)))
-            peak = max(rank, before)
-        if self._events and self._events[-1].time == self.time:
-            self._events.pop()
-            before = (self._events[-1].rank or 0) if self._events else 0
-            peak = max(rank, before)
-        entered, left = tuple(range(before, peak)), tuple(range(rank, peak))
-        loss = self._problem.loss.value(node.residual)
-        self._events.append(Event(self.time, entered, left, loss, rank))
+        is_new = self.time > self._event_time * (1 + SAME_TIME)
+        passing = [self._rank] if has_jumped and is_new and rank <= self._rank else []
+        self._event_time, self._rank = self.time, rank
+        loss, used = self._problem.loss.value(node.residual), frozenset(range(rank))
+        return Change(self.time, loss, used, passing, passing, positions, rank)

@@ -19,7 +19,6 @@ class End(Enum):
     GAP = auto()
     WEIGHT = auto()
     HORIZON = auto()
-    REST = auto()
     STUCK = auto()
 
 

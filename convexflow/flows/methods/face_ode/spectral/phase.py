@@ -1,7 +1,7 @@
 """The flow at one rank, from an event to the next, by backward differentiation."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from convexflow.flows.methods.face_ode.spectral.locator import End, EventLocator
 from convexflow.flows.methods.face_ode.spectral.newton import Corrector
 from convexflow.flows.methods.face_ode.spectral.shortcut import Shortcut
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Trial, split
+from convexflow.flows.methods.face_ode.spectral.stencil import Stencil
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
-from convexflow.flows.methods.face_ode.spectral.trajectory import Piece
 from convexflow.inputs import Array, norm
 
 # An event within this share of a step from a node is read from the polynomial, with no new step.
@@ -35,38 +35,29 @@ class Phase:
         self, data: Embedding, tols: Tolerances, bound: Bound, start: float, node: Node
     ) -> None:
         self._data, self._tols, self._bound = data, tols, bound
-        self.time, self.node, self.piece = 0.0, node, Piece(start)
-        self.piece.add(0.0, node, 0)
+        self.time, self.node, self.stencil = 0.0, node, Stencil(data, start, node)
         # An event puts W on its face exactly. What that takes is kept, and counts in the bound.
         origin = node.W - data.adjoint(node.z)
         self._offset = norm(origin - data.w0)
-        bound.errors.add_size(self._offset)
+        bound.add_local(size=self._offset)
         self._corrector = Corrector(data, tols, origin, node.split.rank)
         self._shortcut = Shortcut(data, tols, origin, node.split.rank)
         self._control = Control()
 
-    def rest(self, length: float) -> None:
+    def coast(self, length: float) -> None:
         """Move on in a straight line, for a flow whose X no longer changes."""
         data, start = self._data, self.node
-        if self._tols.is_still(start):
-            self._stay(length)
-            return
         move = length * start.residual
         W, unit = start.W + data.adjoint(move), self._tols.unit(start, length)
         pair = split(W, start.X, start.split.rank, unit, data.trace)
         drift = norm(pair.primal() - start.X)
         end = Node(start.z + move, W, start.X, start.residual, pair, drift, unit)
-        self.piece.add(length, replace(end, split=start.split), 1)
+        self.stencil.add(length, replace(end, split=start.split), 1)
         self._reach(length, end, 0.0)
 
-    def _stay(self, length: float) -> None:
-        """Hold the node to the end. No flow moves away from a rest point, so the bound holds."""
-        self.piece.add(length, self.node, 1)
-        self.time = length
-
-    def run(self, length: float, report: Callable[[float], None]) -> End:
-        """Step to the next event, to the time `length`, or to rest if that is infinite."""
-        tols, velocity = self._tols, self._data.adjoint(self.node.residual)
+    def steps(self, length: float) -> Generator[Node, None, End]:
+        """Step to the next event or to the time `length`. Yield the start of each whole step."""
+        velocity = self._data.adjoint(self.node.residual)
         step = min(self._first_step(velocity), length)
         slope = _packed(replace(self.node, z=self.node.residual, W=velocity, X=0.0 * velocity))
         self._history = History(step, [0.0, 0.0], np.array([_packed(self.node), step * slope]))
@@ -84,15 +75,9 @@ class Phase:
                 if wasted > _MAX_WASTED:
                     break
                 continue
-            rejections, node = 0, self.node
-            report(self.piece.start + self.time)
+            rejections = 0
+            yield before
             if self.time == length:
-                return End.HORIZON
-            if length == math.inf:
-                if tols.has_stalled(before, node) and tols.is_at_rest(node):
-                    return End.REST
-            elif norm(before.residual - node.residual) <= tols.noise and tols.is_still(node):
-                self._stay(length)
                 return End.HORIZON
         raise Breakdown("a phase took too many steps")
 
@@ -110,7 +95,7 @@ class Phase:
         """Try a step to t, or to an event before it. Return any end of the phase, and a step."""
         start, history, control = self.node, self._history, self._control
         order, step = control.order, t - self.time
-        locator = EventLocator(self._tols, start, self.piece.start + t)
+        locator = EventLocator(self._tols, start, self.stencil.start + t)
         aim, trial = None, self._shortcut.solve(history, t, order, start)
         if trial is None:
             curve = self._curve(history, order, step)
@@ -137,7 +122,7 @@ class Phase:
         if len(errors) == 2:
             # The slope of X at the start was not known: take that of the first step.
             table[2, -node.X.size :] = 0.0
-        self._bound.errors.add(table[order + 1, len(node.z) : -node.X.size] * constants[order])
+        self._bound.add_local(table[order + 1, len(node.z) : -node.X.size] * constants[order])
         history = history.pushed(t, table)
         passed = locator.violation(node)
         if passed is not None:
@@ -145,11 +130,11 @@ class Phase:
             passed, when, found = locator.locate(curve, self.time, t, node, passed)
             if not self._is_near(found, min(t - when, when - self.time), step):
                 return None, when - self.time
-            self.piece.add(t, node, order)
+            self.stencil.add(t, node, order)
             self._arrive(when, found, chord_error)
             return passed, step
         self._history = history
-        self.piece.add(t, node, order)
+        self.stencil.add(t, node, order)
         bound_ratio = self._bound.bound_ratio(self._reach(t, node, chord_error), self._tols.size)
         if aim is End.WEIGHT and locator.margin(node, aim) <= 1 < locator.margin(start, aim):
             return aim, step

@@ -6,8 +6,9 @@ import numpy as np
 
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.state import Node, Trial, eigh
-from convexflow.flows.rest import is_rounding
-from convexflow.inputs import EPSILON, norm
+from convexflow.flows.stopping import is_rounding
+from convexflow.inputs import norm
+from convexflow.numerics.tolerances import SPECTRAL
 
 # The share of tol that goes to the error of one step. Steps are many, but the flow contracts.
 _STEP_SHARE = 0.1
@@ -15,8 +16,6 @@ _STEP_SHARE = 0.1
 _SLACK_SHARE = 0.02
 # An error e in z counts as max(‖Aᵀe‖∞, this·‖e‖·max‖Aⱼ‖): the flow may turn it towards a column.
 _HIDDEN = 0.15
-# The rounding error of a rebuilt matrix, relative to its norm, for each row.
-ROUNDING = 8 * EPSILON
 
 
 class Tolerances:
@@ -41,7 +40,7 @@ class Tolerances:
         self._fitted = max(self._fitted, float(fitted.dot(fitted)))
         if self._first_misfit == math.inf:
             self._first_misfit = float(node.residual @ node.residual)
-        self.rounding = ROUNDING * data.order * (self.spread + self._level)
+        self.rounding = SPECTRAL * data.order * (self.spread + self._level)
         self.slack = _SLACK_SHARE * self._tol * self.entry + self.rounding
         entry = self.entry * (1 + data.layout.is_corner)
         self.size = max(entry, self.spread * math.sqrt(data.order) / 8) + self.rounding
@@ -49,12 +48,12 @@ class Tolerances:
     def weight_slack(self, largest_weight: float, time: float) -> float:
         """Return how negative an eigenvalue of X may be: too little to have moved W in `time`."""
         harmless = self.slack / (_SLACK_SHARE * time * self._data.column**2)
-        floor = ROUNDING * self._data.order * largest_weight
+        floor = SPECTRAL * self._data.order * largest_weight
         return min(harmless, self._tol * largest_weight) + floor
 
     def _step_error(self, step: float) -> float:
         """Return the error in an entry of W that one step may make."""
-        noise = self.rounding + ROUNDING * step * self.target * self._data.column
+        noise = self.rounding + SPECTRAL * step * self.target * self._data.column
         return _STEP_SHARE * self._tol * self.entry + noise
 
     def shares(self, trial: Trial, constants: list[float], step: float) -> list[float]:
@@ -88,35 +87,37 @@ class Tolerances:
     @property
     def noise(self) -> float:
         """The rounding error of a residual."""
-        return ROUNDING * self._data.order * (self.target + math.sqrt(self._fitted))
+        return SPECTRAL * self._data.order * (self.target + math.sqrt(self._fitted))
 
     def is_still(self, node: Node) -> bool:
         """Return whether the velocity of W is rounding error, which time must not add up."""
         is_zero = is_rounding(self._data.adjoint(node.residual), self.noise, self._data.column)
-        return bool(is_zero.all()) and self.is_at_rest(node, exactly=True)
+        return bool(is_zero.all()) and self.is_stationary(node)
 
-    def is_at_rest(self, node: Node, *, exactly: bool = False) -> bool:
-        """Return whether the loss is at its minimum over the set, to tol or to rounding.
+    def is_stationary(self, node: Node) -> bool:
+        """Return whether X minimises the loss over the set, to rounding."""
+        return max(self.remainder(node, 0.0)) <= 0
 
-        With G = −∇ℓ, the excess loss is at most λ_max(G)·tr X* − ⟨G, X⟩. On the cone tr X* is
-        not known, so no single direction may promise a fall either, however far it leads.
+    def remainder(self, node: Node, tol: float) -> tuple[float, float]:
+        """Bound ℓ − min ℓ and the way that AX has left; by inf if the first is > 2·tol·ℓ(0).
+
+        With G = −∇ℓ, the excess loss is at most λ_max(G)·tr X* − ⟨G, X⟩. On the cone tr X* is not
+        known. There, an eigenvector v of G with λ > 0 would move AX by δ = λ / ‖A(vvᵀ)‖, and lower
+        ℓ by δ² / 2.
         """
-        data = self._data
+        data, mass = self._data, float(node.split.weights.sum())
         velocity = data.adjoint(node.residual)
-        mass, noise = float(node.split.weights.sum()), self.noise
-        reference = 0.0 if exactly else min(self._fitted, self._first_misfit)
-        limit = np.vdot(velocity, node.X) + self._tol * reference + noise * data.column * mass
+        allowance = float(np.vdot(velocity, node.X)) + self.noise * data.column * mass
         # No diagonal entry is above λ_max, so most nodes need no decomposition.
-        if velocity.diagonal().max() * mass > limit:
-            return False
+        if velocity.diagonal().max() * mass > allowance + tol * self._first_misfit:
+            return math.inf, math.inf
         values, vectors = eigh(velocity)
-        if values[-1] * mass > limit:
-            return False
-        if data.trace is not None:
-            return True
-        allowed = self._tol * math.sqrt(reference) + noise
-        return all(
-            value <= allowed * norm(data.apply(np.outer(vector, vector)))
-            for value, vector in zip(values[::-1], vectors.T[::-1], strict=True)
-            if value > ROUNDING * data.order * max(-values[0], values[-1])
-        )
+        if (excess := float(values[-1]) * mass - allowance) > tol * self._first_misfit:
+            return math.inf, math.inf
+        distance, zero = 0.0, SPECTRAL * data.order * max(-values[0], values[-1])
+        for value, vector in zip(values[::-1], vectors.T[::-1], strict=True):
+            if data.trace is not None or value <= zero or distance**2 > tol**2 * self._first_misfit:
+                break
+            length = norm(data.apply(np.outer(vector, vector)))
+            distance = max(distance, float(value) / length - self.noise if length else math.inf)
+        return max(excess, distance**2 / 2), distance

@@ -1,23 +1,21 @@
 """One pass of the scheme from time 0, with a fixed step or with a bound on each step's error."""
 
-import copy
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
-from convexflow.flows.estimate import LocalErrors
+from convexflow.flows.methods.first_order.iterates import Iterates
 from convexflow.flows.methods.first_order.projected.jumps import has_jump
 from convexflow.flows.methods.first_order.projected.scheme import NOISE, Node, Scheme
-from convexflow.flows.path import Path
+from convexflow.flows.methods.usage import Usage
+from convexflow.flows.piece import Change, Piece, State, StepError
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import Advance
-from convexflow.flows.rest import Rest
-from convexflow.flows.trajectory import Event, Trajectory
-from convexflow.flows.usage import Usage
-from convexflow.inputs import EPSILON, Array, largest, require_size
+from convexflow.inputs import EPSILON, Mask, largest
 from convexflow.numerics.newton.escape import NoMinimiser
+from convexflow.numerics.tolerances import FORMULA, ROUNDING
 
 # Unless both the step and the horizon are given, a pass stops with an error after this many steps
 # with no event: minutes of work, with no end in sight.
@@ -28,78 +26,62 @@ _GROWTH = 4.0
 _SUDDEN = 3.0
 
 
-class Polyline(Trajectory):
-    """w is linear between nodes, and x constant. Projections take w out of w0 + Span M."""
+class Pass:
+    """With no fixed step, each step errs by at most `local`, relative to the largest entry of w."""
 
-    def __init__(self, nodes: list[Node]) -> None:
-        self._times = np.array([node.s for node in nodes])
-        self._w, self._x = np.array([node.w for node in nodes]), np.array([n.x for n in nodes])
-
-    def dual(self, s: Array) -> Array:
-        place = np.interp(s, self._times, np.arange(len(self._times)))
-        left, right = np.floor(place).astype(int), np.ceil(place).astype(int)
-        lengths = np.where(right > left, self._times[right] - self._times[left], 1.0)
-        share = (s - self._times[left]) / lengths
-        return np.asarray(self._w[left] + share[:, None] * (self._w[right] - self._w[left]))
-
-    def primal(self, s: Array) -> Array:
-        return self._x[np.searchsorted(self._times, s, side="right") - 1]
-
-    def nodes(self) -> Array:
-        return self._times
-
-
-class Run:
-    """A pass that ends at the horizon, at the last event wanted, or at rest.
-
-    With no fixed step, each step errs by at most `local`, relative to the largest entry of w.
-    """
-
-    def __init__(self, problem: Problem, start: Node, rest: Rest | None, local: float) -> None:
-        self._problem, self._scheme = problem, Scheme(problem)
-        self._rest, self._local = copy.copy(rest), local
-        self._nodes, self._jumps = [start], [(start, start)]
-        self.scale, self.steps, self._errors = largest(start.w), 0, LocalErrors()
-        # False once the flow has come to a face on which the loss has no minimiser.
-        self.has_fit = start.has_fit
-        self._at_rest = self.has_fit and self._rests(start, creeping=False)
+    def __init__(self, problem: Problem, local: float) -> None:
+        self._problem, self._scheme, self._local = problem, Scheme(problem), local
+        self._iterates, self._usage = Iterates(), Usage(problem)
+        self.scale, self.steps = largest(problem.w0), 0
         # How fast the fitted values moved in the last step, and whether that step was a jump.
         self._pace, self._jumped = 0.0, False
-        span = problem.horizon or (self.scale or 1.0) / (largest(start.velocity) or 1.0)
-        self._step = math.sqrt(local) * span
+        # The node that is kept before the last one.
+        self._anchor: Node | None = None
 
-    def march(self, advance: Advance) -> None:
-        problem, waited = self._problem, 0
+    def pieces(self) -> Iterator[Piece]:
+        problem, node, waited = self._problem, self._scheme.start(), 0
         end = math.inf if problem.horizon is None else problem.horizon
-        while (node := self._nodes[-1]).s < end and self.has_fit and not self._at_rest:
-            if problem.has_all_events(len(self._jumps) - 1):
-                break
-            try:
-                after = (self._fixed_step if problem.step else self._chosen_step)(node, end)
-            except NoMinimiser:
-                self.has_fit = False
-                break
-            change = self._scheme.change(node, after)
-            self._note_jump(node, after, change)
-            self._keep(after)
-            self._errors.add((after.s - node.s) / 2 * (after.velocity - node.velocity))
-            self._errors.add_size(after.clipped)
-            self._at_rest = self._rests(after, creeping=bool(change) and not self._jumped)
+        span = problem.horizon or (self.scale or 1.0) / (largest(node.velocity) or 1.0)
+        self._step = math.sqrt(self._local) * span
+        self._iterates.append(0.0, node.w, node.x)
+        yield self._piece(node, [self._change(node)], StepError(), is_gliding=False)
+        while node.s < end:
+            after = (self._fixed_step if problem.step else self._chosen_step)(node, end)
+            change, had_jumped = self._scheme.change(node, after), self._jumped
+            changes = self._jumps(node, after, change)
+            self._keep(node, after, had_jumped)
             self.scale, self.steps = max(self.scale, largest(after.w)), self.steps + 1
-            # The next step may replace the last node, and merge its jump with one in this step.
-            so_far = partial(self._path, len(self._nodes) - 1, after, self._jumps[:])
-            advance(after.s, None if self._jumped and not problem.step else so_far)
-            waited = 0 if self._jumped else waited + 1
+            local = (after.s - node.s) / 2 * (after.velocity - node.velocity)
+            error = StepError(local, after.clipped, rounding=EPSILON * self.scale * self.steps)
+            yield self._piece(after, changes, error, is_gliding=bool(change) and not self._jumped)
+            node, waited = after, 0 if self._jumped else waited + 1
             if waited > _PATIENCE and not (problem.step and problem.horizon):
                 raise ConvergenceError(
-                    f"The projected scheme took {_PATIENCE} steps with no event, up to s = "
-                    f"{after.s:.6g}. Give both a step and a horizon, or a larger tol."
+                    f"The projected scheme took {_PATIENCE} steps with no event. Give both a step "
+                    "and a horizon, or a larger tol."
                 )
+
+    def _piece(
+        self, node: Node, changes: list[Change], error: StepError, is_gliding: bool
+    ) -> Piece:
+        # Where x is constant a jump is still to come, though it may be too small to show.
+        kept, noise = (
+            self._iterates,
+            0.0 if is_gliding else NOISE * largest(self._problem.loss.force),
+        )
+        state = partial(State, node.residual, node.x, noise, is_gliding)
+        return Piece(
+            node.s, None, kept.x, kept.w, kept.nodes, changes, [error], self.scale, state=state
+        )
+
+    def _change(self, node: Node, before: Mask | None = None) -> Change:
+        loss = self._problem.loss.value_at(node.x, node.residual)
+        return self._usage.change(node.s, loss, self._usage.in_use(node.x), before)
 
     def _fixed_step(self, node: Node, end: float) -> Node:
         s = (self.steps + 1) * (self._problem.step or 0.0)
         try:
-            return self._scheme.step(node, end if s >= end * (1 - 4 * EPSILON) else s)
+            return self._scheme.step(node, end if s >= end * (1 - FORMULA) else s)
         except NoMinimiser:
             raise
         except AssumptionError as error:
@@ -133,54 +115,27 @@ class Run:
             f"The projected scheme can take no step from s = {node.s:.6g}."
         ) from cause
 
-    def _note_jump(self, node: Node, after: Node, change: float) -> None:
-        """Record a jump of x. Jumps in consecutive steps cannot be told apart, and are one."""
-        pace = change / (after.s - node.s)
-        is_sudden = pace > _SUDDEN * self._pace or (change > 0 and self._jumped)
-        jumped = is_sudden and has_jump(self._scheme, node, after, self._pace)
-        if jumped:
-            self._jumps.append((self._jumps.pop()[0] if self._jumped else node, after))
-        self._pace, self._jumped = pace, jumped
+    def _jumps(self, node: Node, after: Node, change: float) -> list[Change]:
+        """Return any jump of x. Jumps in consecutive steps cannot be told apart, and are one."""
+        pace, had_jumped = change / (after.s - node.s), self._jumped
+        is_sudden = pace > _SUDDEN * self._pace or (change > 0 and had_jumped)
+        self._jumped = is_sudden and has_jump(self._scheme, node, after, self._pace)
+        self._pace = pace
+        if not self._jumped:
+            return []
+        if not had_jumped:
+            self._before = self._usage.in_use(node.x)
+        # x may have glided to another support since the last event, so the jump is taken alone.
+        jump = self._change(after, self._before)
+        jump.replaces = had_jumped
+        return [jump]
 
-    def _keep(self, node: Node) -> None:
-        """Append a node, in place of the last one if w runs straight through that."""
-        nodes = self._nodes
-        if len(nodes) > 1 and np.array_equal(nodes[-2].x, nodes[-1].x):
-            last, rounding = nodes[-1], 4 * EPSILON * self.scale
-            if last is not self._jumps[-1][1] and max(last.clipped, node.clipped) <= rounding:
-                line = nodes[-2].w + (node.s - nodes[-2].s) * last.velocity
-                if largest(line - node.w) <= 64 * rounding:
-                    nodes.pop()
-        require_size((4 * len(nodes), len(node.w)), "The path", "Take fewer, longer steps.")
-        nodes.append(node)
-
-    def _rests(self, node: Node, *, creeping: bool) -> bool:
-        """Return whether the loss is at its minimum: to `tol` if x creeps, and else to noise."""
-        if self._rest is None:
-            return False
-        # Where x is constant a jump is still to come, though it may be too small to show.
-        noise = NOISE * largest(self._problem.loss.force)
-        return self._rest.is_reached(node.s, node.residual, noise, node.x) or (
-            creeping and self._rest.has_least_loss(node.residual, x=node.x)
-        )
-
-    def path(self) -> Path:
-        return self._path(len(self._nodes) - 1, self._nodes[-1], self._jumps)
-
-    def _path(self, count: int, last: Node, jumps: list[tuple[Node, Node]]) -> Path:
-        """Return the path of the first `count` nodes and one more."""
-        return Path(
-            self._problem, Polyline([*self._nodes[:count], last]), self._events(jumps),
-            method="projected", horizon=last.s, at_rest=self._at_rest,
-            error_estimate=self._errors.total + EPSILON * self.scale * self.steps,
-        )  # fmt: skip
-
-    def _events(self, jumps: list[tuple[Node, Node]]) -> list[Event]:
-        usage, events = Usage(self._problem), list[Event]()
-        for before, after in jumps:
-            new = usage.in_use(after.x)
-            old = usage.in_use(before.x) & bool(events)
-            entered, left = usage.gained(old, new), usage.gained(new, old)
-            loss = self._problem.loss.value_at(after.x, after.residual)
-            events.append(Event(after.s, entered, left, loss, usage.rank(new)))
-        return events
+    def _keep(self, last: Node, node: Node, had_jumped: bool) -> None:
+        """Keep a node, in place of the last one if w runs straight through that."""
+        anchor, rounding, is_straight = self._anchor, FORMULA * self.scale, False
+        is_free = not had_jumped and max(last.clipped, node.clipped) <= rounding
+        if anchor is not None and is_free and np.array_equal(anchor.x, last.x):
+            line = anchor.w + (node.s - anchor.s) * last.velocity
+            is_straight = largest(line - node.w) <= 4 * ROUNDING * self.scale
+        self._iterates.append(node.s, node.w, node.x, replaces=is_straight)
+        self._anchor = anchor if is_straight else last

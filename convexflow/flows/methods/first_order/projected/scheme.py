@@ -1,21 +1,19 @@
 """One step: w moves against the gradient and is projected, and x minimises on the new face."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from convexflow.errors import AssumptionError
+from convexflow.flows.methods.first_order.iterates import first_minimiser
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses.datafit import Datafit, model
 from convexflow.losses.quadratic import Quadratic, as_quadratic
 from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.hull.wolfe import Objective
-from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.newton.proximal import LEAST_DAMPING
 from convexflow.numerics.newton.search import step_length
-from convexflow.sets.base import POINT_TOL
 from convexflow.sets.newton import Newton
 
 # Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
@@ -32,8 +30,7 @@ _DRIFT = 0.5
 class Node:
     """The flat w and x at the time s, with the residual b − Ax and the velocity −∇ℓ(x).
 
-    `clipped` is how far the projection moved w. `has_fit` is false at a start whose face has no
-    minimiser.
+    `clipped` is how far the projection moved w.
     """
 
     s: float
@@ -42,7 +39,6 @@ class Node:
     residual: Array
     velocity: Array
     clipped: float = 0.0
-    has_fit: bool = True
 
 
 class Scheme:
@@ -57,16 +53,7 @@ class Scheme:
         self._fitted: Array | None = None
 
     def start(self) -> Node:
-        problem, w0 = self._problem, self._problem.w0
-        if self._set.is_empty or largest((w := self._project(w0)) - w0) > POINT_TOL * largest(w0):
-            raise problem.start_error()
-        try:
-            return self._node(0.0, w, self._argmin(w))
-        except NoMinimiser as error:
-            assert error.x is not None
-            return replace(self._node(0.0, w, error.x), has_fit=False)
-        except AssumptionError as error:
-            raise problem.start_error() from error
+        return self._node(0.0, self._problem.w0, first_minimiser(self._problem, self._argmin))
 
     def at(self, s: float, free: Array) -> Node:
         """Return the node whose w is the projection of `free`."""

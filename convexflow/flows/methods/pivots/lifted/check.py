@@ -31,7 +31,7 @@ from convexflow.operators import BLOCK_ENTRIES, LinearMap, blocks
 
 # z = ∫(b − Ax) ds may cancel, so its terms are taken as ‖z‖ + _DRIFT·∫(the terms of b − Ax) ds.
 _DRIFT = 1e-4
-# Segments are checked this many at a time, so that the work arrays are reused and stay in cache.
+# _BATCH segments are checked at a time, so that the work arrays are reused and stay in cache.
 _BATCH = 80
 
 
@@ -41,7 +41,8 @@ def path_error(problem: Problem, reading: Reading, flow: Flow, segments: list[Se
     if segments[0].state.any() or starts != [0.0, *(segment.end for segment in segments[:-1])]:
         return math.inf
     is_verbatim = reading.lifting is reading.given and not (form.solved or form.blocks)
-    if not (flow.walk.is_screened and is_verbatim):
+    has_moved = any((segment.ids >= 0).any() for segment in segments)
+    if not (flow.walk.is_screened and is_verbatim and has_moved):
         return _error(problem, flow, _AllVariables(problem, reading, flow), segments, 0.0)[0]
     # The screen has held each idle column against each event, and presolve has solved no system.
     error, z_terms = _error(problem, flow, _MovedVariables(problem, flow, segments), segments, 0.0)
@@ -81,8 +82,8 @@ def _error(
         error = max(error, worst_ratio(_row_norms(v - (view.b - A.apply(x).T)), v_terms))
         sizes = _row_norms(z[1:]) + _DRIFT * np.cumsum(durations * v_terms)
         sizes = np.maximum(np.maximum.accumulate(sizes), z_terms)
-        misses = _row_norms(np.diff(z, axis=0) - durations[:, None] * v)
-        error = max(error, worst_ratio(misses, sizes + _DRIFT * ends * _row_norms(v)))
+        defects = _row_norms(np.diff(z, axis=0) - durations[:, None] * v)
+        error = max(error, worst_ratio(defects, sizes + _DRIFT * ends * _row_norms(v)))
 
         z_terms, w = sizes[-1], np.add(A.adjoint(z.T), view.w0[:, None], order="C")
         y = view.multipliers(flow.multipliers(states).T, w, priced=True)
@@ -129,10 +130,10 @@ class _AllVariables:
         self._reading.require_reach(u)
         x = self.certifier.image(u)
         # The path gives x from the presolved variables.
-        miss = form.L.apply(reduced)
-        miss += form.shift[:, None]
-        miss -= x
-        excess = np.abs(miss, out=miss).max(axis=0) / POLYHEDRAL.warn_above - self._pull
+        difference = form.L.apply(reduced)
+        difference += form.shift[:, None]
+        difference -= x
+        excess = np.abs(difference, out=difference).max(axis=0) / POLYHEDRAL.warn_above - self._pull
         if (excess > 0).any() and (excess > self.certifier.x_terms(u, x, 0.0).max(axis=0)).any():
             raise ConvergenceError("Presolve has changed the set.")
         return u, x

@@ -1,9 +1,16 @@
 """What the event loop asks of a polyhedron."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+from convexflow.flows.methods.pivots.settings import PivotSettings
+from convexflow.flows.problem import Problem
 from convexflow.inputs import Array
+from convexflow.numerics.tolerances import SOLVED
+
+# The error of the residual after Newton's steps, relative to its terms: that of their solves.
+RESIDUAL_ERROR = 10 * SOLVED
 
 
 @dataclass(frozen=True)
@@ -38,3 +45,6 @@ class Faces(Protocol):
     def advance(self) -> None:
         """Move w to the end of the last stage."""
         ...
+
+
+MakeFaces = Callable[[Problem, PivotSettings], Faces]

@@ -7,18 +7,20 @@ the same x and leaves ∂h(x) at the same w, c times as soon.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from convexflow.accuracy import POLYHEDRAL
 from convexflow.errors import ConvergenceError
-from convexflow.flows.attempts import Failure
-from convexflow.flows.methods.pivots.newton.faces import Stage
-from convexflow.flows.path import Path
+from convexflow.flows.methods.pivots.lifted.integrator import polyhedral_solver
+from convexflow.flows.methods.pivots.newton.faces import RESIDUAL_ERROR, Stage
+from convexflow.flows.methods.pivots.normals.integrator import NormalPivots
+from convexflow.flows.methods.pivots.normals.walk import Walk
+from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.problem import Problem
-from convexflow.flows.rest import is_rounding
+from convexflow.flows.start import start_error
+from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.losses import Datafit
 from convexflow.numerics.active_set.solver import ActiveSet
@@ -26,15 +28,10 @@ from convexflow.numerics.active_set.walk import Segment
 from convexflow.numerics.claims import Infeasible, Query, Unbounded
 from convexflow.numerics.newton.proximal import residual_size
 from convexflow.numerics.polyhedral.readings import Reading
-from convexflow.numerics.polyhedral.solver import Solver, plain, presolved, violated_cuts
+from convexflow.numerics.polyhedral.solver import plain, presolved, violated_cuts
 from convexflow.numerics.tolerances import SOLVED
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.newton import Newton
-
-# The error of the residual after Newton's steps, relative to its terms: that of their solves.
-_RESIDUAL_ERROR = 10 * SOLVED
-# Ties are this many times wider than the drift of w that the rounding of the residual explains.
-_DRIFT_MARGIN = 100.0
 
 
 class ModelledFaces(ABC):
@@ -42,10 +39,11 @@ class ModelledFaces(ABC):
 
     is_certified = True
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: PivotSettings) -> None:
+        self._settings = settings
         self._problem, self._w, self._tol = problem, problem.w0, 0.0
         self._fitted: Array | None = None
-        self._reach, self._drift = largest(problem.w0), 0.0
+        self._size, self._drift = largest(problem.w0), 0.0
 
     @abstractmethod
     def _argmin(self, quadratic: Datafit) -> Array:
@@ -69,42 +67,38 @@ class ModelledFaces(ABC):
         u = self._fitted = A.apply(x)
         v, duration = loss.terms.residual(u), math.inf
         size = residual_size(loss, u, v)
-        if not is_rounding(A.adjoint(v), _RESIDUAL_ERROR * size, A.column_norms).all():
+        if not is_rounding(A.adjoint(v), RESIDUAL_ERROR * size, A.column_norms).all():
             # With this c the sum Ax + cv keeps the digits of v, and does not magnify its error.
             c = (norm(u) or loss.terms.unit) / size
-            time, pull = self._first_phase(Datafit(A, frozen(u + c * v), loss.shape))
-            duration, v = c * time, pull / c
+            time, scaled = self._first_phase(Datafit(A, frozen(u + c * v), loss.shape))
+            duration, v = c * time, scaled / c
         self._stage = Stage(x, u, v, size, duration, *self._in_use(x))
         return self._stage
 
     def advance(self) -> None:
         A, stage = self._problem.loss.A, self._stage
         w = self._w + stage.duration * A.adjoint(stage.velocity)
-        self._reach = max(self._reach, largest(w))
+        self._size = max(self._size, largest(w))
         self._drift += stage.duration * EPSILON * stage.size * largest(A.column_norms)
-        width = max(FACE_TOL * self._reach, _DRIFT_MARGIN * self._drift)
+        width = max(FACE_TOL * self._size, self._settings.tie_margin * self._drift)
         # An entry that is zero up to rounding is zero: on a cone, its sign decides the face.
-        self._w = frozen(np.where(np.abs(w) > SOLVED * self._reach, w, 0.0))
+        self._w = frozen(np.where(np.abs(w) > SOLVED * self._size, w, 0.0))
         self._tol = min(width / (largest(self._w) or math.inf), 0.5)
 
 
 class LiftedFaces(ModelledFaces):
     """By the checked solver on the standard form."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        assert problem.lifting is not None
-        # The lifting of σ_K says nothing of an empty K.
-        if problem.is_inverse and problem.set is not None and problem.set.is_empty:
-            raise problem.start_error()
-        self._solver = Solver(problem.lifting, lambda: repr(problem.set or problem.h))
+    def __init__(self, problem: Problem, settings: PivotSettings) -> None:
+        super().__init__(problem, settings)
+        self._solver = polyhedral_solver(problem)
 
     def _argmin(self, quadratic: Datafit) -> Array:
         try:
             self._last = self._solver.optimum(Query(self._w, self._tol, quadratic.compact()))
         except (Infeasible, Unbounded) as error:
             if self._fitted is None:
-                raise self._problem.start_error() from None
+                raise start_error(self._problem) from None
             raise ConvergenceError("Rounding has moved w off its face.") from error
         return self._last[0].image(self._last[1].u)
 
@@ -141,23 +135,20 @@ class LiftedFaces(ModelledFaces):
 
 
 class NormalFaces(ModelledFaces):
-    """On a user's polytope as the dual ball, by `walk`, which generates its normals."""
+    """On a user's polytope as the dual ball, by the walk that generates its normals."""
 
-    def __init__(self, problem: Problem, walk: Callable[[Problem], Path | Failure]) -> None:
-        super().__init__(problem)
-        self._walk = walk
-
-    def _path(self, quadratic: Datafit, events: int) -> Path:
-        local = replace(self._problem, loss=quadratic, w0=self._w, horizon=None)
-        found = self._walk(replace(local, max_events=events))
-        if isinstance(found, Failure):
-            raise found.error
-        return found
+    def __init__(self, problem: Problem, settings: PivotSettings, normals: NormalPivots) -> None:
+        super().__init__(problem, settings)
+        self._normals = replace(normals, settings=settings)
 
     def _argmin(self, quadratic: Datafit) -> Array:
-        return self._path(quadratic.compact(), 0).primal(0.0).ravel()
+        local = replace(self._problem, loss=quadratic.compact(), w0=self._w)
+        return self._normals.walked(local, lambda walk: next(walk.phases()).x)
 
     def _first_phase(self, quadratic: Datafit) -> tuple[float, Array]:
-        path = self._path(quadratic, 1)
-        time = float(path.times[1]) if len(path.times) > 1 else math.inf
-        return time, quadratic.residual(path.primal(0.0).ravel())
+        def read(walk: Walk) -> tuple[float, Array]:
+            x = next(phases := walk.phases()).x
+            return next((each.time for each in phases if each.is_event), math.inf), x
+
+        time, x = self._normals.walked(replace(self._problem, loss=quadratic, w0=self._w), read)
+        return time, quadratic.residual(x)

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.pivots.newton.faces import Stage
+from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.problem import Problem, Request
+from convexflow.flows.start import start_error
 from convexflow.inputs import Array, Indices, largest, require_size
 from convexflow.numerics.lifting import Lifting, bounded
 from convexflow.numerics.newton.bounded import NOISE, BoundedNewton, Columns
@@ -51,7 +53,7 @@ class SeparableFaces:
 
     is_certified = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: PivotSettings) -> None:
         form = separable_form(problem)
         assert form is not None
         self._form, self._loss, self._L = form, problem.loss, LinearMap(form.L)
@@ -64,7 +66,7 @@ class SeparableFaces:
         leeway = STACKED * largest(problem.w0) * spread.adjoint(np.ones(form.size))
         self._tied = np.abs(costs) <= self._noise + np.where(np.isinf(corner), leeway, 0.0)
         if np.isinf(corner[~self._tied]).any():
-            raise problem.start_error()
+            raise start_error(problem)
         self._costs = np.where(self._tied, 0.0, costs)
         self._values = np.where(self._tied, np.clip(0.0, form.lower, form.upper), corner)
         self._used = np.zeros(form.variables, dtype=bool)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from convexflow.flows.rest import is_rounding
+from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import Array, norm
 from convexflow.losses import Datafit
 from convexflow.numerics.hull.weights import NonNegativeFit

@@ -5,73 +5,71 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.pivots.normals.fit import Fit
 from convexflow.flows.methods.pivots.normals.oracles import FARTHEST, Halfspace, Oracle
+from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.inputs import EPSILON, Array, norm, normalized
 from convexflow.losses import Datafit
 from convexflow.numerics.tolerances import ROUNDING, SAME_TIME, SOLVED
 
-# The first probe is this many times as far as the last event, and so likely past the next.
-_AHEAD = 4.0
-# It is at least this share of the set's size away, where a slow exit shows above rounding.
-_NEAREST = 1e-2
-# A probe that is still inside gives way to one at most this many times as far.
-_GROWTH = 1e4
-# A wall is grazed if w nears it at less than this share of the rate of another.
-_GRAZING = 1 / 8
-# Newton's method meets each face once at most, and in practice a handful of them.
-_MAX_PROBES = 200
-# An event needs at most a new basis of normals. This allows many tries for each member.
-_NORMALS_PER_RANK = 50
 # The backward error of a phase, relative to the set's size, beyond which an oracle is not exact.
 _EXACT = POLYHEDRAL.warn_above
-# The same for one entry of w, relative to its terms. It lets columns of A differ by about 1e6.
-_OWN_UNITS = 1e-8
 
 
 @dataclass
 class Phase:
     """From `time` to `end`, x is constant, and z leaves `state` at `velocity` = b − Ax.
 
-    `x` is a sparse row. The other fields are those of `rounding.Stretch`.
+    The other fields are the rows of `Segments.table`.
     """
 
     time: float
     end: float
     state: Array
     velocity: Array
-    x: sparse.csr_array
+    x: Array
     scale: float
     gap: float
     jump: float
     approach: float
 
+    @property
+    def is_event(self) -> bool:
+        """Whether Ax changes at the start."""
+        return not self.time or self.jump > SOLVED * self.scale
+
 
 class Walk:
     """The flow on the oracle's set from `start`. Rounding is relative to `size`, or a larger w.
 
-    `reach` is the largest ‖w‖ so far.
+    `largest_dual` is the largest ‖w‖ so far.
     """
 
     def __init__(
-        self, oracle: Oracle, loss: Datafit, units: Array, start: Array, size: float
+        self,
+        oracle: Oracle,
+        loss: Datafit,
+        units: Array,
+        start: Array,
+        size: float,
+        settings: PivotSettings,
     ) -> None:
+        self._settings = settings
         self._oracle, self._loss, self._units, self._start = oracle, loss, units, start
-        self.fit, self.reach = Fit(loss, units), norm(start)
+        self.fit, self.largest_dual = Fit(loss, units), norm(start)
         self._w, self._z, self._time = start, np.zeros(len(loss.b)), 0.0
         # w on its face of K. Probes start here, so that no drift of w gets into their normals.
         self._anchor = start
-        self._size = self._stride = size
+        self._size = self._last_move = size
         # ∫‖z′‖, which is the size of the terms of z.
         self._travel, self._is_held = 0.0, False
         # How far the rounding of b − Ax may have moved z.
         self._drift = 0.0
         # The largest |w| and the largest backward error so far, in each coordinate.
-        self._peaks, self._misses = np.abs(start), np.zeros(len(start))
+        self._peaks, self._errors = np.abs(start), np.zeros(len(start))
 
     def phases(self) -> Iterator[Phase]:
         """Yield the phases up to rest, each after it has passed its check."""
@@ -89,8 +87,8 @@ class Walk:
                 raise ConvergenceError("Its normals are too near dependence to be fitted.")
             gap = 2 * (error + ROUNDING * self._size) * norm(fit.x)
             jump = 0.0 if before is None else norm(fit.residual - before)
-            before, row = fit.residual, sparse.csr_array(x[None])
-            yield Phase(time, time + duration, z, before, row, fit.scale, gap, jump, approach)
+            before = fit.residual
+            yield Phase(time, time + duration, z, before, x, fit.scale, gap, jump, approach)
             if wall is None:
                 return
             fit.spare.clear()
@@ -100,18 +98,18 @@ class Walk:
         """Return w′ after the last phase of all: a direction in which K has no end, or 0."""
         return self.fit.drift() * (not self._is_held) * self._units
 
-    def check_coordinates(self) -> None:
-        """Refuse a walk whose error, small beside the set, is large in a coordinate's own units."""
+    def loses_coordinates(self) -> bool:
+        """Return whether an error that is small beside the set is large in a coordinate's units."""
         columns = self.fit.columns
         moves = columns > ROUNDING * columns.max()
         terms = self._peaks + self._travel * columns
-        if self._travel and (self._misses > _OWN_UNITS * terms)[moves].any():
-            raise ConvergenceError("Some coordinates of w are lost in the rounding of the others.")
+        limits = self._settings.coordinate_tol * terms
+        return bool(self._travel and (self._errors > limits)[moves].any())
 
     def _settle(self) -> tuple[float, Halfspace | None]:
         """Fit x over N_K(w). Return how long it then stays, and the halfspace that ends that."""
         fit = self.fit
-        for _ in range(_NORMALS_PER_RANK * (min(self._loss.A.shape) + 1)):
+        for _ in range(self._settings.normals_per_rank * (min(self._loss.A.shape) + 1)):
             if not fit.drift().any():
                 return math.inf, None
             if (normal := fit.take_spare()) is None:
@@ -128,23 +126,28 @@ class Walk:
         The distance to K is convex in t. From any t past the exit, Newton's step goes back to the
         plane that supports K at the projection, and on a polyhedron it ends on the first root.
         """
-        fit, w = self.fit, self._anchor
+        fit, w, settings = self.fit, self._anchor, self._settings
         speed = norm(fit.velocity)
         heading = fit.velocity / speed
-        distance, growth = max(_AHEAD * self._stride, _NEAREST * self._size), _AHEAD
+        distance, growth = (
+            max(settings.probe_factor * self._last_move, settings.min_probe * self._size),
+            settings.probe_factor,
+        )
         wall, steepness = None, 0.0
-        for _ in range(_MAX_PROBES):
+        for _ in range(settings.max_probes):
             p = w + distance * heading
             size = max(self._size, norm(p))
             if (found := self._oracle.separate(p, size)) is not None:
                 slack, rate = found.offset - float(found.normal @ w), float(found.normal @ heading)
                 tie = self._tie(found.normal, size)
                 # Of two walls that tie, the steeper one tells the time better.
-                is_grazed = rate < _GRAZING * steepness and distance * rate - slack <= tie
+                is_grazed = (
+                    rate < settings.grazing_ratio * steepness and distance * rate - slack <= tie
+                )
                 if not is_grazed and fit.gains(found.normal, ROUNDING if slack <= tie else SOLVED):
                     # The offset has the rounding error of its probe, so a far one is asked again.
                     nearer = (max(slack, 0.0) + SOLVED * size) / rate + self._size
-                    if _AHEAD**2 * nearer < distance:
+                    if settings.probe_factor**2 * nearer < distance:
                         distance, wall, steepness = nearer, None, 0.0
                         continue
                     if slack <= tie:
@@ -152,7 +155,7 @@ class Walk:
                     if slack / rate < distance:
                         distance, wall, steepness = slack / rate, found, rate
                         continue
-                elif wall is None and rate > _GRAZING:
+                elif wall is None and rate > settings.grazing_ratio:
                     # w′ leaves K head on and yet gains nothing, so it can only be rounding.
                     if fit.drift(_EXACT).any():
                         raise ConvergenceError("Its normals are too near dependence to be fitted.")
@@ -164,12 +167,12 @@ class Walk:
                 return math.inf, None
             if distance * SOLVED > self._size:
                 heading = np.where(fit.drift() == 0, 0.0, heading)
-            distance, growth = distance * growth, min(growth**2, _GROWTH)
-        raise ConvergenceError(f"The search for one event met {_MAX_PROBES} faces.")
+            distance, growth = distance * growth, min(growth**2, settings.max_probe_growth)
+        raise ConvergenceError(f"The search for one event met {settings.max_probes} faces.")
 
     def _tie(self, normal: Array, size: float) -> float:
         """Return the slack below which a halfspace is tight."""
-        drift = ROUNDING * self._travel * self.fit.length(normal) + 4 * norm(self._misses)
+        drift = ROUNDING * self._travel * self.fit.length(normal) + 4 * norm(self._errors)
         return SOLVED * size + drift
 
     def _move(self, duration: float) -> None:
@@ -177,10 +180,10 @@ class Walk:
         self._z = self._z + duration * self.fit.residual
         self._travel += duration * norm(self.fit.residual)
         self._drift += duration * EPSILON * self.fit.scale
-        self._stride = duration * norm(self.fit.velocity)
+        self._last_move = duration * norm(self.fit.velocity)
         self._w = self._start + self._loss.A.adjoint(self._z) / self._units
-        self.reach = max(self.reach, norm(self._w))
-        self._size = max(self._size, self.reach)
+        self.largest_dual = max(self.largest_dual, norm(self._w))
+        self._size = max(self._size, self.largest_dual)
 
     def _error(self) -> float:
         """Return ‖Π(w + x) − w‖ for x at the set's size, which is 0 just if w ∈ K and x ∈ N_K(w).
@@ -189,9 +192,9 @@ class Walk:
         """
         w, x, size = self._w, self.fit.x, self._size
         self._anchor = self._oracle.nearest(w + normalized(x) * size, size)
-        misses = np.abs(self._anchor - w)
+        errors = np.abs(self._anchor - w)
         self._peaks = np.maximum(self._peaks, np.abs(w))
-        self._misses, error = np.maximum(self._misses, misses), norm(misses)
+        self._errors, error = np.maximum(self._errors, errors), norm(errors)
         drift = (ROUNDING * self._travel + self._drift) * self.fit.columns.max()
         if not error <= min(_EXACT * size + drift, EXACT_PATH.warn_above * size):
             raise ConvergenceError(f"x misses the normal cone at w by {error / size:.1e}.")

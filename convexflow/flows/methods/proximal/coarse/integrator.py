@@ -6,22 +6,23 @@ is our own.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
 from convexflow.errors import ConvergenceError
-from convexflow.flows.attempts import Failure
+from convexflow.flows.error import Shortfall
+from convexflow.flows.method import Follow, MultiPass
 from convexflow.flows.methods.bdf import Node
-from convexflow.flows.methods.proximal.coarse.result import path_of
+from convexflow.flows.methods.proximal.coarse.result import rough_pieces, whole_piece
 from convexflow.flows.methods.proximal.coarse.start import start, time_of_rest
 from convexflow.flows.methods.proximal.coarse.sweep import Solver, Strider, Sweep
-from convexflow.flows.path import Path
+from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import tracker
+from convexflow.flows.run import Run
 from convexflow.inputs import Array, largest, norm
 from convexflow.sets.description import describe_set
 
@@ -71,29 +72,23 @@ class _Mesh:
         return _Mesh(self.order, self.aim / factor**by_miss, self.fewest * factor**0.75)
 
 
-def integrate(
-    problem: Problem, method: str, make_solver: Callable[[Problem], Solver]
-) -> Path | Failure:
-    """Follow the flow to its horizon, or to rest."""
-    try:
-        solver, rest, horizon = make_solver(problem), None, problem.horizon
+@dataclass(frozen=True)
+class CoarseSteps(MultiPass):
+    make_solver: Callable[[Problem], Solver]
+
+    def solve(self, problem: Problem, follow: Follow) -> Run:
+        solver, lowest, horizon = self.make_solver(problem), None, problem.horizon
         if horizon is None:
-            horizon, rest = time_of_rest(problem, solver)
+            horizon, lowest = time_of_rest(problem, solver)
         first, scales, reach = start(problem, solver, horizon)
-        search = _Search(Strider(problem, solver, scales, 0.0), first, method)
+        search = _Search(Strider(problem, solver, scales, 0.0), first, follow, lowest)
         best = search.run(_PILOT_AIM * reach)
-    except ConvergenceError as failure:
-        return Failure(failure)
-    at_rest = rest is not None and rest.has_least_loss(best.sweep.nodes[-1].v)
-    path = path_of(best.strider, best.sweep, method, at_rest, best.excess * best.unit)
-    if best.excess <= 1:
-        return path
-    error = best.excess * problem.tol
-    message = (
-        f"tol = {problem.tol:.1e} is below what steps of {method!r} can reach on this problem. "
-        f"The flow reached about {error:.1e}. {search.obstacle}"
-    )
-    return Failure(ConvergenceError(message.strip(), path), accuracy=error)
+        run = search.submit(best)
+        cause = f"It is below what steps of {run.method!r} can reach on this problem."
+        run.ledger.limit = Shortfall(
+            best.excess * problem.tol, f"{cause} {search.obstacle}".strip(), may_retry=True
+        )
+        return run
 
 
 @dataclass(frozen=True)
@@ -120,11 +115,10 @@ class _Measured:
 class _Search:
     """The search for a mesh. `obstacle` says what ended it early."""
 
-    def __init__(self, strider: Strider, first: list[Node], method: str) -> None:
-        self._strider, self._first, self._method = strider, first, method
-        self._advance = tracker(strider.problem, strider.scales.horizon)
-        # The least error of a sweep so far, in units of tol.
-        self._least = math.inf
+    def __init__(
+        self, strider: Strider, first: list[Node], follow: Follow, lowest: Lowest | None
+    ) -> None:
+        self._strider, self._first, self._follow, self._lowest = strider, first, follow, lowest
         self._tol, self.obstacle = strider.problem.tol, ""
         # x mostly glides over a curved set, and seldom jumps.
         C, is_inverse = strider.problem.set, strider.problem.is_inverse
@@ -139,6 +133,7 @@ class _Search:
         for _ in range(_MOST_ROUNDS - 1):
             if best.excess <= 1:
                 break
+            self.submit(best)
             first, last = _window(best.errors)
             is_local = best.is_local(first, last)
             # The solves may be at fault as well as the steps, so they stay as sharp.
@@ -161,14 +156,15 @@ class _Search:
         # Order 1 can win only where jumps are dense.
         for order in (2,) if self._glides else (1, 2):
             found = self._measured(strider, _Mesh(order, aim))
+            self.submit(found)
             factor = max(found.excess / _SAFETY, 1.0) ** (1 / _POWERS[order][0])
             promised[len(found.errors) * factor] = _Mesh(order, aim).refined(found.excess)
         return promised[min(promised)]
 
     def _measured(self, strider: Strider, mesh: _Mesh) -> _Measured:
         """Return the second of two sweeps, the first of which chooses the steps."""
-        report = partial(self._report, strider)
-        coarse = strider.adapt(self._first, mesh.aim, mesh.fewest, mesh.order, report)
+        coarse = Sweep(list(self._first), [1] * len(self._first))
+        self._take(coarse, strider.adapt(coarse, mesh.aim, mesh.fewest, mesh.order))
         count = len(coarse.nodes)
         return self._halved(_Measured(strider, coarse, np.zeros(count)), mesh.order, 1, count - 1)
 
@@ -176,9 +172,11 @@ class _Search:
         """Return the sweep with half the steps between two nodes, and the same steps elsewhere."""
         coarse, problem = known.sweep, known.strider.problem
         strider = replace(known.strider, inner=_SHARPER * known.strider.inner)
-        fine, report = coarse.until(first), partial(self._report, strider)
-        strider.follow(fine, coarse, last, 2, report)
-        known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1, report)
+        fine = coarse.until(first)
+        halved = strider.follow(fine, coarse, last, 2)
+        self._take(
+            fine, chain(halved, known.strider.follow(fine, coarse, len(coarse.nodes) - 1, 1))
+        )
         # Each node of the fine sweep takes the figures of the next one that both sweeps have.
         ends = [fine.after(node.s) for node in coarse.nodes]
         parts, indices = np.diff(ends, prepend=0), np.arange(len(fine.nodes))
@@ -198,23 +196,22 @@ class _Search:
         errors = np.where(is_halved, errors + known.errors[first], kept)
         unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
         # Sharper solves in a few steps do not become the rule for all.
-        found = _Measured(
+        return _Measured(
             known.strider if known.is_local(first, last) else strider, fine, errors, unit
         )
-        if found.excess <= self._least:
-            self._least = found.excess
-            so_far = partial(path_of, strider, fine, self._method, False, found.excess * unit)
-            self._advance(strider.scales.horizon, so_far)
-        return found
 
-    def _report(self, strider: Strider, sweep: Sweep) -> None:
-        """Offer a sweep under way as the path so far, until one has been measured."""
-        last = sweep.nodes[-1]
+    def _take(self, sweep: Sweep, nodes: Iterable[Node]) -> None:
+        """Take the steps that complete a sweep."""
+        pieces = rough_pieces(self._strider.problem.loss, sweep.nodes[:], nodes)
+        self._follow(pieces, self._strider.scales.horizon)
 
-        def so_far() -> Path:
-            return path_of(strider, sweep.until(last.index), self._method, False, math.inf)
-
-        self._advance(last.s, so_far if self._least == math.inf else None)
+    def submit(self, found: _Measured) -> Run:
+        """Give the driver a sweep with its error. It keeps the best, in case the time runs out."""
+        piece = whole_piece(found.strider, found.sweep, found.excess * found.unit)
+        if (lowest := self._lowest) is not None:
+            last = found.sweep.nodes[-1].v
+            piece.state = partial(State, last, is_gliding=True, lowest=lambda: lowest)
+        return self._follow([piece], self._strider.scales.horizon)
 
 
 def _window(errors: Array) -> tuple[int, int]:

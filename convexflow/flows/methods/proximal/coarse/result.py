@@ -1,17 +1,23 @@
-"""The path that a sweep makes: w and x between its nodes, its large jumps, and its bound."""
+"""The piece that a whole sweep makes: w and x between its nodes, its large jumps, and its bound."""
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 
 import numpy as np
 
-from convexflow.flows.bound import Bound
+from convexflow.flows.error import Ledger, rounding_of_dual
 from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.jumps import jump_time
+from convexflow.flows.methods.proximal.bound import first_step_error, step_error
 from convexflow.flows.methods.proximal.coarse.sweep import Strider, Sweep, drifted
-from convexflow.flows.path import Path
-from convexflow.flows.trajectory import Event, Trajectory
-from convexflow.inputs import EPSILON, Array, Mask, largest, norm
+from convexflow.flows.piece import Change, Piece, StepError
+from convexflow.flows.run import Run
+from convexflow.flows.trajectory import Polynomial
+from convexflow.inputs import Array, Mask, largest, norm
+from convexflow.losses import Datafit
 
 # w is read off a chord where that is within this times tol of the curve.
 _CHORD_SHARE = 0.5
@@ -25,8 +31,8 @@ _LASTING = 0.7
 _BEGUN = 0.1
 
 
-@dataclass(frozen=True)
-class Strides(Trajectory):
+@dataclass(frozen=True, eq=False)
+class SweepReader:
     """x is linear between nodes, but switches at a jump that was resolved. So is w, if it can be.
 
     Where a step is `bent`, the nodes are accurate but the chord cuts a corner, so w is read by one
@@ -40,10 +46,10 @@ class Strides(Trajectory):
     jumps: list[tuple[Node, float, Node]]
     reach: float
 
-    def dual(self, s: Array) -> Array:
-        return self.strider.problem.dual(np.array([self._state(time) for time in s.tolist()]))
+    def z(self, s: Array) -> Array:
+        return np.array([self._state(time) for time in s.tolist()])
 
-    def primal(self, s: Array) -> Array:
+    def x(self, s: Array) -> Array:
         return np.array([self._point(time) for time in s.tolist()])
 
     def nodes(self) -> Array:
@@ -75,12 +81,24 @@ class Strides(Trajectory):
         return chord + move * (self.reach / max(norm(move), self.reach))
 
 
-def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool, at_nodes: float) -> Path:
-    """Return the path of a sweep whose w has about the error `at_nodes`."""
+def rough_pieces(loss: Datafit, start: list[Node], nodes: Iterable[Node]) -> Iterator[Piece]:
+    """Yield a sweep under way as chords, with no events and no claim on its error."""
+    changes = [Change(0.0, loss.value(start[1].v))]
+    for early, late in pairwise(chain(start, nodes)):
+        z, x = (
+            Polynomial([early.s, late.s], pair) for pair in ([early.z, late.z], [early.x, late.x])
+        )
+        yield Piece(late.s, z, x, changes=changes, review=partial(_note_least_jump, math.inf))
+        changes = []
+
+
+def whole_piece(strider: Strider, sweep: Sweep, at_nodes: float) -> Piece:
+    """Return a finished sweep, whose w has about the error `at_nodes`."""
     problem, nodes, loss = strider.problem, sweep.nodes, strider.problem.loss
-    bound, times = Bound(nodes[1]), np.array([node.s for node in nodes])
-    for start, end in pairwise(nodes[1:]):
-        bound.add(start, end, 0.0)
+    errors = [first_step_error(nodes[1]), *(step_error(*pair)[0] for pair in pairwise(nodes[1:]))]
+    times, ledger = np.array([node.s for node in nodes]), Ledger(problem)
+    for error in errors:
+        ledger.add(error)
     # A corner inside a step turns the chord at its two nodes, and is h/4 of the turn away from it.
     slopes = ((end.z - start.z) / (end.s - start.s) for start, end in pairwise(nodes))
     turns = [0.0, *(largest(loss.A.adjoint(late - early)) for early, late in pairwise(slopes))]
@@ -89,21 +107,22 @@ def path_of(strider: Strider, sweep: Sweep, method: str, at_rest: bool, at_nodes
     bent = np.append([False, False], corners[1:] > _CHORD_SHARE * problem.tol * strider.scales.w)
     between = largest(corners[1:][~bent[2:]])
     jumps = _jumps(strider, sweep)
-    events = [Event(0.0, (), (), loss.value(nodes[1].v))]
-    events += [Event(time, (), (), loss.value(after.v)) for _, time, after in jumps]
-    rounding = 8 * EPSILON * (norm(problem.w0) + loss.A.norm * max(norm(n.z) for n in nodes))
-    return Path(
-        problem,
-        Strides(strider, sweep, times, bent, jumps, bound.largest),
-        events,
-        method=method,
-        horizon=nodes[-1].s,
-        error_estimate=at_nodes + between + rounding,
-        error_bound=loss.A.norm * bound.largest * (1 + bent.any()) + rounding,
-        at_rest=at_rest,
-        # A jump may be shared by two steps, and each is held against the threshold.
-        least_jump=2 * strider.scales.least_jump,
-    )
+    changes = [Change(0.0, loss.value(nodes[1].v))]
+    changes += [Change(time, loss.value(after.v)) for _, time, after in jumps]
+    rounding = rounding_of_dual(problem, max(norm(node.z) for node in nodes))
+    chord = ledger.drift * bool(bent.any())
+    errors.append(StepError(peak=at_nodes + between, rounding=rounding, root_gap=0.0, chord=chord))
+    read = SweepReader(strider, sweep, times, bent, jumps, ledger.drift)
+    # A jump may be shared by two steps, and each is held against the threshold.
+    review = partial(_note_least_jump, 2 * strider.scales.least_jump)
+    return Piece(
+        nodes[-1].s, read.z, read.x, None, read.nodes, changes, errors, strider.scales.w,
+        review=review,
+    )  # fmt: skip
+
+
+def _note_least_jump(size: float, run: Run) -> None:
+    run.least_jump = size
 
 
 def _jumps(strider: Strider, sweep: Sweep) -> list[tuple[Node, float, Node]]:

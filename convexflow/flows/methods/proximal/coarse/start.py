@@ -8,9 +8,10 @@ import numpy as np
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.proximal.coarse.sweep import Scales, Solver, node_of
+from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import is_out_of_time
-from convexflow.flows.rest import Rest
+from convexflow.flows.stopping import Rest
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step
 
@@ -65,10 +66,10 @@ def _far_step(problem: Problem, solver: Solver, tau: float) -> tuple[Step, float
         size = max(found, _ROUGH * size)
 
 
-def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Rest | None]:
-    """Return a time by which the flow is at rest, from Euler steps that double, and the test.
+def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Lowest | None]:
+    """Return a time by which the flow is at rest, from Euler steps that double, and their end.
 
-    If the time limit passes first, return the time that those steps have reached, and no test.
+    If the time limit passes first, return the time that those steps have reached, and no end.
     """
     A, b = problem.loss.A, problem.loss.b
     speed = largest(A.adjoint(b)) or largest(A.column_norms) ** 2 or 1.0
@@ -80,16 +81,19 @@ def time_of_rest(problem: Problem, solver: Solver) -> tuple[float, Rest | None]:
             break
     z, state, s, tau = np.zeros(len(b)), None, 0.0, problem.tol * size / speed
     seen: list[tuple[float, Array]] = []
+    first = np.zeros(0)
     while s < _LOOK_AHEAD * size / speed:
         # Only b − Ax is wanted, which a long step gives well however rough its w is.
         step = solver.solve(z, tau, _ROUGH * problem.tol * max(size, tau * speed), state)
         z, state, s = step.z, step.state, s + tau
+        first = first if seen else step.x
         seen.append((s, problem.loss.residual(step.x)))
         tau = s
         if is_out_of_time():
             return s, None
-    rest = Rest(problem, seen[0][1], seen[-1][1])
-    reached = next(s for s, residual in seen if rest.is_reached(s, residual))
+    lowest = Lowest(seen[-1][1])
+    rest = Rest(problem, first, lambda: lowest)
+    reached = next(s for s, residual in seen if rest.is_reached(s, State(residual)))
     if reached > s / 4:
         raise ConvergenceError(f"The loss is still falling at s = {s:.3g}. Give a horizon.")
-    return reached, rest
+    return reached, lowest

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -31,9 +31,6 @@ _FIRST = 0.03
 _STENCIL = 8
 # The numbers that one sweep may keep (1 GiB), and its steps.
 MOST_ENTRIES, _MOST_STEPS = 2**27, 10**5
-
-# It is called with a sweep after each of its steps.
-Report = Callable[["Sweep"], None]
 
 
 class Solver(Protocol):
@@ -111,11 +108,9 @@ class Strider:
         node = node_of(self.problem, last.index + 1, s, found, formula.tau)
         return node, formula.misses(found.z)[formula.order]
 
-    def adapt(
-        self, start: list[Node], aim: float, fewest: float, order: int, report: Report
-    ) -> Sweep:
-        """Sweep with steps whose misses are about `aim`, and that close in on large jumps."""
-        scales, sweep = self.scales, Sweep(list(start), [1] * len(start))
+    def adapt(self, sweep: Sweep, aim: float, fewest: float, order: int) -> Iterator[Node]:
+        """Extend a sweep by steps whose misses are about `aim`, closing in on large jumps."""
+        scales = self.scales
         h, present, barrier = _FIRST * scales.clock, 1, 0.0
         while (last := sweep.nodes[-1]).s < scales.horizon:
             shortest, left = scales.resolution(last.s, self.problem.tol), scales.horizon - last.s
@@ -133,13 +128,12 @@ class Strider:
             elif h > 2 * shortest and ratio > _LENIENCY:
                 h *= max(factor, 1 / _GROWTH**2)
             else:
-                _extend(sweep, node, present, report)
+                yield _extend(sweep, node, present)
                 # Past a part of the change that was seen, the rest need not be a large jump.
                 barrier = 0.0 if change > 1 / _LENIENCY else barrier
                 h, present = h * factor, 1 if change > 1 else order
-        return sweep
 
-    def follow(self, sweep: Sweep, mesh: Sweep, end: int, parts: int, report: Report) -> None:
+    def follow(self, sweep: Sweep, mesh: Sweep, end: int, parts: int) -> Iterator[Node]:
         """Extend a sweep to a node of another, with `parts` steps for each of its steps.
 
         The other's states are the best guess of how the solver's will change, also at a jump. It
@@ -156,7 +150,7 @@ class Strider:
                 if is_long and norm(node.v - last.v) > self.scales.least_jump / _LENIENCY:
                     ends.append((last.s + s) / 2)
                 else:
-                    _extend(sweep, node, order, report)
+                    yield _extend(sweep, node, order)
                     ends.pop()
 
 
@@ -177,7 +171,7 @@ def node_of(problem: Problem, index: int, s: float, step: Step, tau: float) -> N
     return Node(index, s, step.z, step.x, v, step.state, tau, step.error, step.gap)
 
 
-def _extend(sweep: Sweep, node: Node, order: int, report: Report) -> None:
+def _extend(sweep: Sweep, node: Node, order: int) -> Node:
     entries = 2 * len(node.z) + len(node.x) + (0 if node.state is None else len(node.state))
     if node.index * entries > MOST_ENTRIES or node.index > _MOST_STEPS:
         raise ConvergenceError(
@@ -186,4 +180,4 @@ def _extend(sweep: Sweep, node: Node, order: int, report: Report) -> None:
         )
     sweep.nodes.append(node)
     sweep.orders.append(order)
-    report(sweep)
+    return node

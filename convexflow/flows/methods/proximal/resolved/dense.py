@@ -1,13 +1,12 @@
 """The stored steps, and w and x between them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from convexflow.flows.methods.bdf import lagrange_weights
 from convexflow.flows.problem import Problem
-from convexflow.flows.trajectory import Trajectory
+from convexflow.flows.trajectory import Polynomial, by_interval
 from convexflow.inputs import EPSILON, Array, Indices, Shape, largest, norm
 
 # A point with fewer entries is stored as it is.
@@ -51,66 +50,67 @@ class Packed:
         return x
 
 
-@dataclass(frozen=True)
-class Interpolant(Trajectory):
+@dataclass(eq=False)
+class Interpolant:
     """On the step that ends at node k, the polynomial through the nodes `stencils[k]`.
 
     On a step that crosses a jump, x instead switches from its first value to its last at the time
     `switches[k]`, and z goes straight to and from `corners[k]`. A polynomial leaves the set, so x
     is put back by one more `prox`, with the step `ratio` / max|w|. With `chords`, x is linear
     between nodes instead.
+
+    All pieces of a flow share it, since a jump may be found, and its x sharpened, some steps late.
     """
 
     problem: Problem
-    times: Array
-    states: Array
-    points: list[Packed]
-    stencils: list[list[int]]
-    switches: dict[int, float]
-    corners: dict[int, tuple[float, Array]]
     prox: Callable[[Array, float], Array] | None
-    ratio: float
     chords: bool
+    ratio: float = 0.0
+    times: list[float] = field(default_factory=list)
+    states: list[Array] = field(default_factory=list)
+    points: list[Packed] = field(default_factory=list)
+    stencils: list[list[int]] = field(default_factory=list)
+    switches: dict[int, float] = field(default_factory=dict)
+    corners: dict[int, tuple[float, Array]] = field(default_factory=dict)
 
-    def dual(self, s: Array) -> Array:
-        z = np.empty((len(s), self.states.shape[1]))
+    def z(self, s: Array) -> Array:
+        z = np.empty((len(s), len(self.states[0])))
         for k, chosen in self._steps(s):
-            if k in self.corners:
-                time, corner = self.corners[k]
-                ends = np.where(s[chosen] < time, k - 1, k)
-                shares = (s[chosen] - time) / (self.times[ends] - time)
-                z[chosen] = corner + shares[:, None] * (self.states[ends] - corner)
+            if k not in self.corners:
+                z[chosen] = self._through(self.stencils[k], self.states.__getitem__)(s[chosen])
                 continue
-            stencil = self.stencils[k]
-            weights = lagrange_weights(self.times[stencil], s[chosen])
-            z[chosen] = self.states[k - 1] + weights @ (self.states[stencil] - self.states[k - 1])
-        return self.problem.dual(z)
+            time, corner = self.corners[k]
+            for end, side in ((k - 1, chosen[s[chosen] < time]), (k, chosen[s[chosen] >= time])):
+                if len(side):
+                    z[side] = Polynomial([time, self.times[end]], [corner, self.states[end]])(
+                        s[side]
+                    )
+        return z
 
-    def primal(self, s: Array) -> Array:
+    def x(self, s: Array) -> Array:
         x = np.empty((len(s), self.problem.h.size))
         for k, chosen in self._steps(s):
-            stencil = [k, k - 1] if self.chords else self.stencils[k]
-            points = np.array([self.points[index].dense() for index in stencil])
             if k in self.switches:
-                x[chosen] = points[(s[chosen] < self.switches[k]).astype(int)]
+                is_early = (s[chosen] < self.switches[k])[:, None]
+                x[chosen] = np.where(is_early, self.points[k - 1].dense(), self.points[k].dense())
             else:
-                weights = lagrange_weights(self.times[stencil], s[chosen])
-                x[chosen] = points[1] + weights @ (points - points[1])
+                stencil = [k, k - 1] if self.chords else self.stencils[k]
+                x[chosen] = self._through(stencil, lambda i: self.points[i].dense())(s[chosen])
         if self.prox is not None:
             # A w that is all rounding must not count for more than it is.
             loss = self.problem.loss
             floors = largest(self.problem.w0) + _FAINT * s * loss.A.norm * norm(loss.force)
-            for row, w, floor in zip(x, self.dual(s), floors, strict=True):
+            for row, w, floor in zip(x, self.problem.dual(self.z(s)), floors, strict=True):
                 step = self.ratio / (floor + largest(w) or 1.0)
                 row[:] = self.prox(row + step * w, step)
         return x
 
     def nodes(self) -> Array:
-        return self.times
+        return np.array(self.times)
 
-    def _steps(self, s: Array) -> list[tuple[int, Indices]]:
+    def _through(self, stencil: list[int], value: Callable[[int], Array]) -> Polynomial:
+        return Polynomial([self.times[k] for k in stencil], [value(k) for k in stencil])
+
+    def _steps(self, s: Array) -> Iterator[tuple[int, Indices]]:
         """Group the times by the node that ends their step."""
-        ends = np.clip(np.searchsorted(self.times, s, side="right"), 1, len(self.times) - 1)
-        order = np.argsort(ends, kind="stable")
-        nodes, firsts = np.unique(ends[order], return_index=True)
-        return list(zip(nodes.tolist(), np.split(order, firsts[1:]), strict=False))
+        return ((k + 1, chosen) for k, chosen in by_interval(self.nodes()[:-1], s))

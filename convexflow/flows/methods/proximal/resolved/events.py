@@ -1,13 +1,13 @@
 """The events of an implicit flow: the jumps of x, and the changes of face with no jump."""
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
 from convexflow.flows.methods.bdf import Node
+from convexflow.flows.methods.usage import MARGIN, Usage
+from convexflow.flows.piece import Change
 from convexflow.flows.problem import Problem
-from convexflow.flows.trajectory import Event
-from convexflow.flows.usage import MARGIN, Usage
 from convexflow.inputs import Array, Mask
 
 # A magnitude that takes more than this fraction of the time to reach zero only fades: no event.
@@ -20,20 +20,25 @@ _MOST_DETECTIONS = 120
 _CALM_STEP = 1e-3
 
 
-class EventLog:
-    """The events so far. The last stays open, and takes in what changes, until x is well known."""
+class EventFinder:
+    """Finds the changes. The last stays open, and takes in what changes, until x is well known."""
 
     def __init__(self, problem: Problem, usage: Usage, first: Node) -> None:
         self._loss, self._usage = problem.loss, usage
-        self.events = [Event(0.0, (), (), self._loss.value_at(first.x, first.v))]
+        # The time and the loss of the last event, and the changes since the last piece.
+        self._time, self._value = 0.0, self._loss.value_at(first.x, first.v)
+        self.changes: list[Change] = []
         self._used: Mask = np.zeros(len(usage.monitored), dtype=bool)
-        self._before = self._used
         # When each magnitude was last clearly in its present state, and its size then.
         self._seen = np.zeros(len(self._used))
         self._sizes = np.zeros(len(self._used))
         self._detections = np.zeros(len(self._used), dtype=int)
         self.open_until = _TIE_STEPS * first.s
         self._last = first
+        self._horizon = math.inf if problem.horizon is None else problem.horizon
+        self._time_error = 0.01 * min(problem.tol, 1e-6)
+        # What was in use just before the last event, and just after it.
+        self._before = self._at_event = self._used
         self._read: tuple[Node, Array, float, float] | None = None
 
     def changes_face(self, node: Node) -> bool:
@@ -70,26 +75,30 @@ class EventLog:
             self.revise_loss(after)
         if time is not None or after.s <= self.open_until:
             self._update(after, True)
-        return after.s if time is None else self.events[-1].time
+        return after.s if time is None else self._time
 
     def revise_loss(self, node: Node) -> None:
-        self.events[-1] = replace(self.events[-1], loss=self._loss.value_at(node.x, node.v))
+        self._value = self._loss.value_at(node.x, node.v)
+        self._report()
 
     def _open(self, time: float, after: Node, window: float) -> None:
-        self.events.append(Event(time, (), (), self._loss.value_at(after.x, after.v)))
-        self._before, self.open_until = self._used, after.s + window
+        horizon, self._before = self._horizon, self._used
+        # An event within its own error of the horizon is at the horizon.
+        self._time = horizon if horizon < time <= horizon * (1 + self._time_error) else time
+        self._value, self.open_until = self._loss.value_at(after.x, after.v), after.s + window
+
+    def _report(self) -> None:
+        self.changes.append(
+            self._usage.change(self._time, self._value, self._at_event, self._before)
+        )
 
     def _update(self, node: Node, is_open: bool) -> None:
         sizes, self._used, clear = self._state(node)
         self._last = node
         self._seen[clear], self._sizes[clear] = node.s, sizes[clear]
         if is_open or node.s <= self.open_until:
-            self.events[-1] = replace(
-                self.events[-1],
-                entered=self._usage.gained(self._before, self._used),
-                left=self._usage.gained(self._used, self._before),
-                rank=self._usage.rank(self._used),
-            )
+            self._at_event = self._used
+            self._report()
 
     def _state(self, node: Node) -> tuple[Array, Mask, Mask]:
         """Return the magnitudes at a node, which are in use, and which are outside the margin."""

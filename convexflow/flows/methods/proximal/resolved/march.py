@@ -12,6 +12,7 @@ from convexflow.flows.methods.jumps import Jumps, jump_time
 from convexflow.flows.methods.proximal.resolved.record import Record
 from convexflow.flows.methods.proximal.resolved.start import SHORTEST_STEP, first_step
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
+from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import check_time
 from convexflow.inputs import EPSILON, Array, largest, norm
@@ -104,12 +105,9 @@ class StepControl:
         noise = first.error / first.tau + last.error / last.tau
         return norm(last.v - first.v) <= self._least_jump() * 1e-2 + 4 * noise
 
-    def is_done(self) -> bool:
-        """Return whether the horizon or the last event wanted is behind."""
+    @property
+    def is_past_horizon(self) -> bool:
         horizon = self._problem.horizon
-        if self._record.has_all_events:
-            return True
-        # Just past the horizon, so that a jump at the horizon is seen.
         return horizon is not None and self.last.s >= horizon + self._resolution
 
     def start(self) -> None:
@@ -265,7 +263,7 @@ class StepControl:
         stencil = [past.index for past in formula.past[: formula.order]]
         self._record.add(self.last, node, stencil, formula.chord_error(trial.misses))
         local = formula.constants[formula.order] * trial.misses[formula.order]
-        self._record.errors.add(self._A.adjoint(local))
+        self._record.errors.append(StepError(self._A.adjoint(local), root_gap=0.0))
         self._jumps.add(self.last, node)
         self._history.append(node)
         self._admit(node.x)

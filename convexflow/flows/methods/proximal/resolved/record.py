@@ -1,26 +1,24 @@
-"""What is kept of the accepted steps, and the path that it makes."""
+"""What is kept of the accepted steps, and the pieces that they make."""
 
 import math
 from bisect import bisect
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from convexflow.flows.bound import Bound
-from convexflow.flows.estimate import LocalErrors
+from convexflow.flows.error import Shortfall, rounding_of_dual
 from convexflow.flows.methods.bdf import Node
+from convexflow.flows.methods.proximal.bound import first_step_error, step_error
 from convexflow.flows.methods.proximal.resolved.dense import Interpolant, Packed
-from convexflow.flows.methods.proximal.resolved.events import EventLog
+from convexflow.flows.methods.proximal.resolved.events import EventFinder
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
 from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
 from convexflow.flows.methods.proximal.steppers.proximal import FlatProx, ProximalStepper
-from convexflow.flows.path import Path
+from convexflow.flows.methods.usage import Usage
+from convexflow.flows.piece import Piece, StepError
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import Checkpoint
-from convexflow.flows.trajectory import Event
-from convexflow.flows.usage import Usage
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.flows.run import Run
+from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.description import describe_set
 
@@ -31,63 +29,58 @@ _CHORD_ERROR = 30.0
 
 
 class Record:
-    """The nodes, the events and the bound of a flow under way.
+    """The nodes of a flow under way, with the `errors` and the changes since the last piece.
 
     `scale` is the largest entry of w so far. `step_factor` is the most by which the bound, and the
     chords of x, let the next step grow.
     """
 
-    def __init__(self, problem: Problem, valid: Problem, stepper: Stepper, method: str) -> None:
+    def __init__(self, problem: Problem, stepper: Stepper) -> None:
         model = (
             stepper.model
             if isinstance(stepper, ProximalStepper | OneProxStepper | NewtonStepper)
             else None
         )
-        self._problem, self._method, self._usage = problem, method, Usage(problem, model)
+        self._problem, self._usage = problem, Usage(problem, model)
         self._A = problem.loss.A
-        # How far the start was moved to make it valid.
-        self._offset = norm(problem.w0 - valid.w0)
         has_prox = model is not None and model.lifting is None
         self._prox = FlatProx(problem) if has_prox else None
         # With no quick prox only chords stay in the domain, unless that is the whole space.
         K = problem.description.support_of
         is_whole = K is not None and describe_set(K).bounded and self._usage.is_sharp
         self._chords = not (has_prox or is_whole)
-        self.errors = LocalErrors()
-        self.times: list[float] = []
-        self._states: list[Array] = []
-        self._points: list[Packed] = []
-        self._stencils: list[list[int]] = []
-        self._switches: dict[int, float] = {}
+        self._kept = kept = Interpolant(problem, self._prox, self._chords)
+        self.times, self._states, self._points = kept.times, kept.states, kept.points
+        self.errors: list[StepError] = []
         self._crossing: list[int] = []
-        # The time and z of the corner inside a step, and how far the farthest is from its chord.
-        self._corners: dict[int, tuple[float, Array]] = {}
-        self._corner_reach = 0.0
         # The end of the last crossing, while x is still within its noise, and where that x begins.
         self._rough: Node | None = None
         self._rough_from = 0
         self.scale, self.step_factor = largest(problem.w0), math.inf
-        self._noise = self._fitted = self._reach = 0.0
+        self._noise = self._fitted = self._longest = self._latest = 0.0
         self._rate: tuple[Array, float] | None = None
 
-    @property
-    def error_estimate(self) -> float:
-        """The likely error of w: that of the steps, of the inner solver, and of the start."""
-        return self.errors.total + self._A.norm * self._noise + self._offset
+    def piece(self) -> Piece:
+        """Return the steps since the last piece."""
+        kept, log, errors, self.errors = self._kept, self._log, self.errors, []
+        # A tenth of the size of x: enough to restore its zeros, and too little to magnify errors.
+        loss = self._problem.loss
+        size = (self._fitted or norm(loss.force) or 1.0) / (self._A.norm or 1.0)
+        kept.ratio = 0.1 * size / loss.stiffness
+        end, changes, log.changes = self.times[-1], log.changes, []
+        return Piece(
+            end, kept.z, kept.x, None, kept.nodes, changes, errors, self.scale,
+            is_open=end <= log.open_until,
+        )  # fmt: skip
 
-    @property
-    def accuracy(self) -> float:
-        """The error in w, relative to `scale`, that the inner solver's errors add up to."""
+    def review(self, run: Run) -> None:
+        """Enter the errors of the inner solver, which add up like noise."""
         error = self._A.norm * self._noise
-        # A w that is zero but for rounding has no relative error.
-        return (
-            0.0 if self.scale <= 10 * error and not self._problem.w0.any() else error / self.scale
-        )
-
-    @property
-    def has_all_events(self) -> bool:
-        is_open = self.times[-1] <= self._log.open_until
-        return self._problem.has_all_events(len(self._log.events) - 1 - is_open)
+        rounding = rounding_of_dual(self._problem, self._longest)
+        run.ledger.add(StepError(peak=error, rounding=rounding, root_gap=0.0))
+        if not run.ledger.is_noise(error):
+            cause = "It is below what the solver of the implicit step can reach on this problem."
+            run.ledger.limit = Shortfall(error / self.scale, cause, may_retry=True)
 
     def changes_face(self, node: Node) -> bool:
         return self._log.changes_face(node)
@@ -97,15 +90,19 @@ class Record:
         return self._usage.is_sharp and self._prox is None and self.changes_face(node)
 
     def start(self, first: Node) -> None:
-        self._bound, self._log = Bound(first), EventLog(self._problem, self._usage, first)
+        self._log = EventFinder(self._problem, self._usage, first)
+        self.errors.append(first_step_error(first))
         self._store(replace(first, s=0.0, z=np.zeros_like(first.z)), [])
         self._store(first, [0])
         self._crossing = [1]
 
-    def add(self, start: Node, end: Node, stencil: list[int] | None, chord_error: float) -> None:
+    def add(self, start: Node, end: Node, stencil: list[int] | None, chord: float) -> None:
         """Keep a step: a smooth one, through the nodes of `stencil`, or a part of a crossing."""
         self._store(end, stencil or [start.index])
-        self._bound.add(start, end, chord_error)
+        error, turning = step_error(start, end)
+        self.errors.append(error)
+        # `_latest` is what this step alone would give as a bound, with exact solves.
+        error.chord, self._latest = chord, turning + 10 * error.defect
         if stencil is None:
             self._crossing.append(end.index)
             return
@@ -127,51 +124,8 @@ class Record:
         self._rough, self._rough_from = after, min([*late, after.index - 1])
         for k in range(first - 1, after.index):
             self._points[k] = self._points[first - 1 if k < self._rough_from else after.index]
-        self._switches.update(dict.fromkeys(self._crossing, switch))
+        self._kept.switches.update(dict.fromkeys(self._crossing, switch))
         self._crossing, self._rate = [], None
-
-    def path(self, *, at_rest: bool = False, finished: bool = True) -> Path:
-        """Return the path up to the horizon or the last event wanted, or as far as it got."""
-        return self._path(len(self.times), self._log.events, at_rest, finished)
-
-    def checkpoint(self) -> Checkpoint | None:
-        """Return what builds the path up to the last node, unless an event is still open there."""
-        if self.times[-1] <= self._log.open_until:
-            return None
-        return partial(self._path, len(self.times), self._log.events[:], False, False)
-
-    def _path(self, count: int, logged: list[Event], at_rest: bool, finished: bool) -> Path:
-        """Return the path of the first `count` nodes."""
-        problem, end = self._problem, self.times[count - 1]
-        if count == 2 and not finished:
-            end = 0.0
-        if problem.horizon is not None:
-            end = problem.horizon if finished else min(end, problem.horizon)
-        # An event within its own error of the horizon is at the horizon.
-        latest = end * (1 + 0.01 * min(problem.tol, 1e-6))
-        events = [replace(e, time=min(e.time, end)) for e in logged if e.time <= latest]
-        switches = {k: min(s, end) if s <= latest else s for k, s in self._switches.items()}
-        events, end = problem.cut(events, end)
-        if end > self.times[-1]:
-            self._store(replace(self._last, s=end), [len(self.times) - 1])
-            count += 1
-        # A tenth of the size of x: enough to restore its zeros, and too little to magnify errors.
-        ratio = 0.1 * (self._fitted or norm(problem.loss.force) or 1.0) / (self._A.norm or 1.0)
-        ratio /= problem.loss.stiffness
-        times, states = np.array(self.times[:count]), np.array(self._states[:count])
-        nodes = times, states, self._points[:count], self._stencils[:count]
-        drift = self._bound.largest + self._corner_reach
-        rounding = 8 * EPSILON * (norm(problem.w0) + self._A.norm * self._reach)
-        return Path(
-            problem,
-            Interpolant(problem, *nodes, switches, self._corners, self._prox, ratio, self._chords),
-            events,
-            method=self._method,
-            horizon=end,
-            error_estimate=self.error_estimate + rounding,
-            error_bound=self._A.norm * drift + self._offset + rounding,
-            at_rest=at_rest and end >= self._log.events[-1].time,
-        )
 
     def _bend(self, before: int, after: Node, time: float | None, h: float) -> None:
         """Put the corner of a jump into its step, and count what two straight lines miss."""
@@ -179,32 +133,36 @@ class Record:
         x = self._points[before].dense()
         v = self._problem.loss.residual(x)
         if time is None or not before:
-            self.errors.add_size(norm(A.adjoint(after.z - z - (after.s - s) * (v + after.v) / 2)))
+            self._scatter(norm(A.adjoint(after.z - z - (after.s - s) * (v + after.v) / 2)))
             return
         corner, k = z + (time - s) * v, bisect(self.times, time)
-        self.errors.add_size(norm(A.adjoint(after.z - corner - (after.s - time) * after.v)))
+        self._scatter(norm(A.adjoint(after.z - corner - (after.s - time) * after.v)))
         # z meets a tie of normal A·Δx. If it goes on through it, an Euler step sticks there awhile.
         normal = A.apply(after.x - x)
         arriving, leaving = abs(float(v @ normal)), abs(float(after.v @ normal))
         delay = h * leaving / (max(arriving, leaving) or 1.0)
-        self.errors.add_size(delay * norm(A.adjoint(after.v - v)))
+        self._scatter(delay * norm(A.adjoint(after.v - v)))
         if k < len(self.times) and self.times[k - 1] < time:
             (early, late), (start, end) = self.times[k - 1 : k + 1], self._states[k - 1 : k + 1]
             corner = start + (time - early) * v
             chord = start + (time - early) / (late - early) * (end - start)
-            self._corners[k] = time, corner
-            self._corner_reach = max(self._corner_reach, norm(corner - chord))
+            self._kept.corners[k] = time, corner
+            self.errors.append(StepError(root_gap=0.0, chord=norm(corner - chord)))
+
+    def _scatter(self, size: float) -> None:
+        self.errors.append(StepError(scatter=size, root_gap=0.0))
 
     def _store(self, node: Node, stencil: list[int]) -> None:
-        self._stencils.append([len(self.times), *stencil])
-        self.times.append(node.s)
+        self._kept.stencils.append([len(self.times), *stencil])
         self._states.append(node.z)
         self._points.append(Packed.of(node.x, self._problem.shape))
+        # The time comes last, so that an interrupt finds no node without its values.
+        self.times.append(node.s)
         self._last = node
         self.scale = max(self.scale, largest(self._problem.dual(node.z)))
         self._noise = math.hypot(self._noise, node.error)
         self._fitted = max(self._fitted, norm(self._problem.loss.force - node.v))
-        self._reach = max(self._reach, norm(node.z))
+        self._longest = max(self._longest, norm(node.z))
 
     def _sharpen(self, start: Node, node: Node) -> None:
         """Give the short steps after a jump the x of a longer one, which has less noise."""
@@ -221,7 +179,7 @@ class Record:
 
     def _bound_factor(self) -> float:
         share = _BOUND_SHARE * min(self._problem.tol / 1e-6, 1.0) ** 0.25 * self.scale
-        added = self._A.norm * self._bound.latest
+        added = self._A.norm * self._latest
         return float((share / added) ** (2 / 3)) if added else math.inf
 
     def _chord_factor(self, start: Node, end: Node) -> float:

@@ -1,23 +1,14 @@
-"""The start of a flow: whether it is valid, and the time scale on which it moves."""
+"""The first step of a flow, and the time scale on which it moves."""
 
 import numpy as np
 
-from convexflow.errors import AssumptionError, ConvergenceError
+from convexflow.errors import ConvergenceError
 from convexflow.flows.problem import Problem
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.flows.start import start_error
+from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
-from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.description import describe_set
 
-# A start this near the valid ones, relative to its size, is moved: a derived projection errs so.
-_ROOM = 1e-9
-# The same for the rougher projection of a conic solver.
-_CONIC_ROOM = 1e-7
-# The same as a share of tol, for a start where another integrator stopped.
-_ROOM_PER_TOL = 0.1
-# A start this near is left as it is.
-_EXACT = 1e-13
 # The first step is this·tol of the time scale, since its error is of first order.
 _FIRST_STEP_PER_TOL = 0.1
 # On a shorter step, relative to the time, x = Δz / τ would keep fewer than five digits.
@@ -30,38 +21,6 @@ _SLOWEST = 1e-3
 _LONGEST_FIRST = 0.1
 # Each try shortens the first step a thousandfold, so this many cover any choice of units.
 _TRIES = 30
-
-
-def valid_start(problem: Problem, *, is_sharp: bool) -> Array:
-    """Return the valid start nearest to w0, or raise the error for a w0 that is not near one."""
-    C, w0 = problem.set, problem.w0.reshape(problem.shape)
-    if C is None:
-        return problem.w0
-    if C.is_empty:
-        raise problem.start_error()
-    known = describe_set(C)
-    # The valid starts need not be a closed set, so w0 must have a maximiser, not just be near one.
-    may_be_open = not (problem.is_inverse or known.cone or known.bounded or known.polyhedral)
-    if may_be_open and _has_maximiser(C, w0, _EXACT):
-        return problem.w0
-    room = max(_ROOM if is_sharp else _CONIC_ROOM, _ROOM_PER_TOL * min(problem.tol, 1e-6))
-    nearest = C.project(w0) if problem.is_inverse else C.project_dual(w0)
-    scale, miss = largest(w0), largest(nearest - w0)
-    if problem.is_inverse and miss > room * scale and not known.cone:
-        # Near 0, a projection still has the rounding of the terms that make up K.
-        scale = max(scale, 1e-3 * extent(C))
-    if miss > room * scale or (may_be_open and not _has_maximiser(C, nearest, _ROOM)):
-        raise problem.start_error()
-    # A rough projection would move a valid start by its own error.
-    return nearest.ravel() if is_sharp and w0.any() else problem.w0
-
-
-def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
-    try:
-        C.support_point(w, tol=tol)
-    except AssumptionError:
-        return False
-    return True
 
 
 def time_scale(problem: Problem) -> float:
@@ -116,5 +75,5 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
         clock *= 1e-3 if is_short or is_free else max(fraction * size / moved, 1e-3)
     if problem.set is None:
         # However short the step, w jumps: to the nearest valid start.
-        raise problem.start_error()
+        raise start_error(problem)
     raise ConvergenceError("The flow could not start: however short the first step, x varies.")

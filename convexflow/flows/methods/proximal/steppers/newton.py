@@ -15,8 +15,8 @@ from scipy import linalg, sparse
 from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
-from convexflow.flows.no_fit import infimum
 from convexflow.flows.problem import Problem
+from convexflow.flows.stopping import infimum
 from convexflow.inputs import EPSILON, Array, frozen, largest, norm
 from convexflow.losses.datafit import Datafit, model
 from convexflow.losses.maps import stacked, weighted

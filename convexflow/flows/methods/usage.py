@@ -1,6 +1,6 @@
 """What a point uses: the magnitudes whose zeros tell its face, as far as the set lets them."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,9 @@ from scipy.sparse.linalg import lsqr
 from scipy.sparse.linalg import norm as sparse_norm
 
 from convexflow.flows.methods.bdf import Node
+from convexflow.flows.piece import Change
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array, Indices, Mask, Shape, largest, norm
+from convexflow.inputs import Array, Mask, Shape, largest, norm
 from convexflow.numerics.proximal import Model
 from convexflow.sets.description import describe_set
 
@@ -119,17 +120,22 @@ class Usage:
         self._scale = max(self._scale, largest(point))
         return np.concatenate([*parts, rest])
 
-    def rank(self, used: Mask) -> int | None:
-        return int(used[: self._ranks].sum()) if self._matrices else None
+    def change(self, time: float, loss: float, used: Mask, before: Mask | None = None) -> Change:
+        """Return the change to the magnitudes `used`, from `before` or from the last event."""
+        rank = int(used[: self._ranks].sum()) if self._matrices else None
+        if before is None:
+            indices = frozenset(np.flatnonzero(used).tolist())
+            return Change(time, loss, indices, names=self._named, rank=rank)
+        entered, left = np.flatnonzero(used & ~before), np.flatnonzero(before & ~used)
+        return Change(time, loss, None, entered.tolist(), left.tolist(), self._named, rank)
 
-    def gained(self, before: Mask, after: Mask) -> tuple[Hashable, ...]:
-        """Name what is in use after and was not before."""
+    def _named(self, indices: Collection[int]) -> tuple[Hashable, ...]:
         if self._is_matrix:
-            return tuple(np.flatnonzero((after & ~before)[: self._ranks]).tolist())
-        names: Indices = np.unique(self._names[(after & ~before)[self._ranks :]])
+            return tuple(sorted(i for i in indices if i < self._ranks))
+        names = sorted({self._names.item(i - self._ranks) for i in indices if i >= self._ranks})
         labels = self._problem.loss.labels if self._groups is None else self._groups.labels
         if labels is None or not (self._lifting is None or self._lifting.coordinates):
-            return tuple(names.tolist())
+            return tuple(names)
         return tuple(labels[name] for name in names)
 
 

@@ -1,0 +1,184 @@
+"""The driver: it runs the routes of a plan in turn, and makes the one `Path` of the best run."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from convexflow.errors import ConvergenceError, InputError, divert_inaccuracy, warn_inaccurate
+from convexflow.flows.attempts import FINISHED, Attempt
+from convexflow.flows.handover import Handover
+from convexflow.flows.loop import Loop
+from convexflow.flows.method import Route
+from convexflow.flows.path import Path
+from convexflow.flows.piece import Stalled
+from convexflow.flows.problem import Problem
+from convexflow.flows.progress import OutOfTime, Watch
+from convexflow.flows.run import Run
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """How a route ended. A run that only misses tol has a finite `accuracy`, and no `error`."""
+
+    run: Run | None
+    message: str = FINISHED
+    accuracy: float = 0.0
+    may_retry: bool = False
+    error: ConvergenceError | None = None
+
+
+class Driver:
+    """One call of a flow function. `kind` and `mu` are those of the path that it returns."""
+
+    def __init__(self, watch: Watch, kind: type[Path] = Path, mu: float | None = None) -> None:
+        self._watch, self._kind, self._mu = watch, kind, mu
+        self._attempts: list[Attempt] = []
+        # The route under way, and what makes a run of it one of the whole flow.
+        self._current: tuple[str, Loop] | None = None
+        self._join: Callable[[Run], Run] = lambda run: run
+        # The runs of earlier routes, from time 0 of the whole flow.
+        self._earlier: list[Run] = []
+
+    def solve(self, problem: Problem, routes: Sequence[Route], asked: str = "auto") -> Path:
+        """Return the path, or as much of it as the time allows. Ctrl-C takes that along."""
+        if problem.step is not None and not routes[0].takes_step:
+            raise InputError(
+                f"step is for 'projected', 'explicit' and 'descent', but this flow uses "
+                f"{routes[0].name!r}, which needs none. Pass one as method, or leave step out."
+            )
+        try:
+            try:
+                outcome = self._watch.run(partial(self._follow, problem, routes))
+            except OutOfTime:
+                outcome = None
+            return self._out_of_time(problem) if outcome is None else self._report(outcome, asked)
+        except KeyboardInterrupt as stop:
+            self._attach_path(stop)
+            raise
+
+    def _follow(self, problem: Problem, routes: Sequence[Route]) -> _Outcome:
+        """Return the first run that meets tol, else the most accurate, else the last failure."""
+        first = self._attempt(problem, routes[0])
+        if not first.may_retry or len(routes) == 1:
+            return first
+        if not (first.error and first.run and first.run.horizon and routes[0].is_resumable):
+            second = self._follow(problem, routes[1:])
+            is_better = second.accuracy < first.accuracy or first.error is not None
+            return second if is_better or not second.may_retry else first
+        handover, outer = Handover(first.run), self._join
+        self._join = lambda run: outer(handover.join(run))
+        second = self._follow(handover.rest, routes[1:])
+        run = first.run if second.run is None else handover.join(second.run)
+        return _Outcome(run, second.message, second.accuracy, second.may_retry, second.error)
+
+    def _attempt(self, problem: Problem, route: Route) -> _Outcome:
+        """Run one route. Only the first may start late."""
+        watch = self._watch
+        if self._attempts and watch.is_late:
+            raise OutOfTime
+        self._current = route.name, (loop := Loop(problem, route, watch))
+        watch.begin(route.name, problem.horizon)
+        try:
+            outcome = _judged(loop.solve())
+        except ConvergenceError as error:
+            run = loop.so_far()
+            if run is not None and isinstance(error, Stalled) and loop.escapes(run):
+                outcome = _Outcome(run)
+            else:
+                where = "" if run is None else f"The flow stopped at s = {run.horizon:.6g}. "
+                outcome = _Outcome(run, f"{where}{error}", math.inf, True, error)
+        if outcome.run is not None:
+            self._earlier.append(self._join(outcome.run))
+        self._attempts.append(Attempt(route.name, outcome.message))
+        self._current, watch.has_path = None, bool(self._earlier)
+        watch.end(None if outcome.run is None else outcome.run.horizon)
+        return outcome
+
+    def _report(self, outcome: _Outcome, asked: str) -> Path:
+        """Return the path with its warnings, or raise the error of the last route."""
+        run, attempts = outcome.run, self._attempts
+        if asked not in ("auto", attempts[-1].method.partition("-")[0]):
+            warn_inaccurate(
+                f"method={asked!r} fell short, and {attempts[-1].method!r} took over. "
+                f'{attempts[0].outcome} See path.attempts; method="auto" does this without a '
+                "warning."
+            )
+        if outcome.error is not None or run is None:
+            part = None if run is None else self._path(run, attempts)
+            raise ConvergenceError(outcome.message, part) from outcome.error
+        if run.remark is not None:
+            warn_inaccurate(run.remark)
+        if outcome.accuracy:
+            warn_inaccurate(outcome.message)
+        return self._path(run, attempts)
+
+    def _path(self, run: Run, attempts: Sequence[Attempt]) -> Path:
+        return self._kind(run, tuple(attempts), self._mu)
+
+    def _path_so_far(self, reason: str) -> Path | None:
+        """Return the longest path that passes its check, and of equals the last."""
+        runs, attempts = list(self._earlier), list(self._attempts)
+        if self._current is not None:
+            attempts.append(Attempt(self._current[0], reason))
+            if (run := self._current[1].so_far()) is not None:
+                runs.append(self._join(run))
+        elif attempts:
+            last = attempts.pop()
+            outcome = reason if last.outcome == FINISHED else f"{last.outcome} {reason}"
+            attempts.append(Attempt(last.method, outcome))
+        if not runs:
+            return None
+        run = max(reversed(runs), key=lambda each: each.horizon)
+        if run.remark is not None:
+            warn_inaccurate(run.remark)
+        run.at_rest = False
+        return self._path(run, attempts)
+
+    def _out_of_time(self, problem: Problem) -> Path:
+        reason = f"The flow was stopped by time_limit = {self._watch.limit:g} seconds."
+        if (path := self._path_so_far(reason)) is None:
+            outcomes = "".join(f" {attempt.outcome}" for attempt in self._attempts)
+            raise ConvergenceError(f"{reason} It had no path that passes its check.{outcomes}")
+        error = f"its error_estimate is {path.error_estimate:.1e}"
+        if path.error_estimate == math.inf:
+            error = "its error was not measured"
+        if problem.horizon is not None and path.horizon >= problem.horizon:
+            reach = f"reaches the horizon s = {path.horizon:.6g}, but may miss tol"
+        else:
+            goal = "" if problem.horizon is None else f" of {problem.horizon:.6g}"
+            count = len(path.times) - 1
+            events = f"{count} breakpoint{'' if count == 1 else 's'}"
+            reach = f"ends at s = {path.horizon:.6g}{goal}, after {events}"
+        warn_inaccurate(f"{reason} The path {reach}: {error}. Raise time_limit for more.")
+        return path
+
+    def _attach_path(self, stop: BaseException) -> None:
+        """Set `stop.path`. A second Ctrl-C in here is not caught."""
+        attributes: dict[str, Any] = vars(stop)
+        attributes["path"] = None
+        if not self._watch.is_users_call:
+            return
+        # No error of a user's oracle and no warning may take the interrupt's place.
+        try:
+            with divert_inaccuracy(lambda warning: stop.add_note(str(warning))):
+                path = attributes["path"] = self._path_so_far("The flow was interrupted.")
+        except Exception as error:
+            stop.add_note(f"The path so far could not be built: {error!r}")
+            return
+        if path is not None:
+            stop.add_note(
+                f"The flow up to s = {path.horizon:.6g} is the attribute path of this exception. "
+                "At a prompt or in a notebook: import sys; path = sys.last_value.path"
+            )
+
+
+def _judged(run: Run) -> _Outcome:
+    """Hold a finished run against tol."""
+    if (shortfall := run.ledger.shortfall()) is None:
+        return _Outcome(run)
+    message = shortfall.message(run.problem.tol)
+    if shortfall.is_refused:
+        return _Outcome(run, message, math.inf, True, ConvergenceError(message))
+    return _Outcome(run, message, shortfall.accuracy, shortfall.may_retry)

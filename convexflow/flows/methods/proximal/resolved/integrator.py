@@ -1,0 +1,61 @@
+"""The resolved steps as a method."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.method import Method
+from convexflow.flows.methods.proximal.resolved.lookahead import LookAhead, is_normal, is_still
+from convexflow.flows.methods.proximal.resolved.march import StepControl
+from convexflow.flows.methods.proximal.resolved.record import Record
+from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
+from convexflow.flows.piece import Piece
+from convexflow.flows.problem import Problem
+from convexflow.flows.run import Run
+from convexflow.numerics.newton.escape import NoMinimiser
+from convexflow.numerics.steps import Stepper
+
+
+@dataclass(frozen=True)
+class ResolvedSteps(Method):
+    """A piece is one smooth step, or the short steps across a jump."""
+
+    make_stepper: Callable[[Problem], Stepper]
+
+    def pieces(self, problem: Problem) -> Iterator[Piece]:
+        make = self.make_stepper
+        stepper = make(problem) if problem.is_quadratic else NewtonStepper(problem, make)
+        record = Record(problem, stepper)
+        march = StepControl(problem, stepper, record)
+        state = LookAhead(problem, stepper, march).state if problem.horizon is None else None
+        review = partial(_review, problem, record, march)
+        march.start()
+        while True:
+            piece = record.piece()
+            piece.state, piece.review = state, review
+            if is_still(problem, march.last):
+                piece.until = math.inf
+            # The steps go just past the horizon, so that a jump at the horizon is seen.
+            is_last = march.is_past_horizon
+            if problem.horizon is not None and piece.end > problem.horizon:
+                piece.is_open = not is_last
+            yield piece
+            if is_last:
+                return
+            try:
+                march.advance()
+            except NoMinimiser:
+                # The steps up to that face are still part of the flow.
+                yield replace(record.piece(), is_open=True, review=review)
+                raise
+
+
+def _review(problem: Problem, record: Record, march: StepControl, run: Run) -> None:
+    if run.at_rest and len(run.times) == 1 and not is_normal(problem, march.last):
+        raise ConvergenceError(
+            f"The flow seems at rest from its start, but x is not normal to {problem.set!r} at w. "
+            "Its project is too rough, as when it is rounded, to show the first steps."
+        )
+    record.review(run)

@@ -1,0 +1,90 @@
+"""What implicit steps tell the test of rest."""
+
+import math
+from functools import partial
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.methods.bdf import Node
+from convexflow.flows.methods.proximal.resolved.march import StepControl
+from convexflow.flows.methods.proximal.resolved.start import time_scale
+from convexflow.flows.piece import Lowest, State
+from convexflow.flows.problem import Problem
+from convexflow.flows.stopping import is_rounding
+from convexflow.inputs import norm
+from convexflow.numerics.proximal.cones import extent
+from convexflow.numerics.steps import Stepper, WarmStepper
+from convexflow.numerics.tolerances import STACKED
+from convexflow.sets.description import describe_set
+
+# The steps that look for the minimum, relative to the time so far; each starts from the last.
+_LOOK_AHEAD = (1e1, 1e3, 1e5, 1e7, 1e9)
+# Over a step of this much of the time so far, x shows whether it still varies.
+_LONG_STEP = 1e-2
+# A normal is tested at this share of the size of K, far above the error of a usable projection.
+_PROBE = 1e-2
+
+
+def is_normal(problem: Problem, node: Node) -> bool:
+    """Return False if an inverse flow's x fits much of b, and Π(w + tx) is far from w."""
+    K, b = problem.set, problem.loss.force
+    if K is None or not problem.is_inverse or not describe_set(K).gives("project"):
+        return True
+    if norm(b - node.v) <= _PROBE * norm(b):
+        return True
+    w = problem.dual(node.z)
+    length = _PROBE * max(extent(K), norm(w))
+    nearest = K.project((w + node.x * (length / norm(node.x))).reshape(K.shape))
+    return norm(nearest.ravel() - w) <= length / 2
+
+
+def is_still(problem: Problem, node: Node) -> bool:
+    """Return whether each entry of the gradient is zero, to the rounding of its terms."""
+    A, b = problem.loss.A, problem.loss.force
+    noise = STACKED * (norm(b) + norm(b - node.v))
+    return bool(is_rounding(A.adjoint(node.v), noise, A.column_norms).all())
+
+
+class LookAhead:
+    """The minimum of a quadratic loss is where one very long implicit step ends."""
+
+    def __init__(self, problem: Problem, stepper: Stepper, march: StepControl) -> None:
+        self._problem, self._stepper, self._march = problem, stepper, march
+        self._clock, self._size = time_scale(problem), 0.0
+
+    def state(self) -> State | None:
+        b, node = self._problem.loss.force, self._march.last
+        self._size, noise = self._size or max(norm(node.v), norm(b)), node.error / node.tau
+        # On the short steps after a jump, x may be too rough to tell anything.
+        is_long = node.tau >= _LONG_STEP * max(node.s, _LONG_STEP * self._clock)
+        if not is_long and noise > 0.1 * self._problem.tol * norm(b - node.v):
+            return None
+        lowest = partial(self._lowest, node) if self._problem.is_quadratic else None
+        return State(
+            node.v, node.x, 4 * noise, is_long and not self._march.is_steady, lowest=lowest
+        )
+
+    def _lowest(self, node: Node) -> Lowest:
+        """Return the residual after the longest step that the stepper can take accurately."""
+        clock, noise = max(node.s, self._clock), 0.0
+        loss, tol = self._problem.loss, self._problem.tol
+        z, state, last = node.z, node.state, None
+        for factor in _LOOK_AHEAD:
+            tau = factor * clock
+            if isinstance(self._stepper, WarmStepper) and state is not None:
+                self._stepper.guess(z, state)
+            try:
+                step = self._stepper.solve(node.z, tau, 1e-3 * tol * tau * norm(node.v))
+            except ConvergenceError:
+                if last is None:
+                    raise
+                break
+            z, state, v = step.z, step.state, loss.residual(step.x)
+            if last is None or step.error / tau <= max(10 * noise, tol * norm(node.v)):
+                last, noise = v, step.error / tau
+        assert last is not None
+        if noise > math.sqrt(tol) * self._size:
+            raise ConvergenceError(
+                f"The minimum of the loss was found to only {noise / self._size:.0e}, so the flow "
+                "cannot tell when it is at rest. Give a horizon, or scale the columns of A alike."
+            )
+        return Lowest(last, noise=4 * noise)

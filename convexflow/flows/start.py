@@ -1,0 +1,106 @@
+"""Whether a flow can start from w0, and the error that says why not."""
+
+import numpy as np
+
+from convexflow.errors import AssumptionError, InputError
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, entry_name, largest
+from convexflow.numerics.proximal.cones import extent
+from convexflow.numerics.tolerances import SOLVED
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet
+from convexflow.sets.description import describe_set
+
+# A start is moved onto the valid ones if it is within room·‖w0‖∞ of them. The room is the error of
+# a projection: POINT_TOL, or _CONIC_ROOM for a conic solver's.
+_CONIC_ROOM = 1e-7
+# Where another method stopped, it is at least _ROOM_PER_TOL·min(tol, 1e-6).
+_ROOM_PER_TOL = 0.1
+# A start within _UNMOVED·‖w0‖∞ is left as it is, since a projection would round its small entries.
+_UNMOVED = SOLVED / 10
+# Near 0 a projection on K has the rounding of K's terms, so ‖w0‖∞ counts as ≥ _LEAST_SIZE·size of
+# K.
+_LEAST_SIZE = 1e-3
+
+
+def valid_start(problem: Problem, *, is_rough: bool = False) -> Array:
+    """Return the valid start nearest to w0, or raise the error for a w0 that is not near one.
+
+    A projection that `is_rough` only tests w0: it would move a valid start by its own error.
+    """
+    C, w0 = problem.set, problem.w0.reshape(problem.shape)
+    if C is None:
+        return problem.w0
+    known = describe_set(C)
+    is_on_balls = problem.is_inverse and known.groups is not None
+    if not is_on_balls and C.is_empty:
+        raise start_error(problem)
+    # The valid starts need not be a closed set, so w0 must have a maximiser, not just be near one.
+    may_be_open = not (problem.is_inverse or known.cone or known.bounded or known.polyhedral)
+    if may_be_open and _has_maximiser(C, w0, _UNMOVED):
+        return problem.w0
+    room = max(_CONIC_ROOM if is_rough else POINT_TOL, _ROOM_PER_TOL * min(problem.tol, 1e-6))
+    nearest = nearest_start(problem, w0)
+    scale, distance = largest(w0), largest(nearest - w0)
+    if problem.is_inverse and distance > room * scale and not known.cone:
+        scale = max(scale, _LEAST_SIZE * extent(C))
+    if distance > room * scale or (may_be_open and not _has_maximiser(C, nearest, POINT_TOL)):
+        raise start_error(problem)
+    is_kept = is_rough or not w0.any() or (distance <= _UNMOVED * scale and not may_be_open)
+    return problem.w0 if is_kept else nearest.ravel()
+
+
+def nearest_start(problem: Problem, w: Array) -> Array:
+    """Project w, in the shape of a point, on the closure of dom ∂h*."""
+    if (C := problem.set) is None:
+        return w
+    if not problem.is_inverse:
+        return C.project_dual(w)
+    # The set's own projection would pass through each of its balls in turn.
+    groups = describe_set(C).groups
+    return C.project(w) if groups is None else groups.project(w.ravel()).reshape(w.shape)
+
+
+def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
+    try:
+        C.support_point(w, tol=tol)
+    except AssumptionError:
+        return False
+    return True
+
+
+def mirror_start(problem: Problem) -> Array:
+    """Return x = ∇h*(w0), or raise the error for a w0 at which that or the loss is not finite."""
+    with np.errstate(all="ignore"):
+        try:
+            x = problem.h.mirror_map(problem.w0.reshape(problem.shape)).ravel()
+        except InputError as error:
+            raise AssumptionError(f"The flow cannot start from w0. {error}") from error
+        if not (problem.loss.is_quadratic or np.isfinite(problem.loss.residual(x)).all()):
+            raise AssumptionError("The flow cannot start from w0: the loss overflows at its x.")
+    return x
+
+
+def start_error(problem: Problem) -> AssumptionError:
+    """Return the error for a flow that cannot start: the set is empty or w0 is outside."""
+    C = problem.set
+    if C is None:
+        return AssumptionError(f"w0 is outside the domain of ∂h* for h = {problem.h!r}.")
+    if C.is_empty:
+        return AssumptionError(f"{C!r} is empty, so it has no flow.")
+    w0 = problem.w0.reshape(problem.shape)
+    fault, remedy = f"w0 exposes no face of {C!r}", "C.project_dual(w0)"
+    if problem.is_inverse:
+        fault, remedy = f"w0 is not in K = {C!r}", "K.project(w0)"
+    nearest = nearest_start(problem, w0)
+    index = int(np.abs(nearest - w0).argmax())
+    if nearest.flat[index] == w0.flat[index]:
+        return AssumptionError(f"{fault}: it is on the edge of the valid starts, but not one.")
+    side = "above" if w0.flat[index] > nearest.flat[index] else "below"
+    if nearest.flat[index] == 0:
+        cause = "positive" if side == "above" else "negative"
+    else:
+        cause = f"{side} {nearest.flat[index]:.6g}"
+    return AssumptionError(
+        f"{fault}: {entry_name('w0', index, problem.shape)} = {w0.flat[index]:.6g} is {cause}. "
+        f"The nearest valid start is {remedy}."
+    )
