@@ -1,12 +1,14 @@
 import gc
 import os
 from collections import defaultdict
+from contextlib import ExitStack
 
 import pytest
 from threadpoolctl import threadpool_limits
 
 from convexflow.testing.runner import PROFILES
 from tests.support.sampling import FEW_INPUTS, covering
+from tests.support.tuned import tuned
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the processes that tests start. The matrices are small, and threads would only contend.
@@ -60,6 +62,13 @@ def few_inputs(monkeypatch, thorough):
     """Unless --thorough, try each law on only the first inputs of the quick profile."""
     if not thorough:
         monkeypatch.setitem(PROFILES, "quick", FEW_INPUTS)
+
+
+@pytest.fixture
+def tune():
+    """`tune(settings)` gives the methods of that class those settings, for the rest of a test."""
+    with ExitStack() as stack:
+        yield lambda *settings: stack.enter_context(tuned(*settings))
 
 
 @pytest.fixture(scope="session", autouse=True)
