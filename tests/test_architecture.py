@@ -140,7 +140,50 @@ def test_few_private_members_of_other_objects_are_used():
     assert len(uses) <= 60, uses
 
 
-def test_integrators_name_no_concrete_set():
+def calls(source):
+    nodes = ast.walk(ast.parse(source))
+    return {ast.unparse(node.func) for node in nodes if isinstance(node, ast.Call)}
+
+
+def test_only_the_driver_makes_a_path_from_a_computation():
+    makers = {
+        module: found
+        for module, source in SOURCES.items()
+        if (found := {name for name in calls(source) if name.endswith(("Path", "self._kind"))})
+    }
+    assert makers == {
+        "convexflow.flows.driver": {"self._kind"},
+        # These wrap a finished path, read a file, compute in fractions, or name a file.
+        "convexflow.networks.diagonal": {"NetworkPath"},
+        "convexflow.flows.stored.path": {
+            "StoredPath",
+            "StoredNetworkPath",
+            "StoredFactorizationPath",
+        },
+        "convexflow.symbolic.flow": {"RationalPath"},
+        "convexflow.plotting.animation": {"pathlib.Path"},
+        "convexflow.__main__": {"pathlib.Path"},
+    }
+
+
+def test_a_method_imports_no_path_event_or_watch():
+    methods = [name for name in SOURCES if name.startswith("convexflow.flows.methods.")]
+    assert len(methods) > 40
+    for module in (*methods, "convexflow.networks.refinement", "convexflow.networks.factor_ode"):
+        for name, _ in imports(ast.parse(SOURCES[module])):
+            assert not {"Path", "Event", "Watch", "path", "driver", "loop"} & {*name.split(".")}, (
+                name
+            )
+
+
+def test_no_control_flow_reads_the_stack():
+    readers = ("currentframe", "_getframe", "walk_stack", "walk_tb", "inspect.stack")
+    found = {name for name, source in SOURCES.items() if any(map(source.__contains__, readers))}
+    # A warning names the user's line.
+    assert found == {"convexflow.errors"}
+
+
+def test_methods_name_no_concrete_set():
     concrete = set(cf.sets.__all__) - {"ClosedConvexSet"}
     for file in (PACKAGE / "flows").rglob("*.py"):
         names = imports(ast.parse(file.read_text(encoding="utf-8")))
