@@ -19,7 +19,7 @@ from convexflow.inputs import Array, norm
 # BDF is stable on the negative axis, where the spectrum of a gradient flow lies, up to order 6.
 # On uneven steps the last gains nothing.
 MAX_ORDER = 5
-# Past nodes nearer to each other than this fraction of the new step would magnify their errors.
+# The nodes of a formula are at least _LEAST_GAP·h apart. Nearer ones would magnify their errors.
 _LEAST_GAP = 0.2
 _LOWER = np.tri(MAX_ORDER + 2)
 
@@ -28,9 +28,9 @@ class History:
     """Newton's form p(t) = Σ y[t₀, …, tⱼ]·Π (t − tᵢ) over i < j, with the newest node as t₀.
 
     A node that counts twice gives a slope. Times are in a `tick` near a step, so that their powers
-    stay in range. The miss of degree q is y − p(t), with the terms up to j = q. The divided
-    differences are the `rows` over their `scales`, so a miss becomes a row as it is. Rows past
-    the number of times are not read.
+    stay in range. The correction of degree q is y − p(t), with the terms up to j = q. The divided
+    differences are the `rows` over their `scales`, so a correction becomes a row as it is. Rows
+    past the number of times are not read.
     """
 
     def __init__(
@@ -84,16 +84,16 @@ class History:
         return np.dot(weights, self.rows[: len(weights), :size]), tau
 
     def table(self, t: float, value: Array | float) -> Array:
-        """Return a new value at t, and under it what the polynomial of each degree misses of it."""
+        """Return a new value at t, and under it its correction of each degree."""
         count = len(self._times)
         table = np.empty((count + 1, self.rows.shape[1]))
-        table[0], misses = value, table[1:]
-        np.matmul(_LOWER[:count, :count] * self.weights(t), self.rows[:count], out=misses)
-        np.subtract(value, misses, out=misses)
+        table[0], corrections = value, table[1:]
+        np.matmul(_LOWER[:count, :count] * self.weights(t), self.rows[:count], out=corrections)
+        np.subtract(value, corrections, out=corrections)
         return table
 
     def constants(self, t: float) -> list[float]:
-        """Return the error of a step to t at each order, for a miss of size 1."""
+        """Return the error of a step to t at each order, for a correction of size 1."""
         t /= self._tick
         step = t - self._times[0]
         return [step / (t - node) for node in self._times]
@@ -131,7 +131,7 @@ class Formula:
         self.past = past = past if len(past) > 1 else [nodes[-1], nodes[0]]
         self.order, self.h = min(order, len(past) - 1), s - past[0].s
         history = History.of_weights(self.h, [node.s - s for node in past])
-        # The local error of each order, for a miss of size 1.
+        # The local error of each order, for a correction of size 1.
         self.constants = np.array(history.constants(0.0))
         # Row q weighs the past values in the prediction of degree q.
         self._weights = -history.table(0.0, 0.0)[1:]
@@ -148,14 +148,16 @@ class Formula:
         states = [node.state for node in self.past[: degree + 1] if node.state is not None]
         return self._weights[degree, : degree + 1] @ np.array(states) if states else None
 
-    def misses(self, z: Array) -> Array:
+    def corrections(self, z: Array) -> Array:
         """Return, for each degree, by how much the new z differs from the prediction."""
         return np.asarray(z - self.past[0].z - self._weights @ self._offsets)
 
     def noises(self, error: float) -> Array:
-        """Return, for each degree, the miss that the inner solver's errors could cause."""
+        """Return, for each degree, the correction that the inner solver's errors could cause."""
         return np.asarray(error + np.abs(self._weights) @ [node.error for node in self.past])
 
-    def chord_error(self, misses: Array) -> float:
+    def chord_error(self, corrections: Array) -> float:
         """Bound the distance of the step's polynomial from its chord, by Newton's form."""
-        return float(sum(norm(misses[q]) * self.constants[q] for q in range(1, self.order)) / 4)
+        return float(
+            sum(norm(corrections[q]) * self.constants[q] for q in range(1, self.order)) / 4
+        )

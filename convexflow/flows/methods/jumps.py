@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.bdf import Node
@@ -9,49 +10,56 @@ from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.extrapolation import aitken
 from convexflow.numerics.steps import Step
 
-# The solver's estimate of its error may be short by this factor.
-_NOISE_FACTOR = 4.0
-# The noise of a few bad solves is gone within this many nodes.
-_MEMORY = 24
-# The noise of a node widens the tests of the steps around it by up to this many times itself.
-_HIDDEN_BY_NOISE = 10.0
-# Near such a node the estimates of error are poor, so a jump must be this far above them.
-_CLEAR_OF_NOISE = 1e3
-# Over a short stretch, a smooth b − Ax is at most this many times faster than at both ends.
-_SPEED_UP = 3.0
-# The quadratic term of an extrapolation is taken to be right to this share of itself.
-_BEND_ERROR = 0.3
-# If b − Ax moves like |s|^α, the speed after a stretch accounts for about α of the change over it.
-# A change of which it accounts for less than this is a jump beyond doubt.
-LEAST_EXPONENT = 0.005
-# The step that looks for the middle of a change is this much longer than it must be to get there.
-_REACH = 10.0
-# The steps across a face are as short as leaves their noise this share of the change.
-_PROBE_NOISE = 0.03
-# A change is a jump if this share of it is left in the limit of no time.
-FLAT_SHARE = 0.15
-# That limit is extrapolated from times in this ratio, with an exponent α of at least the second.
-ZOOM = 16.0
-_STEEPEST = 0.05
-
 # The implicit step from a base, of a length, from a guess of z and of the state, to an accuracy.
 Solve = Callable[[Array, float, Array, Array | None, float], Step]
+
+
+@dataclass(frozen=True)
+class JumpSettings:
+    """The tuning of the test. Here v = b − Ax, and Δv is the change that is judged."""
+
+    # The noise of v at a node is noise_factor·error / τ, as the solver may underestimate its error.
+    noise_factor: float = 4.0
+    # The last `memory` nodes are kept. The noise of a few bad solves is gone within them.
+    memory: int = 24
+    # A rough node can hide a jump of up to hidden_by_noise·noise from the steps around it.
+    hidden_by_noise: float = 10.0
+    # Near it the estimates of error are poor, so a jump must exceed clear_of_noise·(their noise).
+    clear_of_noise: float = 1e3
+    # Over a short interval a smooth v has ‖v′‖ ≤ max_speed_up·(the larger ‖v′‖ at its ends).
+    max_speed_up: float = 3.0
+    # The quadratic term q of an extrapolation errs by at most bend_error·‖q‖.
+    bend_error: float = 0.3
+    # If v moves like |s|^α, then ‖v′‖Δs ≈ α‖Δv‖ at the end. With α < min_exponent it has jumped.
+    min_exponent: float = 0.005
+    # The step to the middle of a change has τ = middle_step·Δs·max(‖v‖ / ‖Δv‖, 1).
+    middle_step: float = 10.0
+    # The steps across a face are the shortest with noise ≤ probe_noise·‖Δv‖.
+    probe_noise: float = 0.03
+    # A change J + cδ^α over the time δ is a jump if J > min_jump_fraction·‖Δv‖.
+    min_jump_fraction: float = 0.15
+    # J is extrapolated from the times δ, zoom·δ and zoom²·δ, with α ≥ min_fit_exponent.
+    zoom: float = 16.0
+    min_fit_exponent: float = 0.05
 
 
 class Jumps:
     """The nodes since the last jump. `residual` maps x to v = b − Ax."""
 
-    def __init__(self, solve: Solve, residual: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, solve: Solve, residual: Callable[[Array], Array], settings: JumpSettings
+    ) -> None:
+        self._settings = settings
         self._solve, self._residual = solve, residual
         # Each node, with the speed of v in the step that led to it.
-        self._recent: deque[tuple[Node, float]] = deque(maxlen=_MEMORY)
+        self._recent: deque[tuple[Node, float]] = deque(maxlen=self._settings.memory)
 
     def add(self, start: Node, end: Node) -> None:
-        self._recent.append((end, max(_clear_change(start, end), 0.0) / (end.s - start.s)))
+        self._recent.append((end, max(self._clear_change(start, end), 0.0) / (end.s - start.s)))
 
     def forget(self) -> None:
         """Drop all but the last node, once the change up to it has been judged."""
-        self._recent = deque([self._recent[-1]], maxlen=_MEMORY)
+        self._recent = deque([self._recent[-1]], maxlen=self._settings.memory)
 
     def departure(self, node: Node) -> float:
         """Return how far v at a new node is clearly off the parabola through the last three.
@@ -64,8 +72,12 @@ class Jumps:
         old, h_last, h = second.s - first.s, last.s - second.s, node.s - last.s
         slope = (last.v - second.v) / h_last
         bend = (slope - (second.v - first.v) / old) * (h * (h + h_last) / (old + h_last))
-        noise = _noise(node) + (1 + h / h_last) * (_noise(last) + _noise(second))
-        return norm(node.v - last.v - h * slope - bend) - _BEND_ERROR * norm(bend) - noise
+        noise = self._noise(node) + (1 + h / h_last) * (self._noise(last) + self._noise(second))
+        return (
+            norm(node.v - last.v - h * slope - bend)
+            - self._settings.bend_error * norm(bend)
+            - noise
+        )
 
     def sudden_since(self, least: float, span: float) -> Node | None:
         """Return a node, at most `span` back, since which v has moved by `least` beyond its speed.
@@ -77,13 +89,15 @@ class Jumps:
         for node, speed_before in earlier:
             if last.s - node.s > span:
                 break
-            smooth = _SPEED_UP * max(speed, speed_before) * (last.s - node.s)
-            excess = _clear_change(node, last) - smooth
-            floor = max(least, _CLEAR_OF_NOISE * (_noise(node) + _noise(last)))
-            if floor < excess < _HIDDEN_BY_NOISE * roughest:
+            smooth = self._settings.max_speed_up * max(speed, speed_before) * (last.s - node.s)
+            excess = self._clear_change(node, last) - smooth
+            floor = max(
+                least, self._settings.clear_of_noise * (self._noise(node) + self._noise(last))
+            )
+            if floor < excess < self._settings.hidden_by_noise * roughest:
                 # An earlier node locates the jump less well, so it must show far more of it.
                 found, least = node, 2 * excess
-            roughest = max(roughest, _noise(node))
+            roughest = max(roughest, self._noise(node))
         return found
 
     def is_jump(self, before: Node) -> bool:
@@ -91,13 +105,17 @@ class Jumps:
         after, speed = self._recent[-1]
         self.forget()
         size, span = norm(after.v - before.v), after.s - before.s
-        if speed * span < LEAST_EXPONENT * size:
+        if speed * span < self._settings.min_exponent * size:
             return True
         try:
             width = self._face_width(before, after)
         except ConvergenceError:
             width = None
-        return _SPEED_UP * speed * span < size if width is None else width > FLAT_SHARE * size
+        return (
+            self._settings.max_speed_up * speed * span < size
+            if width is None
+            else width > self._settings.min_jump_fraction * size
+        )
 
     def _face_width(self, before: Node, after: Node) -> float | None:
         """Return how far v can move at one w halfway through a change, or None if noise hides it.
@@ -106,39 +124,47 @@ class Jumps:
         pair (z⁺, v⁺) of the flow's field with z⁺ − z = τ(v⁺ − u). So a long step picks the z at
         which v is about u, and a short one picks the v at z that is nearest to u.
         """
+        settings = self._settings
         change, span = after.v - before.v, after.s - before.s
         size, z, v = norm(change), (before.z + after.z) / 2, (before.v + after.v) / 2
-        rounding = _NOISE_FACTOR * EPSILON * norm(z)
-        tau = _REACH * span * max(norm(before.v) / size, 1.0)
+        rounding = settings.noise_factor * EPSILON * norm(z)
+        tau = settings.middle_step * span * max(norm(before.v) / size, 1.0)
         middle = self._solve(z - tau * v, tau, z, after.state, rounding)
         z, v = middle.z, self._residual(middle.x)
 
         def width(tau: float) -> float | None:
-            allowed = _PROBE_NOISE * tau * size
+            allowed = settings.probe_noise * tau * size
             first, second = (
-                self._solve(z - tau * u, tau, z, middle.state, allowed / _NOISE_FACTOR)
+                self._solve(z - tau * u, tau, z, middle.state, allowed / settings.noise_factor)
                 for u in (v - change, v + change)
             )
             if max(first.error, second.error) > allowed:
                 return None
             return norm(self._residual(first.x) - self._residual(second.x))
 
-        tau = (middle.error + rounding) / (_PROBE_NOISE * size)
-        while 0 < tau * size < _PROBE_NOISE * span * norm(before.v):
+        tau = (middle.error + rounding) / (settings.probe_noise * size)
+        while 0 < tau * size < settings.probe_noise * span * norm(before.v):
             if (fine := width(tau)) is not None:
-                if fine <= FLAT_SHARE * size:
+                if fine <= settings.min_jump_fraction * size:
                     return fine
-                medium, coarse = width(ZOOM * tau), width(ZOOM**2 * tau)
-                return limit_width(fine, medium, coarse) if medium and coarse else fine
-            tau *= ZOOM
+                medium, coarse = width(settings.zoom * tau), width(settings.zoom**2 * tau)
+                return limit_width(fine, medium, coarse, settings) if medium and coarse else fine
+            tau *= settings.zoom
         return None
 
+    def _clear_change(self, first: Node, last: Node) -> float:
+        """Return the change of v, less what the errors of the two solves could cause."""
+        return norm(last.v - first.v) - self._noise(first) - self._noise(last)
 
-def limit_width(fine: float, medium: float, coarse: float) -> float:
-    """Return J from J + cδ^α at three values of δ, each `ZOOM` times the last, by Aitken's rule."""
+    def _noise(self, node: Node) -> float:
+        return self._settings.noise_factor * node.error / node.tau
+
+
+def limit_width(fine: float, medium: float, coarse: float, settings: JumpSettings) -> float:
+    """Return J from J + cδ^α at three values of δ, each `zoom` times the last, by Aitken's rule."""
     if medium <= fine:
         return fine
-    growth = max((coarse - medium) / (medium - fine), ZOOM**_STEEPEST)
+    growth = max((coarse - medium) / (medium - fine), settings.zoom**settings.min_fit_exponent)
     return aitken(fine, fine - medium, growth)
 
 
@@ -148,12 +174,3 @@ def jump_time(before: Node, after: Node) -> float:
     size = norm(jump)
     early = float((after.z - before.z - span * after.v) @ (jump / size)) / size
     return before.s + min(max(early, 0.0), span)
-
-
-def _clear_change(first: Node, last: Node) -> float:
-    """Return the change of v, less what the errors of the two solves could cause."""
-    return norm(last.v - first.v) - _noise(first) - _noise(last)
-
-
-def _noise(node: Node) -> float:
-    return _NOISE_FACTOR * node.error / node.tau

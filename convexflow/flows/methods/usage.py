@@ -1,6 +1,7 @@
 """What a point uses: the magnitudes whose zeros tell its face, as far as the set lets them."""
 
 from collections.abc import Collection, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,31 +14,37 @@ from convexflow.flows.piece import Change
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Mask, Shape, largest, norm
 from convexflow.numerics.proximal import Model
+from convexflow.numerics.tolerances import FEASIBLE
 from convexflow.sets.description import describe_set
 
-# Magnitudes below this, relative to the largest so far, are zero where a projection made them.
-_ZERO = 1e-9
-# The rounding of a prox, relative to the tilt of the step, with the solver's longest usual step.
-_ROUNDING = 1e-10
-# A magnitude comes into use this far above the zero level, so that noise cannot switch it.
-MARGIN = 10.0
-# An interior-point solver leaves zeros this large.
-_ROUGH_ZERO = 1e-6
-# At a loose tol it stops early, and leaves this times tol.
-_ROUGH_ZERO_PER_TOL = 3.0
-# A variable is not determined if a random null vector has an entry above this there. The vector
-# is computed to the square of this.
-_NULL_ENTRY = 1e-6
+
+@dataclass(frozen=True)
+class UsageSettings:
+    """The levels of zero. X is the largest magnitude so far."""
+
+    # A magnitude that a projection made is zero up to zero·X.
+    zero: float = 1e-9
+    # An interior-point solver leaves zeros of max(rough_zero, rough_zero_per_tol·tol)·X.
+    rough_zero: float = 1e-6
+    rough_zero_per_tol: float = 3.0
+    # A magnitude comes into use above margin·(the level of zero), so that noise cannot switch it.
+    margin: float = 10.0
+    # Variable j is not determined if |nⱼ| > null_entry in a random null vector n, which is computed
+    # to null_entry².
+    null_entry: float = 1e-6
 
 
 class Usage:
     """Reads from a node the singular values of its matrix parts, then its other magnitudes.
 
     Those are the distances of a lifting's named variables from their bounds, or else the entries of
-    x. `monitored` marks those whose reaching zero is a change of face, even with no jump.
+    x. `monitored` marks those whose falling to zero is a change of face, even with no jump.
     """
 
-    def __init__(self, problem: Problem, model: Model | None = None) -> None:
+    def __init__(
+        self, problem: Problem, settings: UsageSettings, model: Model | None = None
+    ) -> None:
+        self._settings = settings
         self._problem, self._scale = problem, 0.0
         self._matrices = _matrix_parts(problem)
         form = None if problem.set is None else describe_set(problem.set).spectral
@@ -69,16 +76,19 @@ class Usage:
 
     def read(self, node: Node) -> tuple[Array, float, float]:
         """Return the magnitudes, the level up to which they are zero, and that of clear use."""
-        magnitudes = self._magnitudes(node.x, node.state)
+        settings, magnitudes = self._settings, self._magnitudes(node.x, node.state)
         noise = min(node.error / node.tau, 1e-3 * norm(self._problem.loss.force)) / self._gain
         if not self.is_sharp:
-            rough = max(_ROUGH_ZERO, _ROUGH_ZERO_PER_TOL * min(self._problem.tol, 1e-4))
+            rough = max(
+                settings.rough_zero, settings.rough_zero_per_tol * min(self._problem.tol, 1e-4)
+            )
             zero = max(rough * self._scale, noise)
-            return magnitudes, zero, MARGIN * zero
-        # However inexact the solve, the zeros of a prox are off by rounding alone.
+            return magnitudes, zero, settings.margin * zero
+        # However inexact the solve, the zeros of a prox are off by rounding alone: that of a solve,
+        # relative to the tilt of the step.
         tilt = norm(self._problem.w0) / self._gain + norm(node.z)
-        zero = max(_ZERO * self._scale, min(noise, _ROUNDING * tilt / node.tau / self._gain))
-        return magnitudes, zero, MARGIN * max(MARGIN * zero, noise)
+        zero = max(settings.zero * self._scale, min(noise, FEASIBLE * tilt / node.tau / self._gain))
+        return magnitudes, zero, settings.margin * max(settings.margin * zero, noise)
 
     def drop_undetermined(self, changed: Mask, before: Node, after: Node) -> None:
         """Stop monitoring the lifted variables that can move between two nodes while x stays put.
@@ -97,12 +107,14 @@ class Usage:
         if np.array_equal(free, self._examined):
             return
         self._examined, null = free, np.zeros(lifting.variables)
-        null[free] = _null_vector(sparse.vstack([lifting.L, lifting.E], format="csc")[:, free])
-        self.monitored[self._ranks :] &= np.abs(null[self._chosen]) <= _NULL_ENTRY
+        columns = sparse.vstack([lifting.L, lifting.E], format="csc")[:, free]
+        tol = self._settings.null_entry
+        null[free] = _null_vector(columns, tol**2)
+        self.monitored[self._ranks :] &= np.abs(null[self._chosen]) <= tol
 
     def in_use(self, x: Array) -> Mask:
         """Return which magnitudes are not zero at a point that has no error but rounding."""
-        return self._magnitudes(x, None) > _ZERO * self._scale
+        return self._magnitudes(x, None) > self._settings.zero * self._scale
 
     def _magnitudes(self, x: Array, state: Array | None) -> Array:
         x = x - self._shift
@@ -139,12 +151,12 @@ class Usage:
         return tuple(labels[name] for name in names)
 
 
-def _null_vector(matrix: Any) -> Array:
+def _null_vector(matrix: Any, tol: float) -> Array:
     """Return the part of a random vector in the null space, or 0 if that cannot be found."""
     lengths = sparse_norm(matrix, axis=1)
     matrix = sparse.diags_array(1 / np.where(lengths > 0, lengths, 1.0)) @ matrix
     vector = np.random.default_rng(0).standard_normal(matrix.shape[1])
-    part, status = lsqr(matrix, matrix @ vector, atol=0, btol=_NULL_ENTRY**2)[:2]
+    part, status = lsqr(matrix, matrix @ vector, atol=0, btol=tol)[:2]
     # The other codes say that the matrix is too ill-conditioned, or that the iterations ran out.
     return np.asarray(vector - part if status in (0, 1, 4) else 0 * vector)
 

@@ -21,7 +21,7 @@ from convexflow.flows.methods.first_order.iterates import (
     first_minimiser,
     require_few_steps,
 )
-from convexflow.flows.methods.usage import Usage
+from convexflow.flows.methods.usage import Usage, UsageSettings
 from convexflow.flows.piece import Piece, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
@@ -61,7 +61,7 @@ class _Scheme:
         self._problem, self._set, self._step = problem, C, step
         # On a cone the projection puts w on each tie, so only rounding hides one.
         self._tie = FACE_TOL if describe_set(C).cone else problem.tol
-        self._iterates, self._usage = Iterates(), Usage(problem)
+        self._iterates, self._usage = Iterates(), Usage(problem, UsageSettings())
         # ℓ less its offset at each iterate, and whether Ax has moved there.
         self._misfits: list[float] = []
         self._has_moved: list[bool] = []

@@ -2,8 +2,10 @@
 
 from convexflow.errors import AssumptionError
 from convexflow.flows.methods.first_order.projected.scheme import Node, Scheme
-from convexflow.flows.methods.jumps import FLAT_SHARE, ZOOM, limit_width
+from convexflow.flows.methods.jumps import JumpSettings, limit_width
 from convexflow.inputs import norm
+
+_JUMPS = JumpSettings()
 
 # A change is not smooth if one half of its step makes less than this share of it.
 _UNEVEN = 1 / 9
@@ -28,7 +30,7 @@ def has_jump(scheme: Scheme, node: Node, after: Node, pace: float) -> bool:
             last, ahead = ahead, scheme.step(ahead, ahead.s + h)
             if scheme.change(last, ahead) < _CALM * size:
                 return True
-        return is_uneven and _meets_face(scheme, node, after, FLAT_SHARE * size)
+        return is_uneven and _meets_face(scheme, node, after, _JUMPS.min_jump_fraction * size)
     except AssumptionError:  # The flow is at an edge of dom ∂σ, past which it cannot look.
         return is_uneven
 
@@ -49,6 +51,7 @@ def _meets_face(scheme: Scheme, node: Node, after: Node, least: float) -> bool:
     # A tie between the two values of x is broken by Aᵀ(Ax⁺ − Ax⁻).
     normal = node.velocity - after.velocity
     radius = 4 * 0.5**_BISECTIONS * (after.s - node.s) * norm(node.velocity)
-    shifts = (normal * (radius * ZOOM**k / norm(normal)) for k in range(3))
+    shifts = (normal * (radius * _JUMPS.zoom**k / norm(normal)) for k in range(3))
     widths = (scheme.change(*(scheme.at(high.s, high.w + k * d) for k in (-1, 1))) for d in shifts)
-    return (fine := next(widths)) > least and limit_width(fine, *widths) > least
+    fine = next(widths)
+    return fine > least and limit_width(fine, next(widths), next(widths), _JUMPS) > least

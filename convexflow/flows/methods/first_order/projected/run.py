@@ -10,7 +10,7 @@ from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.methods.first_order.iterates import Iterates
 from convexflow.flows.methods.first_order.projected.jumps import has_jump
 from convexflow.flows.methods.first_order.projected.scheme import NOISE, Node, Scheme
-from convexflow.flows.methods.usage import Usage
+from convexflow.flows.methods.usage import Usage, UsageSettings
 from convexflow.flows.piece import Change, Piece, State, StepError
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Mask, largest
@@ -31,7 +31,7 @@ class Pass:
 
     def __init__(self, problem: Problem, local: float) -> None:
         self._problem, self._scheme, self._local = problem, Scheme(problem), local
-        self._iterates, self._usage = Iterates(), Usage(problem)
+        self._iterates, self._usage = Iterates(), Usage(problem, UsageSettings())
         self.scale, self.steps = largest(problem.w0), 0
         # How fast the fitted values moved in the last step, and whether that step was a jump.
         self._pace, self._jumped = 0.0, False

@@ -106,7 +106,7 @@ class Strider:
             guess = drifted(last, before, last, reach)
         found = self.solver.solve(formula.base, formula.tau, accuracy, guess)
         node = node_of(self.problem, last.index + 1, s, found, formula.tau)
-        return node, formula.misses(found.z)[formula.order]
+        return node, formula.corrections(found.z)[formula.order]
 
     def adapt(self, sweep: Sweep, aim: float, fewest: float, order: int) -> Iterator[Node]:
         """Extend a sweep by steps whose misses are about `aim`, closing in on large jumps."""

@@ -7,14 +7,11 @@ import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Polynomial, by_interval
-from convexflow.inputs import EPSILON, Array, Indices, Shape, largest, norm
+from convexflow.inputs import Array, Indices, Shape, largest, norm
+from convexflow.numerics.tolerances import ROUNDING
 
-# A point with fewer entries is stored as it is.
+# A point with under _SMALL entries is stored as it is: packing would save less than it costs.
 _SMALL = 256
-# Entries and singular values below this, relative to the largest, are rounding.
-_NEGLIGIBLE = 64 * EPSILON
-# The size of w is taken to be at least this much of the distance that it could have gone.
-_FAINT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -35,7 +32,7 @@ class Packed:
             return cls(x.size, x[indices], indices)
         if len(shape) == 2:
             left, values, right = np.linalg.svd(x.reshape(shape), full_matrices=False)
-            rank = int((values > _NEGLIGIBLE * values[0]).sum())
+            rank = int((values > ROUNDING * values[0]).sum())
             if 2 * rank * sum(shape) < x.size:
                 return cls(x.size, left[:, :rank] * values[:rank], right=right[:rank].copy())
         return cls(x.size, x)
@@ -59,12 +56,13 @@ class Interpolant:
     is put back by one more `prox`, with the step `ratio` / max|w|. With `chords`, x is linear
     between nodes instead.
 
-    All pieces of a flow share it, since a jump may be found, and its x sharpened, some steps late.
+    All pieces of a flow read one, since a jump may be found, and its x sharpened, some steps late.
     """
 
     problem: Problem
     prox: Callable[[Array, float], Array] | None
     chords: bool
+    min_dual_speed: float
     ratio: float = 0.0
     times: list[float] = field(default_factory=list)
     states: list[Array] = field(default_factory=list)
@@ -99,7 +97,9 @@ class Interpolant:
         if self.prox is not None:
             # A w that is all rounding must not count for more than it is.
             loss = self.problem.loss
-            floors = largest(self.problem.w0) + _FAINT * s * loss.A.norm * norm(loss.force)
+            floors = largest(self.problem.w0) + self.min_dual_speed * s * loss.A.norm * norm(
+                loss.force
+            )
             for row, w, floor in zip(x, self.problem.dual(self.z(s)), floors, strict=True):
                 step = self.ratio / (floor + largest(w) or 1.0)
                 row[:] = self.prox(row + step * w, step)

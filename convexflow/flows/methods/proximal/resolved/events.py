@@ -5,25 +5,20 @@ import math
 import numpy as np
 
 from convexflow.flows.methods.bdf import Node
-from convexflow.flows.methods.usage import MARGIN, Usage
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
+from convexflow.flows.methods.usage import Usage
 from convexflow.flows.piece import Change
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Mask
-
-# A magnitude that takes more than this fraction of the time to reach zero only fades: no event.
-_FADING = 1e-2
-# Changes within this many crossing steps of an event belong to it.
-_TIE_STEPS = 20
-# Bisection locates a true change of face in fewer detections. With more, x does not determine it.
-_MOST_DETECTIONS = 120
-# A step of this fraction of the time ends a bisection, and resets the count.
-_CALM_STEP = 1e-3
 
 
 class EventFinder:
     """Finds the changes. The last stays open, and takes in what changes, until x is well known."""
 
-    def __init__(self, problem: Problem, usage: Usage, first: Node) -> None:
+    def __init__(
+        self, problem: Problem, usage: Usage, first: Node, settings: ResolvedSettings
+    ) -> None:
+        self._settings = settings
         self._loss, self._usage = problem.loss, usage
         # The time and the loss of the last event, and the changes since the last piece.
         self._time, self._value = 0.0, self._loss.value_at(first.x, first.v)
@@ -33,7 +28,7 @@ class EventFinder:
         self._seen = np.zeros(len(self._used))
         self._sizes = np.zeros(len(self._used))
         self._detections = np.zeros(len(self._used), dtype=int)
-        self.open_until = _TIE_STEPS * first.s
+        self.open_until = self._settings.tie_steps * first.s
         self._last = first
         self._horizon = math.inf if problem.horizon is None else problem.horizon
         self._time_error = 0.01 * min(problem.tol, 1e-6)
@@ -50,12 +45,13 @@ class EventFinder:
         if not changed.any():
             return False
         # The zero level moves with the noise, so the magnitude itself must have changed.
-        changed &= np.maximum(sizes, self._sizes) > MARGIN * np.minimum(sizes, self._sizes)
-        recent = self._seen >= min(self._seen.max(), (1 - _FADING) * node.s)
+        margin = self._settings.usage.margin
+        changed &= np.maximum(sizes, self._sizes) > margin * np.minimum(sizes, self._sizes)
+        recent = self._seen >= min(self._seen.max(), (1 - self._settings.fading_time) * node.s)
         self._usage.drop_undetermined(changed & recent, self._last, node)
         changed &= self._usage.monitored
         self._detections += changed & recent
-        self._usage.monitored &= self._detections <= _MOST_DETECTIONS
+        self._usage.monitored &= self._detections <= self._settings.max_detections
         return bool((changed & recent).any())
 
     def step(self, start: Node, end: Node) -> None:
@@ -63,15 +59,15 @@ class EventFinder:
         if start.s > self.open_until and self.changes_face(end):
             self._open((start.s + end.s) / 2, end, 2 * (end.s - start.s))
         self._update(end, start.s <= self.open_until)
-        if end.s - start.s > _CALM_STEP * end.s:
+        if end.s - start.s > self._settings.calm_step * end.s:
             self._detections[:] = 0
 
     def jump(self, time: float | None, after: Node, h: float) -> float:
         """Take in a crossing in steps of length h, and return the time at which x switches."""
         if time is not None and time > self.open_until:
-            self._open(time, after, _TIE_STEPS * h)
+            self._open(time, after, self._settings.tie_steps * h)
         elif time is not None:
-            self.open_until = after.s + _TIE_STEPS * h
+            self.open_until = after.s + self._settings.tie_steps * h
             self.revise_loss(after)
         if time is not None or after.s <= self.open_until:
             self._update(after, True)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from convexflow.errors import ConvergenceError
@@ -10,6 +10,7 @@ from convexflow.flows.method import Method
 from convexflow.flows.methods.proximal.resolved.lookahead import LookAhead, is_normal, is_still
 from convexflow.flows.methods.proximal.resolved.march import StepControl
 from convexflow.flows.methods.proximal.resolved.record import Record
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
 from convexflow.flows.piece import Piece
 from convexflow.flows.problem import Problem
@@ -23,14 +24,19 @@ class ResolvedSteps(Method):
     """A piece is one smooth step, or the short steps across a jump."""
 
     make_stepper: Callable[[Problem], Stepper]
+    settings: ResolvedSettings = field(default_factory=ResolvedSettings)
 
     def pieces(self, problem: Problem) -> Iterator[Piece]:
-        make = self.make_stepper
-        stepper = make(problem) if problem.is_quadratic else NewtonStepper(problem, make)
-        record = Record(problem, stepper)
-        march = StepControl(problem, stepper, record)
-        state = LookAhead(problem, stepper, march).state if problem.horizon is None else None
-        review = partial(_review, problem, record, march)
+        make, settings = self.make_stepper, self.settings
+        stepper = (
+            make(problem) if problem.is_quadratic else NewtonStepper(problem, make, settings.newton)
+        )
+        record = Record(problem, stepper, settings)
+        march = StepControl(problem, stepper, record, settings)
+        state = (
+            LookAhead(problem, stepper, march, settings).state if problem.horizon is None else None
+        )
+        review = partial(self._review, problem, record, march)
         march.start()
         while True:
             piece = record.piece()
@@ -51,11 +57,14 @@ class ResolvedSteps(Method):
                 yield replace(record.piece(), is_open=True, review=review)
                 raise
 
-
-def _review(problem: Problem, record: Record, march: StepControl, run: Run) -> None:
-    if run.at_rest and len(run.times) == 1 and not is_normal(problem, march.last):
-        raise ConvergenceError(
-            f"The flow seems at rest from its start, but x is not normal to {problem.set!r} at w. "
-            "Its project is too rough, as when it is rounded, to show the first steps."
-        )
-    record.review(run)
+    def _review(self, problem: Problem, record: Record, march: StepControl, run: Run) -> None:
+        if (
+            run.at_rest
+            and len(run.times) == 1
+            and not is_normal(problem, march.last, self.settings)
+        ):
+            raise ConvergenceError(
+                f"The flow seems at rest from its start, but x is not normal to {problem.set!r} at "
+                "w. Its project is too rough, as when it is rounded, to show the first steps."
+            )
+        record.review(run)

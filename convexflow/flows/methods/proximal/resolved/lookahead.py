@@ -6,6 +6,7 @@ from functools import partial
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.proximal.resolved.march import StepControl
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
 from convexflow.flows.methods.proximal.resolved.start import time_scale
 from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
@@ -16,23 +17,16 @@ from convexflow.numerics.steps import Stepper, WarmStepper
 from convexflow.numerics.tolerances import STACKED
 from convexflow.sets.description import describe_set
 
-# The steps that look for the minimum, relative to the time so far; each starts from the last.
-_LOOK_AHEAD = (1e1, 1e3, 1e5, 1e7, 1e9)
-# Over a step of this much of the time so far, x shows whether it still varies.
-_LONG_STEP = 1e-2
-# A normal is tested at this share of the size of K, far above the error of a usable projection.
-_PROBE = 1e-2
 
-
-def is_normal(problem: Problem, node: Node) -> bool:
+def is_normal(problem: Problem, node: Node, settings: ResolvedSettings) -> bool:
     """Return False if an inverse flow's x fits much of b, and Π(w + tx) is far from w."""
     K, b = problem.set, problem.loss.force
     if K is None or not problem.is_inverse or not describe_set(K).gives("project"):
         return True
-    if norm(b - node.v) <= _PROBE * norm(b):
+    if norm(b - node.v) <= settings.normal_probe * norm(b):
         return True
     w = problem.dual(node.z)
-    length = _PROBE * max(extent(K), norm(w))
+    length = settings.normal_probe * max(extent(K), norm(w))
     nearest = K.project((w + node.x * (length / norm(node.x))).reshape(K.shape))
     return norm(nearest.ravel() - w) <= length / 2
 
@@ -47,7 +41,10 @@ def is_still(problem: Problem, node: Node) -> bool:
 class LookAhead:
     """The minimum of a quadratic loss is where one very long implicit step ends."""
 
-    def __init__(self, problem: Problem, stepper: Stepper, march: StepControl) -> None:
+    def __init__(
+        self, problem: Problem, stepper: Stepper, march: StepControl, settings: ResolvedSettings
+    ) -> None:
+        self._settings = settings
         self._problem, self._stepper, self._march = problem, stepper, march
         self._clock, self._size = time_scale(problem), 0.0
 
@@ -55,7 +52,8 @@ class LookAhead:
         b, node = self._problem.loss.force, self._march.last
         self._size, noise = self._size or max(norm(node.v), norm(b)), node.error / node.tau
         # On the short steps after a jump, x may be too rough to tell anything.
-        is_long = node.tau >= _LONG_STEP * max(node.s, _LONG_STEP * self._clock)
+        long_step = self._settings.long_step
+        is_long = node.tau >= long_step * max(node.s, long_step * self._clock)
         if not is_long and noise > 0.1 * self._problem.tol * norm(b - node.v):
             return None
         lowest = partial(self._lowest, node) if self._problem.is_quadratic else None
@@ -68,7 +66,7 @@ class LookAhead:
         clock, noise = max(node.s, self._clock), 0.0
         loss, tol = self._problem.loss, self._problem.tol
         z, state, last = node.z, node.state, None
-        for factor in _LOOK_AHEAD:
+        for factor in self._settings.look_ahead:
             tau = factor * clock
             if isinstance(self._stepper, WarmStepper) and state is not None:
                 self._stepper.guess(z, state)

@@ -10,7 +10,8 @@ from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.bdf import MAX_ORDER, Formula, Node
 from convexflow.flows.methods.jumps import Jumps, jump_time
 from convexflow.flows.methods.proximal.resolved.record import Record
-from convexflow.flows.methods.proximal.resolved.start import SHORTEST_STEP, first_step
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
+from convexflow.flows.methods.proximal.resolved.start import first_step
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
 from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
@@ -18,45 +19,19 @@ from convexflow.flows.progress import check_time
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
 
-# A jump is located to this·tol of the time, so that it adds little to the error of w.
-_RESOLUTION = 0.05
-# Jumps of v = b − Ax are looked for above this·tol·‖v‖. Smaller ones move w by about tol.
-_LEAST_JUMP = 3.0
-# There ‖v‖ counts as at least this·‖v(0)‖, so that a perfect fit shows no false jumps.
-_LEAST_RESIDUAL = 1e-2
-# Those that are smaller than the smooth change over a step must be this many times larger.
-_SMALL_JUMP = 3.0
-# A change of face with no jump is located to this many resolutions.
-_KINK_RESOLUTIONS = 40
-# The most by which a step may grow, for each order. Order 1 is exact between jumps of a polyhedron.
-_GROWTH = (0, 30, 4, 2, 2, 2)
-# The inner solver is asked for no less than this much of the error that a step may make.
-_FINEST = 1e-5
-# Aim this far below the step that the error estimate allows.
-_SAFETY = 0.8
-# A step that may grow by less than this factor has stalled at its order.
-_STALLED = 1.2
-# A jump that noise hid is looked for over this many of the longest steps of a crossing.
-_HIDDEN_STEPS = 10
-# Hours of work, and gigabytes of nodes.
-_MOST_NODES = 10**6
-# Each failed solve cuts the step by 4, so this many try five orders of magnitude.
-_MOST_FAILURES = 8
-# The Euler steps after a jump grow by 1.2, so this many cover any time scale.
-_MOST_CROSSING_STEPS = 200
-
 
 @dataclass(frozen=True)
 class Trial:
     """A step that is not yet accepted. `errors` are relative to the tolerance, for each order.
 
-    `slope_error` is ‖z − predicted z‖ / τ, the error of the predicted b − Ax. `allowed` is the most
-    that a smooth path would show. `noise` is the part of the miss in z due to the solver.
+    `corrections` are z − predicted z, for each degree. `slope_error` is ‖correction‖ / τ, the error
+    of the predicted b − Ax, and `allowed` is the most that a smooth path would show. `noise` is the
+    part of the correction that is due to the solver.
     """
 
     node: Node
     formula: Formula
-    misses: Array
+    corrections: Array
     errors: Array
     slope_error: float
     allowed: float
@@ -66,17 +41,22 @@ class Trial:
 class StepControl:
     """Steps of varying length and order, which restart after each jump of x."""
 
-    def __init__(self, problem: Problem, stepper: Stepper, record: Record) -> None:
+    def __init__(
+        self, problem: Problem, stepper: Stepper, record: Record, settings: ResolvedSettings
+    ) -> None:
+        self._settings = settings
         self._problem, self._stepper, self._record = problem, stepper, record
         self._A, self._force = problem.loss.A, problem.loss.force
         self._guess = stepper.guess if isinstance(stepper, WarmStepper) else None
         self._require_fit = stepper.require_fit if isinstance(stepper, NewtonStepper) else None
         # The errors of some hundred steps add up, and there are more steps at a lower tol.
-        tol = min(problem.tol, 1e-3)
-        self._local_tol = max(0.01 * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON)
+        tol = min(problem.tol, settings.max_tol)
+        self._local_tol = max(
+            settings.local_tol * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON
+        )
         self._tol = tol
         self._history: deque[Node] = deque(maxlen=4 * MAX_ORDER)
-        self._jumps = Jumps(self._solve_to, problem.loss.residual)
+        self._jumps = Jumps(self._solve_to, problem.loss.residual, settings.jumps)
         self._order, self._h, self._clock = 1, 0.0, 0.0
         # The rate at which b − Ax changed over the last step, and the `slope_error` of that step.
         self._rate, self._slope_error = 0.0, 0.0
@@ -91,12 +71,13 @@ class StepControl:
     @property
     def _resolution(self) -> float:
         """The shortest step."""
-        return max(_RESOLUTION * self._tol, SHORTEST_STEP) * max(self._clock, self.last.s)
+        ratio = max(self._settings.jump_resolution * self._tol, self._settings.min_step_ratio)
+        return ratio * max(self._clock, self.last.s)
 
     @property
     def _longest_crossing(self) -> float:
         """The longest step of a crossing. Its error, of order h², is not checked."""
-        return 0.3 * math.sqrt(self._tol) * max(self._clock, self.last.s)
+        return self._settings.max_crossing * math.sqrt(self._tol) * max(self._clock, self.last.s)
 
     @property
     def is_steady(self) -> bool:
@@ -111,7 +92,7 @@ class StepControl:
         return horizon is not None and self.last.s >= horizon + self._resolution
 
     def start(self) -> None:
-        self._clock, tau, step = first_step(self._problem, self._stepper)
+        self._clock, tau, step = first_step(self._problem, self._stepper, self._settings)
         self._history.append(self._node(1, tau, step, tau))
         self._record.start(self.last)
         self._admit(step.x)
@@ -122,12 +103,14 @@ class StepControl:
 
     def advance(self) -> None:
         """Take one step, or cross one jump."""
-        if self.last.index > _MOST_NODES:
-            raise ConvergenceError(f"It took {_MOST_NODES} steps. Raise tol, or lower the horizon.")
+        if self.last.index > self._settings.max_nodes:
+            raise ConvergenceError(
+                f"It took {self._settings.max_nodes} steps. Raise tol, or lower the horizon."
+            )
         shortest, h = self._resolution, self._h
         if self._problem.horizon is not None:
             h = min(h, self._problem.horizon + 2 * shortest - self.last.s)
-        planned, landing, last_miss = h, False, math.inf
+        planned, landing, last_correction = h, False, math.inf
         while True:
             trial = self._attempt(max(h, shortest))
             h, order = trial.formula.h, trial.formula.order
@@ -137,30 +120,36 @@ class StepControl:
                 shortest = max(shortest, visible)
                 if h <= 2 * shortest:
                     return self._cross(h, trial.allowed)
-                miss = norm(trial.misses[order])
+                correction = norm(trial.corrections[order])
                 aim = _time_to_jump(trial) - shortest / 2
-                landing = aim < h / 2 or (aim < h and miss < last_miss / 4)
-                h, last_miss = aim if landing else h / 2, miss
+                landing = aim < h / 2 or (aim < h and correction < last_correction / 4)
+                h, last_correction = aim if landing else h / 2, correction
             elif trial.errors[order] > 1 and h > 2 * shortest:
                 factor = self._choose_order(trial, accepted=False)
-                h, landing = h * min(max(factor, 0.1), _SAFETY), False
-            elif h > _KINK_RESOLUTIONS * shortest and self._record.changes_face(trial.node):
+                h, landing = h * min(max(factor, 0.1), self._settings.safety), False
+            elif h > self._settings.kink_resolutions * shortest and self._record.changes_face(
+                trial.node
+            ):
                 h, landing = h / 2, False
             else:
                 break
         self._accept(trial)
         factor = self._choose_order(trial, accepted=True)
-        factor = min(factor, max(self._record.step_factor, factor / 3), _GROWTH[self._order])
+        factor = min(
+            factor,
+            max(self._record.step_factor, factor / 3),
+            self._settings.max_growth[self._order],
+        )
         self._h = shortest if landing else h * (min(factor, 1.0) if h < 0.9 * planned else factor)
         self._look_back()
 
     def _attempt(self, h: float) -> Trial:
         """Solve a step of length h, or a shorter one if the solver fails on it."""
-        for failures in range(_MOST_FAILURES + 1):
+        for failures in range(self._settings.max_failures + 1):
             try:
                 trial = self._try(h)
             except ConvergenceError:
-                if failures == _MOST_FAILURES:
+                if failures == self._settings.max_failures:
                     raise
                 h = h / 4 if h > 4 * self._resolution else 3 * h
                 continue
@@ -186,22 +175,22 @@ class StepControl:
             node = self._node(last.index + 1, s, step, formula.tau)
             if not (formula.order > 1 and self._record.may_invent_face(node)):
                 break
-        misses, noises = formula.misses(node.z), 4 * formula.noises(node.error)
+        corrections, noises = formula.corrections(node.z), 4 * formula.noises(node.error)
         scale = max(self._record.scale, largest(self._problem.dual(node.z)))
         allowance = self._local_tol * scale + self._A.norm * noises
-        sizes = np.abs(self._A.adjoint(misses.T)).max(axis=0) * formula.constants
+        sizes = np.abs(self._A.adjoint(corrections.T)).max(axis=0) * formula.constants
         errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
         noise = float(noises[formula.order])
         allowed = (
             self._least_jump() + noise / formula.tau + 2 * (self._slope_error + self._rate * h)
         )
-        slope_error = norm(misses[formula.order]) / formula.tau
+        slope_error = norm(corrections[formula.order]) / formula.tau
         # A jump may also be smaller than the smooth change over the step.
-        least = _SMALL_JUMP * self._least_jump() + noise / formula.tau
+        least = self._settings.small_jump_factor * self._least_jump() + noise / formula.tau
         usual = self._slope_error * max(h / (last.s - self._history[-2].s), 1.0) ** formula.order
         if least + 2 * usual < slope_error <= allowed and self._jumps.departure(node) > least:
             allowed = least
-        return Trial(node, formula, misses, errors, slope_error, allowed, noise)
+        return Trial(node, formula, corrections, errors, slope_error, allowed, noise)
 
     def _solve(self, base: Array, tau: float, z: Array, state: Array | None) -> Step:
         # An error in z is one of error / τ in b − Ax, so a short step needs more digits. And the
@@ -209,7 +198,9 @@ class StepControl:
         allowance, start = self._allowance(), largest(self._problem.w0)
         wanted = min(0.01 * tau * self._least_jump(), 0.01 * allowance)
         wanted = min(wanted, allowance * start / self._record.scale) if start else wanted
-        return self._solve_to(base, tau, z, state, max(wanted, _FINEST * allowance))
+        return self._solve_to(
+            base, tau, z, state, max(wanted, self._settings.min_inner_tol * allowance)
+        )
 
     def _solve_to(
         self, base: Array, tau: float, z: Array, state: Array | None, accuracy: float
@@ -224,8 +215,8 @@ class StepControl:
         return self._local_tol * self._record.scale / (self._A.norm or 1.0)
 
     def _least_jump(self) -> float:
-        size = max(norm(self.last.v), _LEAST_RESIDUAL * self._first_residual)
-        return _LEAST_JUMP * self._tol * size + 100 * EPSILON * norm(self._force)
+        size = max(norm(self.last.v), self._settings.min_residual * self._first_residual)
+        return self._settings.min_jump * self._tol * size + 100 * EPSILON * norm(self._force)
 
     def _node(self, index: int, s: float, step: Step, tau: float) -> Node:
         v = self._problem.loss.residual(step.x)
@@ -235,25 +226,25 @@ class StepControl:
     def _choose_order(self, trial: Trial, accepted: bool) -> float:
         """Take the order that allows the longest next step, and return the factor on this step."""
         order, errors = trial.formula.order, np.maximum(trial.errors, 1e-12)
-        factors = _SAFETY * errors ** (-1 / np.arange(1, len(errors) + 1))
+        factors = self._settings.safety * errors ** (-1 / np.arange(1, len(errors) + 1))
         orders = [order]
-        # The errors of a low order blur the higher differences until they have left the stencil,
+        # The errors of a low order pollute the higher differences until they have left the stencil,
         # so a new order must have its time, or the two would alternate at a crawl.
         self._held -= accepted
         may_fall = self._held < 0 or errors[order - 1] < errors[order]
-        if order > 1 and (may_fall or factors[order - 1] > _GROWTH[order]):
+        if order > 1 and (may_fall or factors[order - 1] > self._settings.max_growth[order]):
             orders.append(order - 1)
         if accepted and order < min(MAX_ORDER, len(errors) - 1):
             orders.append(order + 1)
-        best = max(orders, key=lambda q: min(factors[q], _GROWTH[q]))
+        best = max(orders, key=lambda q: min(factors[q], self._settings.max_growth[q]))
         # Where the next order has no larger error, it soon has a far smaller one.
-        if best == order and order + 1 in orders and factors[order] < _STALLED:
+        if best == order and order + 1 in orders and factors[order] < self._settings.stalled_growth:
             best += int(errors[order + 1] <= 2 * errors[order])
         self._order, self._held = best, 2 * best if best > order else self._held
         return float(factors[best])
 
     def _admit(self, x: Array) -> None:
-        """Raise `NoMinimiser` if the flow has reached a face with none. A mere trial may."""
+        """Raise `NoMinimiser` if the flow has come to a face with none. A mere trial may."""
         if self._require_fit is not None:
             self._require_fit(x)
 
@@ -261,8 +252,8 @@ class StepControl:
         formula, node = trial.formula, trial.node
         self._rate, self._slope_error = norm(node.v - self.last.v) / formula.h, trial.slope_error
         stencil = [past.index for past in formula.past[: formula.order]]
-        self._record.add(self.last, node, stencil, formula.chord_error(trial.misses))
-        local = formula.constants[formula.order] * trial.misses[formula.order]
+        self._record.add(self.last, node, stencil, formula.chord_error(trial.corrections))
+        local = formula.constants[formula.order] * trial.corrections[formula.order]
         self._record.errors.append(StepError(self._A.adjoint(local), root_gap=0.0))
         self._jumps.add(self.last, node)
         self._history.append(node)
@@ -282,7 +273,7 @@ class StepControl:
 
     def _look_back(self) -> None:
         """Report a jump that the last few steps took for noise, and restart after it."""
-        span = _HIDDEN_STEPS * self._longest_crossing
+        span = self._settings.hidden_steps * self._longest_crossing
         before, after = self._jumps.sudden_since(self._least_jump(), span), self.last
         if before is not None and self._jumps.is_jump(before):
             self._record.reopen(before)
@@ -293,7 +284,7 @@ class StepControl:
     def _settle(self, h: float) -> None:
         """Take Euler steps until b − Ax moves evenly, and forget the nodes before the last two."""
         change = np.zeros_like(self._force)
-        for count in range(_MOST_CROSSING_STEPS):
+        for count in range(self._settings.max_crossing_steps):
             first = self.last
             self._euler(h)
             last_change, change = change, self.last.v - first.v
@@ -301,7 +292,7 @@ class StepControl:
             size = norm(change)
             if size <= self._least_jump() + noise or norm(change - last_change) <= 0.3 * size:
                 break
-            h *= 1.2 if count > 8 else 1.0
+            h *= self._settings.crossing_growth if count > 8 else 1.0
         self._history = deque([first, self.last], maxlen=self._history.maxlen)
         self._order, self._h, self._rate, self._slope_error = 1, 2 * h, size / h, 0.0
 
@@ -317,10 +308,10 @@ class StepControl:
 def _time_to_jump(trial: Trial) -> float:
     """Estimate when, within the step, w met a new face.
 
-    The miss is the distance that the prediction went past that face, and is normal to it.
+    The correction is the distance that the prediction went past that face, and is normal to it.
     """
     formula = trial.formula
-    miss = trial.misses[formula.order]
-    distance = norm(miss)
-    approach = -float((trial.node.v - miss / formula.tau) @ (miss / distance))
+    correction = trial.corrections[formula.order]
+    distance = norm(correction)
+    approach = -float((trial.node.v - correction / formula.tau) @ (correction / distance))
     return formula.h - distance / approach if approach > 0 else math.inf

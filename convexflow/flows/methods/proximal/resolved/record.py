@@ -11,6 +11,7 @@ from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.proximal.bound import first_step_error, step_error
 from convexflow.flows.methods.proximal.resolved.dense import Interpolant, Packed
 from convexflow.flows.methods.proximal.resolved.events import EventFinder
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
 from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
 from convexflow.flows.methods.proximal.steppers.proximal import FlatProx, ProximalStepper
@@ -22,11 +23,6 @@ from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.description import describe_set
 
-# What one step may add to the bound at tol = 1e-6, relative to w. The bound is of first order.
-_BOUND_SHARE = 1e-2
-# Where x is read off chords, they may miss Ax by this times tol, relative to its size.
-_CHORD_ERROR = 30.0
-
 
 class Record:
     """The nodes of a flow under way, with the `errors` and the changes since the last piece.
@@ -35,13 +31,14 @@ class Record:
     chords of x, let the next step grow.
     """
 
-    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+    def __init__(self, problem: Problem, stepper: Stepper, settings: ResolvedSettings) -> None:
+        self._settings = settings
         model = (
             stepper.model
             if isinstance(stepper, ProximalStepper | OneProxStepper | NewtonStepper)
             else None
         )
-        self._problem, self._usage = problem, Usage(problem, model)
+        self._problem, self._usage = problem, Usage(problem, settings.usage, model)
         self._A = problem.loss.A
         has_prox = model is not None and model.lifting is None
         self._prox = FlatProx(problem) if has_prox else None
@@ -49,7 +46,7 @@ class Record:
         K = problem.description.support_of
         is_whole = K is not None and describe_set(K).bounded and self._usage.is_sharp
         self._chords = not (has_prox or is_whole)
-        self._kept = kept = Interpolant(problem, self._prox, self._chords)
+        self._kept = kept = Interpolant(problem, self._prox, self._chords, settings.min_dual_speed)
         self.times, self._states, self._points = kept.times, kept.states, kept.points
         self.errors: list[StepError] = []
         self._crossing: list[int] = []
@@ -90,7 +87,7 @@ class Record:
         return self._usage.is_sharp and self._prox is None and self.changes_face(node)
 
     def start(self, first: Node) -> None:
-        self._log = EventFinder(self._problem, self._usage, first)
+        self._log = EventFinder(self._problem, self._usage, first, self._settings)
         self.errors.append(first_step_error(first))
         self._store(replace(first, s=0.0, z=np.zeros_like(first.z)), [])
         self._store(first, [0])
@@ -128,7 +125,7 @@ class Record:
         self._crossing, self._rate = [], None
 
     def _bend(self, before: int, after: Node, time: float | None, h: float) -> None:
-        """Put the corner of a jump into its step, and count what two straight lines miss."""
+        """Put the corner of a jump into its step, and count the error of two straight lines."""
         A, s, z = self._A, self.times[before], self._states[before]
         x = self._points[before].dense()
         v = self._problem.loss.residual(x)
@@ -178,9 +175,11 @@ class Record:
             self._log.revise_loss(node)
 
     def _bound_factor(self) -> float:
-        share = _BOUND_SHARE * min(self._problem.tol / 1e-6, 1.0) ** 0.25 * self.scale
+        allowed = (
+            self._settings.bound_per_step * min(self._problem.tol / 1e-6, 1.0) ** 0.25 * self.scale
+        )
         added = self._A.norm * self._latest
-        return float((share / added) ** (2 / 3)) if added else math.inf
+        return float((allowed / added) ** (2 / 3)) if added else math.inf
 
     def _chord_factor(self, start: Node, end: Node) -> float:
         if not self._chords:
@@ -189,12 +188,12 @@ class Record:
         before, self._rate = self._rate, ((end.v - start.v) / h, h)
         if before is None:
             return math.inf
-        miss = norm(self._rate[0] - before[0]) * h / 4 * (h / (h + before[1]))
+        error = norm(self._rate[0] - before[0]) * h / 4 * (h / (h + before[1]))
         allowed = (
-            _CHORD_ERROR
+            self._settings.chord_tol
             * max(self._problem.tol, 1e-7)
             * max(self._fitted, 0.1 * norm(self._problem.loss.force))
         )
         # Next to a jump x may be singular, and it is not promised to be accurate.
         allowed = allowed * max(1.0, 1e-3 * end.s / h) + 4 * end.error / end.tau
-        return math.sqrt(allowed / miss) if miss else math.inf
+        return math.sqrt(allowed / error) if error else math.inf

@@ -3,44 +3,34 @@
 import numpy as np
 
 from convexflow.errors import ConvergenceError
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
 from convexflow.flows.problem import Problem
 from convexflow.flows.start import start_error
 from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
 
-# The first step is this·tol of the time scale, since its error is of first order.
-_FIRST_STEP_PER_TOL = 0.1
-# On a shorter step, relative to the time, x = Δz / τ would keep fewer than five digits.
-SHORTEST_STEP = 1e-11
-# The first step is lengthened if the solver's error is above this share of w,
-_BLURRED = 1e-2
-# ... which counts as moving at no less than this share of its speed for x = 0,
-_SLOWEST = 1e-3
-# ... up to this share of the time scale.
-_LONGEST_FIRST = 0.1
-# Each try shortens the first step a thousandfold, so this many cover any choice of units.
-_TRIES = 30
-
 
 def time_scale(problem: Problem) -> float:
     """Guess the time in which w moves by its own size or, in a set K, by the size of K."""
-    A, b, reach = problem.loss.A, problem.loss.force, largest(problem.w0)
+    A, b, distance = problem.loss.A, problem.loss.force, largest(problem.w0)
     if problem.is_inverse and problem.set is not None:
-        reach = max(reach, extent(problem.set))
-    return (reach or 1.0) / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
+        distance = max(distance, extent(problem.set))
+    return (distance or 1.0) / (largest(A.adjoint(b)) or A.norm * norm(b) or A.norm**2 or 1.0)
 
 
-def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
+def first_step(
+    problem: Problem, stepper: Stepper, settings: ResolvedSettings
+) -> tuple[float, float, Step]:
     """Return the time scale of the start, a step so short that x is constant on it, and its end."""
     A, b = problem.loss.A, problem.loss.force
     size, origin = largest(problem.w0), np.zeros(len(b))
-    fraction = max(_FIRST_STEP_PER_TOL * min(problem.tol, 1e-4), 100 * SHORTEST_STEP)
+    fraction = max(settings.first_step * min(problem.tol, 1e-4), 100 * settings.min_step_ratio)
     clock, is_free = time_scale(problem), problem.is_inverse or not size
     if not size and problem.horizon:
         clock = min(clock, 1e3 * problem.horizon)
     failure, refinements, may_lengthen = None, 0, True
-    for _ in range(_TRIES):
+    for _ in range(settings.max_first_tries):
         tau = fraction * clock
         accuracy = 1e-3 * problem.tol * tau * norm(b)
         try:
@@ -54,11 +44,13 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
             # So short a step may be below what a conic solver resolves.
             failure, fraction = error, 100 * fraction
             continue
-        seen = max(size, largest(A.adjoint(long.z)), _SLOWEST * tau * A.norm * norm(b))
-        if is_free and may_lengthen and A.norm * long.error > _BLURRED * seen > 0:
+        seen = max(size, largest(A.adjoint(long.z)), settings.min_speed * tau * A.norm * norm(b))
+        if is_free and may_lengthen and A.norm * long.error > settings.max_first_noise * seen > 0:
             # w hardly moves, as at the apex of a cone, so the solver's error would be all of it.
-            longest = _LONGEST_FIRST * min(clock, problem.horizon or clock) / tau
-            fraction *= max(min(A.norm * long.error / (_BLURRED * seen), longest), 1.0)
+            longest = settings.max_first_step * min(clock, problem.horizon or clock) / tau
+            fraction *= max(
+                min(A.norm * long.error / (settings.max_first_noise * seen), longest), 1.0
+            )
             may_lengthen = False
             continue
         noise = 4 * (long.error + 4 * short.error)
@@ -72,7 +64,8 @@ def first_step(problem: Problem, stepper: Stepper) -> tuple[float, float, Step]:
         is_straight = norm(bend) <= 100 * fraction * norm(long.z) + noise
         if is_short and (is_straight or refinements > 1):
             return clock, tau, long
-        clock *= 1e-3 if is_short or is_free else max(fraction * size / moved, 1e-3)
+        shrink = settings.first_shrink
+        clock *= shrink if is_short or is_free else max(fraction * size / moved, shrink)
     if problem.set is None:
         # However short the step, w jumps: to the nearest valid start.
         raise start_error(problem)

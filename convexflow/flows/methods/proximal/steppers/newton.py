@@ -35,24 +35,30 @@ from convexflow.numerics.tolerances import FORMULA
 from convexflow.operators import COPY_LIMIT, LinearMap
 from convexflow.sets.description import describe_set
 
-# The damping stays at or above _LEAST_DAMPING. A lower one would slow the inner solver.
-_LEAST_DAMPING = 1e-4
-# The inner solver's cost grows as the cube of the rows, so a model with over max(_TALL·columns,
-# _FEW_ROWS) rows is replaced by its triangular factor.
-_TALL, _FEW_ROWS = 3, 80
-# The curvatures sum to at least _UNRESOLVED·r / unit, for the least residual r that a step
-# resolves. With less, as on separable data, the rounding of w would throw x out of range.
-_UNRESOLVED = 1e-2
-# W is renewed if the backward error is above _STALE·‖WᵀWΔu‖, the model's change in the residual.
-_STALE = 0.02
-# Enough long steps to take a slope below any accuracy, with some to spare.
-_MAX_STEPS = 80
-# A step has no solution after _MOST_LOST whole Newton steps that do not halve the backward error,
-# and that end with ‖u‖∞ above _FAR times its scale at the start.
-_MOST_LOST, _FAR = 4, 1e3
-# x may be running off if a solve takes at least _LONG_STEPS long steps, and the last one is long
-# and outside the recession cone by less than _OVERLAP·(its largest margin).
-_LONG_STEPS, _OVERLAP = 4, 0.05
+
+@dataclass(frozen=True)
+class NewtonSettings:
+    # The damping stays at or above min_damping. A lower one would slow the inner solver.
+    min_damping: float = 1e-4
+    # The inner solver's cost grows as the cube of the rows, so a model with over
+    # max(tall_ratio·columns, few_rows) rows is replaced by its triangular factor.
+    tall_ratio: int = 3
+    few_rows: int = 80
+    # The curvatures sum to at least min_curvature·r / unit, for the least residual r that a step
+    # resolves. With less, as on separable data, the rounding of w would throw x out of range.
+    min_curvature: float = 1e-2
+    # W is renewed if the backward error is above stale_error·‖WᵀWΔu‖, the change in the model.
+    stale_error: float = 0.02
+    # max_steps long steps take a slope below any accuracy, with some to spare.
+    max_steps: int = 80
+    # A step has no solution after max_lost_steps whole Newton steps that do not halve the backward
+    # error, and that end with ‖u‖∞ above far_ratio·(its scale at the start).
+    max_lost_steps: int = 4
+    far_ratio: float = 1e3
+    # x may be running off if a solve takes at least `long_steps` long steps, and the last is long
+    # and outside the recession cone by less than max_overlap·(its largest margin).
+    long_steps: int = 4
+    max_overlap: float = 0.05
 
 
 @dataclass(frozen=True)
@@ -75,9 +81,12 @@ class NewtonStepper:
     `model` is that of the first inner stepper, if it has one. The later ones keep its variables.
     """
 
-    def __init__(self, problem: Problem, make_stepper: Callable[[Problem], Stepper]) -> None:
+    def __init__(
+        self, problem: Problem, make_stepper: Callable[[Problem], Stepper], settings: NewtonSettings
+    ) -> None:
+        self._settings = settings
         self._problem, self._make, self._terms = problem, make_stepper, problem.loss.terms
-        self._u, self._damping = np.zeros(problem.loss.A.shape[0]), _LEAST_DAMPING
+        self._u, self._damping = np.zeros(problem.loss.A.shape[0]), self._settings.min_damping
         self.model: Model | None = None
         self._inner = self._linearised(self._u, problem.loss.force, self._u, 1.0, 0.0)
         if isinstance(self._inner.stepper, ProximalStepper):
@@ -116,8 +125,9 @@ class NewtonStepper:
         loss, terms, u = self._problem.loss, self._terms, self._u
         guess, self._guess = self._guess, None
         is_stale, long_steps, last = False, 0, math.inf
-        far, lost = _FAR * (largest(u) + largest(loss.force) / loss.stiffness + terms.unit), 0
-        for _ in range(_MAX_STEPS):
+        scale = largest(u) + largest(loss.force) / loss.stiffness + terms.unit
+        far, lost = self._settings.far_ratio * scale, 0
+        for _ in range(self._settings.max_steps):
             v = terms.residual(u)
             if is_stale:
                 self._inner = self._linearised(u, v, z, self._damping, accuracy / tau)
@@ -131,19 +141,19 @@ class NewtonStepper:
                     break
                 length = trial.length()
             if is_stale:
-                self._damping = next_damping(self._damping, length, _LEAST_DAMPING)
+                self._damping = next_damping(self._damping, length, self._settings.min_damping)
             lost += length == 1 and largest(trial.fitted) > far and error > last / 2
-            if lost == _MOST_LOST:
+            if lost == self._settings.max_lost_steps:
                 # A bounded slope cannot bring back a start that was extrapolated too far.
                 raise ConvergenceError("The implicit step has no solution.")
             long_steps += was_long
-            is_stale, last = not error <= _STALE * norm(trial.change), error
+            is_stale, last = not error <= self._settings.stale_error * norm(trial.change), error
             u, guess = u + length * trial.move, None if step.state is None else (step.z, step.state)
         else:
             raise ConvergenceError(
                 f"Newton's method did not converge on an implicit step.{terms.advice}"
             )
-        if long_steps >= _LONG_STEPS and was_long and self._may_escape(trial.move):
+        if long_steps >= self._settings.long_steps and was_long and self._may_escape(trial.move):
             self._runaways.append(step.x)
         self._u, state = trial.fitted, np.append([] if step.state is None else step.state, step.x)
         return Step(step.x, step.z, step.gap, step.error + tau * error, state)
@@ -152,7 +162,7 @@ class NewtonStepper:
         if (cone := self._terms.recession) is None:
             return True
         top, violation = margin_and_violation(cone, move)
-        return bool(violation < _OVERLAP * top)
+        return bool(violation < self._settings.max_overlap * top)
 
     def _inner_step(
         self,
@@ -181,11 +191,18 @@ class NewtonStepper:
     def _linearised(self, u: Array, v: Array, z: Array, damping: float, noise: float) -> _Inner:
         """Return a stepper for the model at u. A residual below `noise` need not be resolved."""
         problem, metric = self._problem, self._terms.metric(u, v, damping)
-        least = _UNRESOLVED * max(noise, EPSILON * norm(problem.loss.force)) / self._terms.unit
+        least = (
+            self._settings.min_curvature
+            * max(noise, EPSILON * norm(problem.loss.force))
+            / self._terms.unit
+        )
         metric = replace(metric, scales=np.maximum(metric.scales, math.sqrt(least / len(u))))
         quadratic = model(problem.loss, metric, u, v)
         b, basis, (rows, size) = quadratic.b, None, quadratic.A.shape
-        if rows > max(_TALL * size, _FEW_ROWS) and rows * size <= COPY_LIMIT:
+        if (
+            rows > max(self._settings.tall_ratio * size, self._settings.few_rows)
+            and rows * size <= COPY_LIMIT
+        ):
             basis, triangle = linalg.qr(quadratic.A.dense(), mode="economic")
             quadratic = replace(quadratic, A=LinearMap(frozen(triangle)), b=frozen(b @ basis))
         local = replace(problem, loss=quadratic, w0=frozen(problem.dual(z)))
