@@ -9,7 +9,7 @@ import pytest
 import convexflow as cf
 from convexflow.flows.error import Shortfall
 from convexflow.flows.methods.bdf import History
-from convexflow.flows.methods.collocation import integrator as smooth
+from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.methods.face_ode.spectral import phase
 from convexflow.flows.methods.proximal.resolved.record import Record
 from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
@@ -51,7 +51,7 @@ def test_every_kind_of_path_has_attempts():
 @pytest.mark.parametrize(
     ("method", "limit", "h", "loss", "w0"),
     [
-        ("smooth", (smooth, "_MAX_STEPS", 1), cf.Entropy(2), LOSS, [-5, -5]),
+        ("smooth", CollocationSettings(max_steps=1), cf.Entropy(2), LOSS, [-5, -5]),
         (
             "face_ode",
             (phase, "_MAX_TRIALS", 3),
@@ -61,8 +61,10 @@ def test_every_kind_of_path_has_attempts():
         ),
     ],
 )
-def test_only_a_named_method_warns_when_it_is_replaced(monkeypatch, method, limit, h, loss, w0):
-    monkeypatch.setattr(*limit)
+def test_only_a_named_method_warns_when_it_is_replaced(
+    tune, monkeypatch, method, limit, h, loss, w0
+):
+    monkeypatch.setattr(*limit) if isinstance(limit, tuple) else tune(limit)
     automatic = cf.mirror_flow(h, loss, w0, horizon=3, tol=1e-3)
     with pytest.warns(cf.AccuracyWarning, match=f"method='{method}' fell short.*'implicit'"):
         named = cf.mirror_flow(h, loss, w0, horizon=3, tol=1e-3, method=method)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy.special import expit
 
 import convexflow as cf
-from convexflow.flows.methods.collocation import integrator as smooth
+from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.path import solution_of
 from tests.support.smooth_problems import (
     MIRROR_MAPS,
@@ -226,8 +226,8 @@ def test_a_mirror_map_that_jumps():
     assert caught.value.path.horizon == pytest.approx(1)
 
 
-def test_the_limit_on_steps_is_not_silent(monkeypatch):
-    monkeypatch.setattr(smooth, "_MAX_STEPS", 3)
+def test_the_limit_on_steps_is_not_silent(tune):
+    tune(CollocationSettings(max_steps=3))
     with pytest.raises(cf.ConvergenceError, match="3 steps"):
         cf.mirror_flow(Exponential(1), UNIT, [-50], horizon=100)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from convexflow.accuracy import MIRROR_MAP
 from convexflow.flows.error import Shortfall, rounding_of_dual
 from convexflow.flows.method import Method
 from convexflow.flows.methods.collocation.scheme import BUTCHER, NODES, STAGES
+from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.methods.collocation.stepper import Stepper
 from convexflow.flows.piece import Change, Piece, Stalled, State, StepError
 from convexflow.flows.problem import Problem
@@ -17,22 +18,7 @@ from convexflow.flows.run import Run
 from convexflow.flows.start import mirror_start
 from convexflow.flows.trajectory import Constant, Polynomial
 from convexflow.inputs import EPSILON, MAX_ENTRIES, largest, norm
-
-# A flow that takes more steps is stuck, as on a mirror map that is noisy or jumps.
-_MAX_STEPS = 200_000
-# Room for the peak of the defect between the points where it is sampled.
-_PEAK = 2.0
-# On a curved boundary Newton's method converges only within 1 / μ of the path. Its failures are
-# counted over this many steps: several transitions.
-_WINDOW = 64
-# The flow crawls if most of them fail and they cover less than this share of the time.
-_CRAWL = 0.05
-# That counts only if the relative rounding in Ax is above this, as it is for μ > 1e6.
-_SHARP = 2e-9
-# Whatever the cause, a window that adds less than this share to the time so far has stalled.
-_STALL = 1e-8
-# Steps that shrink to nothing before a failure of the mirror map end this near it, relative to w.
-_AT_FAULT = 256 * EPSILON
+from convexflow.numerics.tolerances import STACKED
 
 # The start of the unit step and its nodes, and the rows that give z there from the slopes.
 _TIMES, _MOVES = np.append(0.0, NODES), np.vstack([np.zeros(STAGES), BUTCHER])
@@ -47,28 +33,26 @@ class Collocation(Method):
     """
 
     has_fallback: bool
+    settings: CollocationSettings = field(default_factory=CollocationSettings)
 
     def pieces(self, problem: Problem) -> Iterator[Piece]:
-        return _March(problem, self.has_fallback).pieces()
+        return _March(problem, self.has_fallback, self.settings).pieces()
 
 
 class _March:
-    def __init__(self, problem: Problem, has_fallback: bool) -> None:
-        self._problem, self._has_fallback, self._start = (
-            problem,
-            has_fallback,
-            mirror_start(problem),
-        )
+    def __init__(self, problem: Problem, has_fallback: bool, settings: CollocationSettings) -> None:
+        self._problem, self._has_fallback, self._settings = problem, has_fallback, settings
+        self._start = mirror_start(problem)
         first = problem.loss.residual(self._start)
         with np.errstate(all="ignore"):
-            self._stepper = Stepper(problem, first)
+            self._stepper = Stepper(problem, first, settings)
         # The size of the residual, and the largest rounding error in it so far.
         self._size, self._noise = max(largest(first), largest(problem.loss.force)) or 1.0, 0.0
 
     def pieces(self) -> Iterator[Piece]:
-        problem, stepper = self._problem, self._stepper
+        problem, stepper, settings = self._problem, self._stepper, self._settings
         horizon = math.inf if problem.horizon is None else problem.horizon
-        limit = min(_MAX_STEPS, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
+        limit = min(settings.max_steps, MAX_ENTRIES // (4 * STAGES * len(stepper.state.r)))
         with np.errstate(over="ignore"):
             start = Change(0.0, problem.loss.value_at(self._start, stepper.state.r))
         error = StepError(rounding=rounding_of_dual(problem, 0.0), root_gap=0.0)
@@ -78,11 +62,12 @@ class _March:
             if (before := stepper.state).s >= horizon:
                 return
             yield self._piece(self._step(horizon))
-            if self._has_fallback and count % _WINDOW == 0:
-                is_slow = before.s - mark < _CRAWL * (problem.horizon or before.s)
-                is_failing = stepper.failures - failures > _WINDOW / 2
-                is_stalled = before.s - mark < _STALL * before.s
-                if is_stalled or (is_slow and is_failing and before.noise > _SHARP * self._size):
+            if self._has_fallback and count % settings.window == 0:
+                is_slow = before.s - mark < settings.crawl_fraction * (problem.horizon or before.s)
+                is_failing = stepper.failures - failures > settings.window / 2
+                is_stalled = before.s - mark < settings.stall_fraction * before.s
+                is_noisy = before.noise > settings.crawl_noise * self._size
+                if is_stalled or (is_slow and is_failing and is_noisy):
                     raise self._stalled("it crawls")
                 mark, failures = before.s, stepper.failures
         if stepper.state.s < horizon:
@@ -95,13 +80,14 @@ class _March:
         if step is None:
             raise self._stalled("its steps fell to the rounding of the time")
         end, tau = step.end, step.end.s - before.s
-        noise_limit = max(problem.tol, MIRROR_MAP.warn_above)
-        if end.noise > self._size * (
-            noise_limit if self._has_fallback else MIRROR_MAP.refuse_above
-        ):
+        noise_limit = MIRROR_MAP.refuse_above
+        if self._has_fallback:
+            noise_limit = max(problem.tol, MIRROR_MAP.warn_above)
+        if end.noise > self._size * noise_limit:
             raise self._stalled("the rounding of w swamps x")
         self._noise, length = max(self._noise, end.noise), norm(end.z)
-        defect = _PEAK * math.sqrt(len(end.z)) * tau * (step.defect + end.noise) + EPSILON * length
+        margin = self._settings.defect_margin * math.sqrt(len(end.z))
+        defect = margin * tau * (step.defect + end.noise) + EPSILON * length
         error = StepError(
             peak=step.error, rounding=rounding_of_dual(problem, length), root_gap=0.0, defect=defect
         )
@@ -125,7 +111,7 @@ class _March:
             "to its class."
         ) * (not self._has_fallback)
         bad, w = stepper.fault, problem.dual(stepper.state.z)
-        is_at_fault = bad is not None and largest(bad - w) <= _AT_FAULT * stepper.dual_scale
+        is_at_fault = bad is not None and largest(bad - w) <= STACKED * stepper.dual_scale
         if bad is not None and is_at_fault and not self._has_fallback:
             # The mirror map fails within rounding of the path, and its own error says more.
             with np.errstate(all="ignore"):
@@ -135,10 +121,8 @@ class _March:
     def _review(self, run: Run) -> None:
         problem, stepper = self._problem, self._stepper
         terms = largest(problem.loss.A.column_norms) * largest(stepper.state.z)
-        dual, primal = (
-            EPSILON * (1 + terms / (stepper.dual_scale or math.inf)),
-            self._noise / self._size,
-        )
+        dual = EPSILON * (1 + terms / (stepper.dual_scale or math.inf))
+        primal = self._noise / self._size
         run.ledger.limit = Shortfall(dual, "Rounding leaves w no more accurate than that.")
         if dual <= problem.tol and not MIRROR_MAP.accepts(primal, problem.tol):
             run.remark = (

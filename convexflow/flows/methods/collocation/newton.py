@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 
 from convexflow.flows.methods.collocation.scheme import BUTCHER
+from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.inputs import Array, largest
 from convexflow.losses.maps import weighted
 from convexflow.losses.terms import Metric
 from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.operators import LinearMap
 from convexflow.potentials.jacobians import Jacobian
-
-# If A has over _MAX_DENSE rows, products with H are cheaper than its eigendecomposition.
-_MAX_DENSE = 300
-# An iterative solve ends at ‖r‖ ≤ _REDUCTION·‖G‖, or after _MAX_PRODUCTS products with H. If those
-# are too few the step is halved, which makes the solve easier.
-_REDUCTION = 1e-2
-_MAX_PRODUCTS = 200
 
 
 def _eigenbasis() -> tuple[Any, Any, Any]:
@@ -37,10 +31,10 @@ _GAMMA, _INTO, _BACK = _eigenbasis()
 class NewtonSystem:
     """A solver for every step length, at one Jacobian."""
 
-    def __init__(self, A: LinearMap, jacobian: Jacobian) -> None:
-        self._A, self._jacobian = A, jacobian
+    def __init__(self, A: LinearMap, jacobian: Jacobian, settings: CollocationSettings) -> None:
+        self._A, self._jacobian, self._settings = A, jacobian, settings
         self._vectors: Array | None = None
-        if A.shape[0] <= _MAX_DENSE:
+        if A.shape[0] <= settings.max_dense_rows:
             gram = jacobian.gram(A)
             # Without a finite Jacobian, the iteration is Picard's, and needs a short step.
             if not np.isfinite(gram).all():
@@ -67,8 +61,8 @@ class NewtonSystem:
         return conjugate_gradients(
             lambda rows: rows + shifts * self._product(rows),
             right,
-            _REDUCTION,
-            _MAX_PRODUCTS,
+            self._settings.iterative_tol,
+            self._settings.max_products,
             # The eigenbasis of a is far from orthogonal, so the residual is measured outside it.
             measure=lambda residual: largest((_BACK @ residual).real),
         )[0]
@@ -77,8 +71,10 @@ class NewtonSystem:
 class WeightedSystem(NewtonSystem):
     """The same with H = WᵀW·AJAᵀ, for a root W of the Hessian of f. It is symmetric in W⁻ᵀΔ."""
 
-    def __init__(self, A: LinearMap, jacobian: Jacobian, metric: Metric) -> None:
-        super().__init__(weighted(metric.matrix, A), jacobian)
+    def __init__(
+        self, A: LinearMap, jacobian: Jacobian, metric: Metric, settings: CollocationSettings
+    ) -> None:
+        super().__init__(weighted(metric.matrix, A), jacobian, settings)
         self._metric = metric
 
     def solve(self, tau: float, defects: Array) -> Array:

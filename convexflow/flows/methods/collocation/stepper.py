@@ -1,7 +1,7 @@
 """Adaptive collocation steps for z' = r(z) = b − A∇h*(w0 + Aᵀz).
 
 A step is judged by its defect z' − r(z), which is the error in Ax. That keeps x accurate, where a
-test on w would let μ amplify the error. It cannot miss a transition either: r is the gradient of
+test on w would let μ amplify the error. It cannot skip a transition either: r is the gradient of
 a concave function, so it is constant along a straight step if it agrees at both ends.
 """
 
@@ -13,37 +13,14 @@ import numpy as np
 from convexflow.flows.methods.collocation import scheme
 from convexflow.flows.methods.collocation.newton import NewtonSystem, WeightedSystem
 from convexflow.flows.methods.collocation.scheme import BUTCHER, CHECKS, NODES, STAGES
+from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.problem import Problem
 from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.tolerances import FORMULA, SOLVED
 from convexflow.potentials.jacobians import jitter
 
-# The defect is relative to the smaller of r and Ax, but to no less than this much of the larger:
-# the flow need not resolve each power of ten on its way up from 1e-100.
-_FLOOR = 1e-3
-# Newton's method stops at this fraction of the defect allowed, or gives up after so many rounds.
-_NEWTON_SHARE = 0.3
-_MAX_ITERATIONS = 14
-# A predicted stage whose defect is above this fraction of r and Ax lies beyond a transition.
-_BEYOND = 0.5
-# So does one whose defect is this many times that of the stage before, and that allowed.
-_SUDDEN = 1e3
-# The next step aims at this fraction of the length at which it would just pass.
-_SAFETY = 0.75
-# The slopes of the last step predict no further than this many of its lengths.
-_MAX_GROWTH = 8.0
-# A large defect is not yet of the order τ^STAGES, so it cuts a step to no less than this.
-_MAX_SHRINK = 0.2
-# Rounding in r is measured by moving w0 and z by this many roundings.
-_SHAKE = 16
-# Rounding above this share of b might hide a true velocity, so it is no evidence of rest.
-_STILL = 1e-12
-# The defect changes sign at each node, so it adds up for only about as long as up to this one.
-_CANCELLED = 1
-# The floor of the curvature of a loss: so low that a row with none adds no stiffness.
-_DAMPING = 1e-10
-
-# The checks, and then twice the end of the step, where w0 and z are shaken.
+# The checks, and then twice the end of the step, where w0 and z are perturbed.
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
 _CHECK_SLOPES = scheme.slope_weights(np.append(CHECKS, 0.0))
 
@@ -75,7 +52,7 @@ class _Stages:
     slopes: Array
     duals: Array
     residuals: Array
-    misses: Array
+    defects: Array
     iterations: int = 0
 
 
@@ -92,20 +69,20 @@ class Stepper:
         The last w tried at which the mirror map was not finite.
     """
 
-    def __init__(self, problem: Problem, first: Array) -> None:
+    def __init__(self, problem: Problem, first: Array, settings: CollocationSettings) -> None:
         """Start at time 0, where the residual is `first`."""
         self._problem, self._A, self._force = problem, problem.loss.A, problem.loss.force
-        self._mirror_rows = problem.description.mirror_tracker()
+        self._mirror_rows, self._settings = problem.description.mirror_tracker(), settings
         n, size = self._A.shape
-        self.state = State(0.0, np.zeros(n), first, 4 * EPSILON * largest(self._force))
+        self.state = State(0.0, np.zeros(n), first, FORMULA * largest(self._force))
         self.dual_scale = largest(problem.w0)
         self.fault: Array | None = None
         self.failures = 0
-        self._shake_w0 = _SHAKE * EPSILON * jitter(size) * problem.w0
-        self._shake_z = _SHAKE * EPSILON * jitter(n + 1)[1:]
+        self._w0_perturbation = settings.perturbation * EPSILON * jitter(size) * problem.w0
+        self._z_perturbation = settings.perturbation * EPSILON * jitter(n + 1)[1:]
         self._widest = largest(self._A.column_norms)
-        # The linearised flow, whether it is too old for Newton's method, the share of the defect
-        # that the last round left, and the error in z so far.
+        # The linearised flow, whether it is too old for Newton's method, the fraction of the
+        # defect that the last round left, and the error in z so far.
         self._system: NewtonSystem | None = None
         self._is_stale, self._rate, self._drift = True, 0.0, np.zeros(n)
         # The last step, and the length of the next.
@@ -122,8 +99,8 @@ class Stepper:
 
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
-        s, tau, growth = self.state.s, self._tau, _MAX_GROWTH
-        while 4 * EPSILON * s < tau < math.inf:
+        s, tau, growth = self.state.s, self._tau, self._settings.max_growth
+        while FORMULA * s < tau < math.inf:
             end = horizon if 1.05 * tau >= horizon - s else s + tau
             step, factor = self._attempt(end)
             if step is not None:
@@ -137,26 +114,29 @@ class Stepper:
         """Return whether w' is rounding error, which the steps to the horizon must not add up."""
         if self._tau >= horizon - self.state.s:
             return False
-        noise = math.sqrt(len(self._force)) * min(self.state.noise, _STILL * largest(self._force))
+        # Noise above SOLVED·‖b‖ might hide a true velocity, so it is no evidence of rest.
+        noise = math.sqrt(len(self._force)) * min(self.state.noise, SOLVED * largest(self._force))
         return bool(is_rounding(self._A.adjoint(self.state.r), noise, self._A.column_norms).all())
 
     def _attempt(self, end: float) -> tuple[Step | None, float]:
         """Try a step. Return it if it passes, and the factor for the next length."""
-        state, tau = self.state, end - self.state.s
+        state, tau, settings = self.state, end - self.state.s, self._settings
         stages = self._stages(tau, scheme.extrapolate(self._slopes, tau / self._length))
         small, large = sorted([largest(state.r), largest(self._force - state.r)])
         dual_scale = max(self.dual_scale, largest(stages.duals[-1]))
         allowed = self._problem.tol * min(
-            max(small, _FLOOR * large), dual_scale / (tau * self._widest or math.inf)
+            max(small, settings.defect_floor * large), dual_scale / (tau * self._widest or math.inf)
         )
-        beyond = _BEYOND * max(large, _SUDDEN * state.noise)
-        if (cut := _transition(stages.misses, allowed + 4 * state.noise, beyond)) is not None:
+        beyond = settings.transition_defect * max(large, settings.jump_ratio * state.noise)
+        cut = _transition(stages.defects, allowed + 4 * state.noise, beyond, settings)
+        if cut is not None:
             return None, cut
 
         was_fresh = self._is_stale
-        stages = self._solve(tau, stages, _NEWTON_SHARE * allowed + state.noise / 2, beyond)
-        miss = float(stages.misses.max())
-        if not miss <= allowed + 8 * state.noise:
+        goal = settings.newton_fraction * allowed + state.noise / 2
+        stages = self._solve(tau, stages, goal, beyond)
+        defect = float(stages.defects.max())
+        if not defect <= allowed + 8 * state.noise:
             self.failures += was_fresh
             return None, 0.5 if was_fresh else 0.9
         step, peak = self._check(end, stages, large)
@@ -164,15 +144,15 @@ class Stepper:
             return None, 0.5
 
         # A shorter step would not reduce rounding, nor what Newton's method left.
-        error = max(step.defect - 4 * step.end.noise - 2 * miss, 0.0)
+        error = max(step.defect - 4 * step.end.noise - 2 * defect, 0.0)
         error /= allowed + step.end.noise or 1.0
-        factor = _SAFETY * error ** (-1 / STAGES) if error else _MAX_GROWTH
+        factor = settings.safety * error ** (-1 / STAGES) if error else settings.max_growth
         if error > 1:
-            return None, max(factor, _MAX_SHRINK)
+            return None, max(factor, settings.min_shrink)
         # Towards a transition the error grows from step to step, and will go on growing.
-        if error > self._error > 1 / _SUDDEN:
+        if error > self._error > 1 / settings.jump_ratio:
             factor *= min(1.0, max(0.5, tau / self._length * (self._error / error) ** (1 / STAGES)))
-        if stages.iterations > _MAX_ITERATIONS // 2:
+        if stages.iterations > settings.max_iterations // 2:
             factor = min(factor, 1.0)
         self._error, self.dual_scale = error, dual_scale
         step.error = self._estimate(tau, stages, peak)
@@ -190,10 +170,10 @@ class Stepper:
             faded, between = (self._system.solve(tau, rows) for rows in (carried, between))
             # An old Jacobian may damp too much, by as much as it slows Newton's method down. The
             # cube leaves room for directions that are slower than the one that set the rate.
-            share = norm(faded[-1]) / (norm(carried[-1]) or 1.0)
-            carried = faded / (max(share, (1 - self._rate) ** 3) or 1.0)
-        self._drift = carried[-1]
-        rows = np.array([carried[STAGES // 2], carried[-1], between[_CANCELLED]])
+            decay = norm(faded[-1]) / (norm(carried[-1]) or 1.0)
+            carried = faded / (max(decay, (1 - self._rate) ** 3) or 1.0)
+        self._drift, node = carried[-1], self._settings.cancellation_node
+        rows = np.array([carried[STAGES // 2], carried[-1], between[node]])
         middle, last, passing = map(norm, self._A.adjoint(rows.T).T)
         return max(middle, last) + passing
 
@@ -213,67 +193,71 @@ class Stepper:
 
     def _solve(self, tau: float, stages: _Stages, goal: float, beyond: float) -> _Stages:
         """Bring the defects at the nodes down to `goal`, by Newton's method at one Jacobian."""
-        miss = stages.misses.max()
-        while miss > (goal if stages.iterations else self.state.noise):
+        defect = stages.defects.max()
+        while defect > (goal if stages.iterations else self.state.noise):
             if self._system is None or self._is_stale:
                 self._system, self._is_stale = self._linearise(stages.duals[STAGES // 2]), False
             change = self._system.solve(tau, stages.slopes - stages.residuals)
             stages = self._stages(tau, stages.slopes - change, stages.iterations + 1)
-            self._rate = float(stages.misses.max() / miss)
+            self._rate = float(stages.defects.max() / defect)
             # The first rounds may raise the defect in a stiff direction, while they mend the rest.
-            limit, miss = miss if stages.iterations > 2 else beyond, stages.misses.max()
-            if not miss < limit or stages.iterations == _MAX_ITERATIONS:
+            limit, defect = defect if stages.iterations > 2 else beyond, stages.defects.max()
+            if not defect < limit or stages.iterations == self._settings.max_iterations:
                 break
-        self._is_stale |= stages.iterations > 2 or not miss <= goal
+        self._is_stale |= stages.iterations > 2 or not defect <= goal
         return stages
 
     def _linearise(self, w: Array) -> NewtonSystem:
-        shaken = np.abs(self._A.adjoint(self._shake_z * self.state.z)) / _SHAKE
-        rounding = EPSILON * (np.abs(self._problem.w0) + np.abs(w)) + shaken
+        settings = self._settings
+        from_z = np.abs(self._A.adjoint(self._z_perturbation * self.state.z))
+        rounding = EPSILON * (np.abs(self._problem.w0) + np.abs(w)) + from_z / settings.perturbation
         loss, jacobian = self._problem.loss, self._problem.description.jacobian(w, rounding)
         if loss.is_quadratic:
-            return NewtonSystem(self._A, jacobian)
+            return NewtonSystem(self._A, jacobian, settings)
         u = self._A.apply(np.nan_to_num(self._mirror_rows(w[None])[0], posinf=0.0, neginf=0.0))
         if not np.isfinite(v := loss.terms.residual(u)).all():
             u, v = np.zeros(len(u)), self._force
-        return WeightedSystem(self._A, jacobian, loss.terms.metric(u, v, _DAMPING))
+        metric = loss.terms.metric(u, v, settings.damping)
+        return WeightedSystem(self._A, jacobian, metric, settings)
 
     def _check(self, end: float, stages: _Stages, size: float) -> tuple[Step, Array]:
         """Return the step, and the peak of its defect between the nodes and at the start."""
         state, r = self.state, stages.residuals[-1].copy()
         points = state.z + (end - state.s) * (_CHECK_MOVES @ stages.slopes)
         z = points[-1].copy()
-        points[-1] += self._shake_z * z
+        points[-1] += self._z_perturbation * z
         duals = self._problem.dual(points)
-        duals[-2] += self._shake_w0
+        duals[-2] += self._w0_perturbation
         checked = self._residuals(duals)
-        noise = 4 * (largest(checked[-2:] - r) / _SHAKE + 4 * EPSILON * size)
+        noise = 4 * (largest(checked[-2:] - r) / self._settings.perturbation + FORMULA * size)
         checked[-2] = state.r
         defects = _CHECK_SLOPES @ stages.slopes - checked[:-1]
         sizes = np.abs(defects).max(axis=1)
-        defect = max(sizes.max(), stages.misses.max())
+        defect = max(sizes.max(), stages.defects.max())
         # One measure of the noise may come out small by chance.
         last = State(end, z, r, max(noise, state.noise / 2))
         return Step(stages.slopes, float(defect), last), defects[sizes.argmax()]
 
 
-def _transition(misses: Array, quiet: float, beyond: float) -> float | None:
+def _transition(
+    defects: Array, quiet: float, beyond: float, settings: CollocationSettings
+) -> float | None:
     """Return the fraction of a predicted step to stop at, if a transition lies within it."""
-    if misses[0] <= quiet < misses[-1] / _SUDDEN:
-        first = int((misses <= quiet).argmin())
-        if not misses[first] <= _SUDDEN * misses[first - 1]:
-            return _kink(NODES[first - 1 :], misses[first:])
-    near = misses <= beyond
+    if defects[0] <= quiet < defects[-1] / settings.jump_ratio:
+        first = int((defects <= quiet).argmin())
+        if not defects[first] <= settings.jump_ratio * defects[first - 1]:
+            return _kink(NODES[first - 1 :], defects[first:], settings.safety)
+    near = defects <= beyond
     if near.all():
         return None
-    return min(float(NODES[near.argmin() - 1] if near[0] else NODES[0] / 2), _SAFETY)
+    return min(float(NODES[near.argmin() - 1] if near[0] else NODES[0] / 2), settings.safety)
 
 
-def _kink(nodes: Array, misses: Array) -> float:
+def _kink(nodes: Array, defects: Array, safety: float) -> float:
     """Locate a kink after the first node. Past it the defect grows in a straight line."""
-    if len(misses) >= 3:
-        rates = np.diff(misses[:3]) / np.diff(nodes[1:4])
-        root = nodes[1] - misses[0] / rates[0]
+    if len(defects) >= 3:
+        rates = np.diff(defects[:3]) / np.diff(nodes[1:4])
+        root = nodes[1] - defects[0] / rates[0]
         if abs(rates[1] - rates[0]) < rates[0] / 4 and nodes[0] < root:
             return float(root)
-    return min(float(nodes[0]), _SAFETY)
+    return min(float(nodes[0]), safety)

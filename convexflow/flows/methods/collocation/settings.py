@@ -1,0 +1,59 @@
+"""The tuning of collocation. A step has the length τ and the defect d = z' − r(z).
+
+Norms are the largest entry, `noise` is the rounding error of r, and S = max(‖r‖, ‖b − r‖).
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CollocationSettings:
+    # The defect allowed is at most tol·max(min(‖r‖, ‖b − r‖), defect_floor·S), so that the flow
+    # need not resolve each power of ten on its way up from 1e-100.
+    defect_floor: float = 1e-3
+    # The next step is safety·τ·(‖d‖ / allowed)^(−1/STAGES). One cut at a transition is at most
+    # safety·τ, unless a kink is located.
+    safety: float = 0.75
+    # The next step is at most max_growth·τ: the slopes of the last one predict no further.
+    max_growth: float = 8.0
+    # A step rejected for its defect is retried at min_shrink·τ or more, since a large defect is not
+    # yet of the order τ^STAGES.
+    min_shrink: float = 0.2
+    # A predicted stage lies past a transition if ‖d‖ > transition_defect·max(S, jump_ratio·noise),
+    # or if ‖d‖ leaves what is allowed and is over jump_ratio·(‖d‖ at the stage before). The trend
+    # of ‖d‖ / allowed from step to step counts only above 1 / jump_ratio.
+    transition_defect: float = 0.5
+    jump_ratio: float = 1e3
+
+    # Newton's method ends at ‖d‖ ≤ newton_fraction·allowed + noise / 2 on the nodes, or after
+    # max_iterations. If it took over max_iterations / 2, the next step does not grow.
+    newton_fraction: float = 0.3
+    max_iterations: int = 14
+    # If A has over max_dense_rows rows, products with AJAᵀ are cheaper than its decomposition.
+    max_dense_rows: int = 300
+    # Conjugate gradients then end at the relative residual iterative_tol, or after max_products
+    # products. If those are too few the step is halved, which makes the solve easier.
+    iterative_tol: float = 1e-2
+    max_products: int = 200
+    # A row of a loss counts with a curvature of at least damping·|rᵢ| / (the loss's unit): so low
+    # that a flat row adds no stiffness.
+    damping: float = 1e-10
+
+    # The noise is measured by relative changes of perturbation·ε in w0 and in z.
+    perturbation: int = 16
+    # d changes sign at each node, so its integral is about τ·NODES[cancellation_node]·(its peak).
+    cancellation_node: int = 1
+    # The error bound takes defect_margin·(the largest sample of ‖d‖) for its peak between samples.
+    defect_margin: float = 2.0
+
+    # After max_steps steps the flow is stuck, as on a mirror map that is noisy or jumps.
+    max_steps: int = 200_000
+    # With a fallback, progress is judged every `window` steps, which span several transitions. The
+    # flow has stalled if they cover a time Δs < stall_fraction·s.
+    window: int = 64
+    stall_fraction: float = 1e-8
+    # On a curved boundary Newton's method converges only within 1 / μ of the path. The flow crawls
+    # if it failed over window / 2 times, Δs < crawl_fraction·(the horizon, or else s), and
+    # noise > crawl_noise·max(‖r(0)‖, ‖b‖), as it is for μ > 1e6.
+    crawl_fraction: float = 0.05
+    crawl_noise: float = 2e-9
