@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.methods.face_ode.groups import integrator, phase, span
+from convexflow.flows.methods.face_ode.groups.settings import GroupSettings
 from convexflow.flows.path import solution_of
 
 
@@ -164,23 +164,23 @@ def test_a_start_outside_is_refused():
         cf.inverse_scale_space(cf.norms.group([0, 0]), cf.LeastSquares(np.eye(2), [1, 0]), [1, 1])
 
 
-@pytest.mark.parametrize(("module", "limit"), [(integrator, "_MOST_ROWS"), (phase, "_MOST_STEPS")])
-def test_what_it_cannot_finish_goes_to_implicit_steps(monkeypatch, module, limit):
+@pytest.mark.parametrize("limit", ["max_rows", "max_steps"])
+def test_what_it_cannot_finish_goes_to_implicit_steps(tune, limit):
     A, b = regression(6, 6, 0)
     norm, loss = cf.norms.group(list("abcabc")), cf.LeastSquares(sparse.csr_array(A), b)
     plain = cf.inverse_scale_space(norm, loss, horizon=1, tol=1e-4)
-    monkeypatch.setattr(module, limit, 2)
+    tune(GroupSettings(**{limit: 2}))
     path = cf.inverse_scale_space(norm, loss, horizon=1, tol=1e-4)
     assert [attempt.method for attempt in path.attempts] == ["face_ode", "implicit"]
     assert changes(path) == changes(plain) and len(path.times) > 1
     assert path.dual(1) == pytest.approx(plain.dual(1), abs=2e-4)
 
 
-def test_weak_groups_do_not_pay_for_the_accuracy_of_strong_ones(monkeypatch):
+def test_weak_groups_do_not_pay_for_the_accuracy_of_strong_ones(tune):
     labels, weights, (A, b) = np.arange(6) // 2, np.array([1, 1e2, 1e4]), regression(8, 6, 1)
     norm, loss, s = cf.norms.group(labels, weights), cf.LeastSquares(A, b), np.geomspace(1, 2e4, 30)
     path = cf.inverse_scale_space(norm, loss, horizon=s[-1])
-    monkeypatch.setattr(span, "_WEAK", 0.0)
+    tune(GroupSettings(weak_group=0.0))
     plain = cf.inverse_scale_space(norm, loss, horizon=s[-1])
     assert path.method == "face_ode" and changes(path) == changes(plain)
     assert abs((path.dual(s) - plain.dual(s)) / weights[labels]).max() < 2e-6

@@ -10,7 +10,7 @@ import convexflow as cf
 from convexflow.flows.error import Shortfall
 from convexflow.flows.methods.bdf import History
 from convexflow.flows.methods.collocation.settings import CollocationSettings
-from convexflow.flows.methods.face_ode.spectral import phase
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.proximal.resolved.record import Record
 from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
 from convexflow.flows.methods.proximal.steppers.proximal import ProximalStepper
@@ -54,17 +54,15 @@ def test_every_kind_of_path_has_attempts():
         ("smooth", CollocationSettings(max_steps=1), cf.Entropy(2), LOSS, [-5, -5]),
         (
             "face_ode",
-            (phase, "_MAX_TRIALS", 3),
+            SpectralSettings(max_trials=3),
             cf.Indicator(cf.PSDCone(2)),
             MATRIX_LOSS,
             -np.eye(2),
         ),
     ],
 )
-def test_only_a_named_method_warns_when_it_is_replaced(
-    tune, monkeypatch, method, limit, h, loss, w0
-):
-    monkeypatch.setattr(*limit) if isinstance(limit, tuple) else tune(limit)
+def test_only_a_named_method_warns_when_it_is_replaced(tune, method, limit, h, loss, w0):
+    tune(limit)
     automatic = cf.mirror_flow(h, loss, w0, horizon=3, tol=1e-3)
     with pytest.warns(cf.AccuracyWarning, match=f"method='{method}' fell short.*'implicit'"):
         named = cf.mirror_flow(h, loss, w0, horizon=3, tol=1e-3, method=method)
@@ -96,8 +94,8 @@ def test_of_two_inaccurate_paths_the_better_is_kept(monkeypatch, second, kept):
     assert path.method == kept and record(path) == [("implicit", False), ("implicit-conic", False)]
 
 
-def test_the_part_before_two_failures_is_kept(monkeypatch):
-    monkeypatch.setattr(phase, "_MAX_TRIALS", 3)
+def test_the_part_before_two_failures_is_kept(tune, monkeypatch):
+    tune(SpectralSettings(max_trials=3))
     monkeypatch.setattr(ProximalStepper, "solve", fail)
     with pytest.raises(cf.ConvergenceError) as caught:
         cf.limiting_flow(cf.PSDCone(2), MATRIX_LOSS, -np.eye(2), horizon=3)

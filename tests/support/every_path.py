@@ -11,11 +11,12 @@ from scipy import sparse
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
 from convexflow.flows import progress
-from convexflow.flows.methods.face_ode.spectral import phase
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.first_order import descent
 from convexflow.flows.path import solution_of
 from tests.support.described import OnlyConstraints, OnlyVertices
 from tests.support.pictures import picture, variation_ball
+from tests.support.tuned import tuned
 
 GENERATOR = np.random.default_rng(0)
 A, B = GENERATOR.standard_normal((12, 9)), GENERATOR.standard_normal(12)
@@ -103,7 +104,7 @@ KINDS = {
         "face_ode",
         lambda: cf.inverse_scale_space(cf.norms.nuclear((3, 3)), WIDE, tol=1e-3),
     ),
-    "handover": ("face_ode+implicit", lambda: patched(psd, phase, "_MAX_TRIALS", 10)),
+    "handover": ("face_ode+implicit", tuned(SpectralSettings(max_trials=10))(psd)),
     "groups": (
         "face_ode",
         lambda: cf.inverse_scale_space(cf.norms.group([*"aaabbccdd"]), TALL, tol=1e-4),

@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
-from convexflow.flows.methods.face_ode.spectral import embedding, face_fit, newton, phase
+from convexflow.flows.methods.face_ode.spectral import embedding, newton
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from tests.benchmarks.peers import paper_problem, sensing_problem, smooth_lsoda
 from tests.support.matrix_problems import DESIGNS, GEOMETRIES, random_flow
 
@@ -267,11 +268,11 @@ def test_a_tol_below_rounding_gets_a_warning():
         psd_flow(*paper_problem(3), horizon=0.1, tol=1e-16)
 
 
-@pytest.mark.parametrize("limit", [(phase, "_MAX_TRIALS", 10), (face_fit, "_MAX_ORDER", 1)])
-def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
+@pytest.mark.parametrize("limit", [{"max_trials": 10}, {"max_face_order": 1}])
+def test_after_a_breakdown_implicit_steps_finish_the_path(limit, tune):
     problem, times = paper_problem(3), np.linspace(0, 1, 20)
     expected = psd_flow(*problem, horizon=1)
-    monkeypatch.setattr(*limit)
+    tune(SpectralSettings(**limit))
     path = psd_flow(*problem, horizon=1, tol=1e-4)
     assert path.horizon == 1 and distance(path, expected, times) < 3e-4
     assert path.method == "face_ode+implicit"
@@ -281,23 +282,23 @@ def test_after_a_breakdown_implicit_steps_finish_the_path(limit, monkeypatch):
 
 @pytest.mark.parametrize("budget", [1, 3, 100])
 @pytest.mark.parametrize("C", [cf.PSDCone(12), cf.Spectraplex(12)], ids=["cone", "trace"])
-def test_iterations_and_factorisations_give_the_same_path(C, budget, monkeypatch):
+def test_iterations_and_factorisations_give_the_same_path(C, budget, tune, monkeypatch):
     A, b, _ = sensing_problem(12, 40)
     problem = C, cf.LeastSquares(A, b / 6), -np.diag(np.linspace(0.1, 0.2, 12))
     expected = cf.limiting_flow(*problem, horizon=5, tol=1e-8)
     # Within a phase, a budget of 1 or 3 runs out as the steps grow.
-    monkeypatch.setattr(embedding, "_CACHED_ENTRIES", 0)
+    tune(SpectralSettings(cached_entries=0))
     monkeypatch.setattr(newton, "_break_even", lambda data, rank: budget)
     path = cf.limiting_flow(*problem, horizon=5)
     assert path.method == "face_ode" and len(path.times) == len(expected.times) > 2
     assert distance(path, expected, np.linspace(0, 5, 30)) < 1e-6
 
 
-def test_products_by_triangles_give_the_same_path(monkeypatch):
+def test_products_by_triangles_give_the_same_path(tune):
     rng = np.random.default_rng(0)
     loss = cf.LeastSquares(rng.standard_normal((8, 5, 5)), rng.standard_normal(8))
     plain = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
-    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.embedding._CACHED_ENTRIES", 0)
+    tune(SpectralSettings(cached_entries=0))
     path = cf.limiting_flow(cf.PSDCone(5), loss, -np.eye(5), horizon=2)
     assert path.method == "face_ode" and len(path.times) == len(plain.times) > 1
     np.testing.assert_allclose(path.dual([1, 2]), plain.dual([1, 2]), atol=1e-6)
@@ -311,11 +312,10 @@ def test_the_trace_stays_fixed_where_all_other_unknowns_are_eliminated():
     assert path.method == "face_ode" and distance(path, true, np.linspace(0, 3, 10)) < 1e-2
 
 
-def test_the_bound_has_the_true_norm_of_a_though_the_steps_have_a_rough_one(monkeypatch):
+def test_the_bound_has_the_true_norm_of_a_though_the_steps_have_a_rough_one(tune):
     problem = sensing_problem(6, 20)
     exact = psd_flow(*problem, horizon=2)
-    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.bound._FEW_ROWS", 0)
-    monkeypatch.setattr("convexflow.flows.methods.face_ode.spectral.bound._POWERS", 1)
+    tune(SpectralSettings(exact_norm_rows=0, power_iterations=1))
     path = pickle.loads(pickle.dumps(psd_flow(*problem, horizon=2)))
     assert path.error_bound == pytest.approx(exact.error_bound, rel=0.02)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.methods.face_ode.spectral import phase
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 
 TIMES = np.linspace(0, 2, 15)
 MOVES = [(-1, 0), (-0.02, 0), (1, 1), (-3, 1), (40, 1e3)]
@@ -79,9 +79,9 @@ def test_tol_is_relative_to_the_w_of_the_user_from_a_start_on_the_boundary(horiz
     assert_close(path.dual(horizon), plain.dual(horizon) + shift, 3e-6)
 
 
-def test_a_handover_keeps_counting_the_unshifted_rank(monkeypatch):
+def test_a_handover_keeps_counting_the_unshifted_rank(tune):
     plain, _, _ = limiting_pair(cf.PSDCone(3), 1, 0)
-    monkeypatch.setattr(phase, "_MAX_TRIALS", 10)
+    tune(SpectralSettings(max_trials=10))
     _, path, _ = limiting_pair(cf.PSDCone(3), -3, 1, tol=1e-4)
     assert path.method == "face_ode+implicit"
     assert [e.rank for e in path.events] == [e.rank for e in plain.events]

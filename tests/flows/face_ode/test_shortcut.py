@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import convexflow as cf
-from convexflow.flows.methods.face_ode.spectral import embedding, shortcut
+from convexflow.flows.methods.face_ode.spectral import shortcut
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from tests.benchmarks.peers import sensing_problem, smooth_lsoda
 from tests.support.matrix_problems import DESIGNS, GEOMETRIES, random_flow
 
@@ -14,10 +15,10 @@ pytestmark = pytest.mark.skipif(not shortcut.IS_BUILT, reason="the compiled step
 
 
 @pytest.fixture
-def nodes(monkeypatch):
+def nodes(tune, monkeypatch):
     """What the compiled step returns, on data of any size."""
     found, solve = [], shortcut.Shortcut.solve
-    monkeypatch.setattr(embedding, "_CACHED_ENTRIES", 0)
+    tune(SpectralSettings(cached_entries=0))
     monkeypatch.setattr(
         shortcut.Shortcut, "solve", lambda *given: found.append(solve(*given)) or found[-1]
     )
@@ -94,10 +95,10 @@ def test_w_and_the_misses_are_those_of_double_precision(design, nodes, monkeypat
     assert sum(map(bool, nodes)) > 20
 
 
-def test_a_poor_solve_is_left_to_the_general_step(nodes, monkeypatch):
+def test_a_poor_solve_is_left_to_the_general_step(nodes, tune):
     true, s = sensing(tol=1e-8), np.linspace(0, 2, 20)
     nodes.clear()
-    monkeypatch.setattr(shortcut, "_SHARE", 1e12)
+    tune(SpectralSettings(cached_entries=0, compiled_fraction=1e12))
     assert_allclose(sensing().dual(s), true.dual(s), atol=2e-6)
     assert sum(map(bool, nodes)) < 0.2 * len(nodes)
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from convexflow.inputs import EPSILON, Array, Indices
+from convexflow.inputs import Array, Indices
+from convexflow.numerics.tolerances import FORMULA, ROUNDING
 from convexflow.sets.groups import Groups
 
 _POWERS = np.arange(5)
@@ -10,7 +11,7 @@ _BINOMIALS = np.array([1.0, 4.0, 6.0, 4.0, 1.0])
 
 
 def bernstein(theta: Array | float) -> Array:
-    """Return the weights of the control points at a share of the step, or a row for each share."""
+    """Return the weights of the control points at a fraction of the step, or a row for each."""
     theta = np.asarray(theta)[..., None]
     return np.asarray(_BINOMIALS * theta**_POWERS * (1 - theta) ** _POWERS[::-1])
 
@@ -26,7 +27,7 @@ TO_SLOPES = (_POWERS * np.roll(_MONOMIALS, 1, axis=1)) @ np.linalg.solve(
 _HALVES = tuple(TO_CONTROLS @ bernstein(start + NODES / 2) for start in (0.0, 0.5))
 
 
-def reach(controls: Array, starts: Indices) -> Array:
+def length_bounds(controls: Array, starts: Indices) -> Array:
     """Bound the length of each group along a curve: a norm is largest at a control point."""
     return np.asarray(np.sqrt(np.add.reduceat(controls**2, starts, axis=1).max(axis=0)))
 
@@ -34,7 +35,7 @@ def reach(controls: Array, starts: Indices) -> Array:
 def first_exit(
     controls: Array, balls: Groups, suspects: Indices, levels: Array
 ) -> tuple[float, Indices] | None:
-    """Return the first share of the step at which some `suspects` pass their levels, and which.
+    """Return the first fraction of the step at which some `suspects` pass their levels, and which.
 
     The curve is halved, first half first, and a group is dropped where its hull is inside.
     """
@@ -42,12 +43,12 @@ def first_exit(
     while pending and len(suspects):
         low, high, groups, points = pending.pop()
         sizes = balls.sizes[groups]
-        outside = reach(points, np.cumsum(sizes) - sizes) > levels[groups]
+        outside = length_bounds(points, np.cumsum(sizes) - sizes) > levels[groups]
         if not outside.any():
             continue
         groups, points = groups[outside], points[:, np.repeat(outside, sizes)]
         # Once the points agree to rounding, halving tells no more.
-        if high - low <= 4 * EPSILON * high or np.ptp(points, axis=0).max() <= 64 * EPSILON:
+        if high - low <= FORMULA * high or np.ptp(points, axis=0).max() <= ROUNDING:
             return (low + high) / 2, groups
         middle, first = (low + high) / 2, points[0]
         early, late = (first + half @ (points - first) for half in _HALVES)

@@ -9,10 +9,7 @@ from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.face_ode.groups.span import Span
 from convexflow.inputs import Array, Indices
 from convexflow.numerics.hull.weights import NonNegativeFit
-from convexflow.numerics.tolerances import ROUNDING as ROUNDING
-
-# Lawson and Hanson's method is given _MOST_ENTRIES·k entries for k columns.
-_MOST_ENTRIES = 3
+from convexflow.numerics.tolerances import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,7 @@ class Fit:
     residual: Array
 
     @property
-    def shares(self) -> Array:
+    def contributions(self) -> Array:
         """λ_g‖c_g‖: what each group adds to the fit."""
         return np.asarray(self.weights * np.linalg.norm(self.normals, axis=0))
 
@@ -75,7 +72,9 @@ class Face:
         return np.asarray(np.repeat(np.maximum(fit.weights, 0.0), self._sizes) * fit.u)
 
 
-def groups_in_use(span: Span, xi: Array, tight: Indices, before: Indices) -> Indices:
+def groups_in_use(
+    span: Span, xi: Array, tight: Indices, before: Indices, entries_per_group: int
+) -> Indices:
     """Return the groups of `tight` that the non-negative fit uses.
 
     It takes those in use `before` first, and another only if that lowers the misfit by
@@ -88,7 +87,7 @@ def groups_in_use(span: Span, xi: Array, tight: Indices, before: Indices) -> Ind
     normals /= np.where(lengths > 0, lengths, 1.0)
     fit, was_used = NonNegativeFit(span.target), np.isin(tight, before)
     used: list[int] = []
-    for _ in range(_MOST_ENTRIES * len(tight) + 1):
+    for _ in range(entries_per_group * len(tight) + 1):
         slopes, noise = fit.residual @ normals, ROUNDING * (1 + fit.weights.sum())
         if slopes.max() <= noise:
             return np.asarray(tight[np.sort(np.array(used, dtype=int)[fit.weights > noise])])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Method
 from convexflow.flows.methods.face_ode.groups.face import groups_in_use
 from convexflow.flows.methods.face_ode.groups.phase import Exit, Phase
+from convexflow.flows.methods.face_ode.groups.settings import GroupSettings
 from convexflow.flows.methods.face_ode.groups.span import Span
 from convexflow.flows.piece import Change, Piece, State, StepError
 from convexflow.flows.problem import Problem
@@ -22,22 +23,14 @@ from convexflow.numerics.tolerances import ROUNDING
 from convexflow.sets.base import FACE_TOL
 from convexflow.sets.description import describe_set
 
-# The rounding of some hundred steps leaves no more accuracy than this.
-_FINEST = 1e-12
-# A looser accuracy saves few steps, and blurs the order of the events.
-_LOOSEST = 1e-4
-# The basis is dense. Beside an A that is not, implicit steps are the cheaper way once a fit takes
-# this many products, or the basis has this many rows, or it and B have this many entries (512 MiB).
-_MOST_PRODUCTS = 2**23
-_MOST_ROWS = 1024
-_MOST_ENTRIES = 2**26
-
 
 @dataclass(frozen=True)
 class GroupOde(Method):
+    settings: GroupSettings = field(default_factory=GroupSettings)
+
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         try:
-            yield from Phases(problem).pieces()
+            yield from Phases(problem, self.settings).pieces()
         except (ConvergenceError, np.linalg.LinAlgError) as cause:
             raise ConvergenceError(f"The ODE on the groups in use stopped: {cause}.") from cause
 
@@ -45,14 +38,15 @@ class GroupOde(Method):
 class Phases:
     """One flow. It fails if a face is too degenerate or too large."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: GroupSettings) -> None:
         assert problem.set is not None
         groups = describe_set(problem.set).groups
         assert groups is not None
-        self._problem, self._groups = problem, groups
+        self._problem, self._groups, self._settings = problem, groups, settings
         self._free = np.flatnonzero(groups.radii == 0)
         self._require_room(self._free, 1, 0)
-        self._span, self._accuracy = Span(problem, groups), min(max(problem.tol, _FINEST), _LOOSEST)
+        self._span = Span(problem, groups)
+        self._accuracy = min(max(problem.tol, settings.min_accuracy), settings.max_accuracy)
         self._infimum = cache(partial(infimum, problem))
 
     def pieces(self) -> Iterator[Piece]:
@@ -87,7 +81,8 @@ class Phases:
         self._require_room(np.setdiff1d(tight, before), len(span.basis), len(tight))
         span.include(tight)
         xi = np.pad(xi, (0, len(span.basis) - len(xi)))
-        return Phase(span, s, groups_in_use(span, xi, tight, before), xi, self._accuracy)
+        active = groups_in_use(span, xi, tight, before, self._settings.entries_per_group)
+        return Phase(span, s, active, xi, self._accuracy, self._settings)
 
     def _first_piece(self, phase: Phase) -> Piece:
         """There is an event if other groups are in use."""
@@ -109,7 +104,8 @@ class Phases:
     def _review(self, phase: Phase, run: Run) -> None:
         last = self._span.dual(phase.origin + phase.move) * self._span.radii
         run.ledger.size = max(run.ledger.size, largest(last))
-        run.ledger.limit = Shortfall(_FINEST, "It is below the rounding error of the steps.")
+        cause = "It is below the rounding error of the steps."
+        run.ledger.limit = Shortfall(self._settings.min_accuracy, cause)
 
     def _on_spheres(self, xi: Array) -> Indices:
         return np.flatnonzero(self._span.balls.norms(self._span.dual(xi)) >= 1 - FACE_TOL)
@@ -118,8 +114,8 @@ class Phases:
         """Give way if the basis, with `new` groups and a fit of `count`, would outgrow A."""
         A, columns = self._problem.loss.A, int(self._groups.sizes[new].sum())
         entries, rows = (rows + columns) * sum(A.shape), min(rows + columns, A.shape[0])
-        is_large = rows * count**2 > _MOST_PRODUCTS or rows > _MOST_ROWS or entries > _MOST_ENTRIES
-        if is_large and not A.is_dense:
+        is_large = rows > self._settings.max_rows or entries > self._settings.max_entries
+        if (is_large or rows * count**2 > self._settings.max_products) and not A.is_dense:
             raise ConvergenceError("they are too many for a dense basis, beside an A that is not")
 
     def _residual(self, phase: Phase) -> Array:

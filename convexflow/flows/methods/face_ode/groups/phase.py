@@ -16,36 +16,18 @@ from convexflow.flows.methods.face_ode.groups.curve import (
     TO_SLOPES,
     bernstein,
     first_exit,
-    reach,
+    length_bounds,
 )
-from convexflow.flows.methods.face_ode.groups.face import ROUNDING, Face, Fit
+from convexflow.flows.methods.face_ode.groups.face import Face, Fit
 from convexflow.flows.methods.face_ode.groups.reader import OnFace
+from convexflow.flows.methods.face_ode.groups.settings import GroupSettings
 from convexflow.flows.methods.face_ode.groups.span import Span
 from convexflow.flows.piece import Piece, StepError
 from convexflow.flows.stopping import is_rounding
 from convexflow.flows.trajectory import Constant, Polynomial
 from convexflow.inputs import EPSILON, Array, Indices, largest, norm
+from convexflow.numerics.tolerances import FEASIBLE, ROUNDING
 from convexflow.sets.base import POINT_TOL
-
-# The error that a step may make, as a share of the accuracy. Errors add up and fade, and the
-# polynomial within a step can be several times worse than its end.
-_LOCAL = 0.05
-# The same relative to the move, which SciPy wants above 100ε.
-_RELATIVE = 128 * EPSILON
-# A group on its sphere and not in use may stray by this share of the accuracy before it counts.
-_SLACK = 0.1
-# A phase that outlasts this many explicit steps has relaxed, and is stiff from there.
-_EXPLICIT_STEPS = 60
-_MOST_STEPS = 10**4
-# However long the move, a residual above this is no rounding.
-_MOST_NOISE = 1e-10
-# A defect is known only at the nodes. This many times the largest stands for those between them.
-_BETWEEN_NODES = 2.0
-# It changes sign within a step, so its integral is at most about this share of its peak.
-_CANCELLATION = 0.3
-# The sum of the local errors is at times under a quarter of the true error. With this factor
-# nearly all estimates of the sweep are above half of it.
-_MARGIN = 2.5
 
 _AT_NODES = bernstein(NODES)
 
@@ -66,20 +48,26 @@ class Phase:
     """
 
     def __init__(
-        self, span: Span, start: float, active: Indices, origin: Array, accuracy: float
+        self,
+        span: Span,
+        start: float,
+        active: Indices,
+        origin: Array,
+        accuracy: float,
+        settings: GroupSettings,
     ) -> None:
-        self._span, self._accuracy, self._steps = span, accuracy, 0
+        self._span, self._accuracy, self._settings, self._steps = span, accuracy, settings, 0
         self.start, self.active, self.origin = start, active, origin
         self._face = Face(span, active, origin)
-        self._u, self._slack = span.dual(origin), _SLACK * accuracy
+        self._u, self._slack = span.dual(origin), settings.slack_fraction * accuracy
         lengths = span.balls.norms(self._u)
         self._levels = np.where(lengths > 1 - self._slack, lengths.clip(1) + self._slack, 1.0)
         self._levels[active] = np.inf
-        # ∫ of the negative part of each share, which is the error in ξ from keeping its group.
+        # ∫ of the negative part of each contribution: the error in ξ from keeping its group.
         self._debts = np.zeros(len(active))
         self._solver: Any = None
         # The solver's variable is R·move, in which errors of one size matter alike.
-        self._R, self._inverse = span.metric()
+        self._R, self._inverse = span.metric(settings.weak_group)
         self.time, self.move = 0.0, np.zeros(len(origin))
         self.fit = self._face.fit(self.move)
         self.velocity: Array = self.fit.residual @ span.B
@@ -89,8 +77,9 @@ class Phase:
     @property
     def is_still(self) -> bool:
         """Whether u′ is zero but for the rounding of the fit, and for that of u in it."""
-        terms = 1 + np.abs(self.fit.shares).sum() * (1 + norm(self.move))
-        noise = min(ROUNDING * terms, _MOST_NOISE)
+        terms = 1 + np.abs(self.fit.contributions).sum() * (1 + norm(self.move))
+        # However long the move, a residual above FEASIBLE is no rounding.
+        noise = min(ROUNDING * terms, FEASIBLE)
         return bool(is_rounding(self.velocity, noise, self._span.column_norms).all())
 
     def advance(self, end: float) -> Exit | None:
@@ -99,7 +88,7 @@ class Phase:
         curve, fits = self._sample(read, stop)
         rows = np.vstack([curve, fits[-1].residual]) @ self._span.B
         controls, balls = self._u + rows[:-1], self._span.balls
-        lengths, start, none = reach(controls, balls.starts), self.time, self.active[:0]
+        lengths, start, none = length_bounds(controls, balls.starts), self.time, self.active[:0]
         changes = self._first_spent(read, stop, fits)
         if found := first_exit(
             controls, balls, np.flatnonzero(lengths > self._levels), self._levels
@@ -118,16 +107,17 @@ class Phase:
 
     def _step(self, end: float) -> tuple[Callable[[Any], Array], float]:
         """Return the polynomial of the next step, and its last time."""
-        count = self._steps
-        if count == _MOST_STEPS:
-            raise ConvergenceError(f"one face took {_MOST_STEPS} steps")
-        if count in (0, _EXPLICIT_STEPS):
+        count, settings = self._steps, self._settings
+        if count == settings.max_steps:
+            raise ConvergenceError(f"one face took {settings.max_steps} steps")
+        if count in (0, settings.explicit_steps):
             # No u moves by more than 1 in the first time, and none turns far in the second.
             pace = max(largest(self._span.balls.norms(self.velocity)), largest(self.fit.weights))
             options = {
                 "first_step": min(self._solver.step_size if count else 0.5 / pace, end - self.time),
-                "atol": _LOCAL * self._accuracy / math.sqrt(len(self.move)),
-                "rtol": _RELATIVE,
+                "atol": settings.step_fraction * self._accuracy / math.sqrt(len(self.move)),
+                # SciPy wants over 100ε.
+                "rtol": 2 * ROUNDING,
             }
             method, more = (Radau, {"jac": self._jacobian}) if count else (RK45, {})
             start = self._R @ self.move
@@ -157,14 +147,17 @@ class Phase:
 
         One that only fades to zero crosses it by the error of the steps, and its group stays.
         """
-        shares, times = np.array([fit.shares for fit in fits]), NODES * (stop - self.time)
-        deficits, active = np.maximum(-shares.min(axis=0), 0.0), self.active
+        contributions, times = (
+            np.array([fit.contributions for fit in fits]),
+            NODES * (stop - self.time),
+        )
+        deficits, active = np.maximum(-contributions.min(axis=0), 0.0), self.active
         self._debts += deficits * times[-1]
         changes = []
         for k in np.flatnonzero(
             (np.maximum(deficits, self._debts) > self._accuracy) & (deficits > 0)
         ):
-            node, time = int(np.argmax(shares[:, k] < 0)), self.time
+            node, time = int(np.argmax(contributions[:, k] < 0)), self.time
 
             def weight(t: float, k: np.intp = k) -> float:
                 return float(self._face.fit(read(t)).weights[k])
@@ -178,23 +171,23 @@ class Phase:
 
     def _accept(self, stop: float, curve: Array, fits: list[Fit], excess: float) -> None:
         """Store a step, in which no group that is not in use is outside by more than `excess`."""
-        step = stop - self.time
+        step, settings = stop - self.time, self._settings
         squares = self._face.sums(np.array([fit.u for fit in fits]) ** 2)
         stray = max(excess, largest(np.sqrt(squares) - 1), ROUNDING * (1 + largest(curve)))
         if stray > self._accuracy + POINT_TOL:
             raise ConvergenceError("w has strayed from its face by more than tol")
         # x leaves out a negative weight.
         residuals = np.array([fit.residual + fit.normals @ fit.weights.clip(max=0) for fit in fits])
-        misses = TO_SLOPES @ (curve - curve[0]) - step * residuals
-        defects = np.linalg.norm(misses, axis=1)
-        in_w = misses[defects.argmax()] @ self._span.B * self._span.radii
+        deviations = TO_SLOPES @ (curve - curve[0]) - step * residuals
+        defects = np.linalg.norm(deviations, axis=1)
+        in_w = deviations[defects.argmax()] @ self._span.B * self._span.radii
         # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
         span, gap = self._span, 3 * step * stray * max(np.abs(fit.weights).sum() for fit in fits)
         error = StepError(
-            scatter=_MARGIN * _CANCELLATION * norm(in_w),
-            peak=_MARGIN * stray * largest(span.radii),
+            scatter=settings.estimate_margin * settings.cancellation * norm(in_w),
+            peak=settings.estimate_margin * stray * largest(span.radii),
             root_gap=span.length * math.sqrt(2 * gap),
-            defect=span.length * _BETWEEN_NODES * float(defects.max()),
+            defect=span.length * settings.defect_margin * float(defects.max()),
         )
         times = span.clock * (self.time + step * NODES)
         move = Polynomial(times - times[0], _AT_NODES @ curve, self.start + times[0])

@@ -8,10 +8,8 @@ from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.sets.groups import Groups
 
-# Unit columns this near a span are in it: the rounding of two passes of Gram–Schmidt.
+# A unit column within _DEPENDENT of a span is in it: the rounding of two passes of Gram–Schmidt.
 _DEPENDENT = 1e-14
-# Where no ‖B_g‖ is below this, a factorisation of B would save few steps.
-_WEAK = 0.03
 
 
 class Span:
@@ -58,14 +56,14 @@ class Span:
             self.basis, self.B = np.vstack([self.basis, directions]), np.vstack([self.B, rows])
         self.target = self.basis @ self._b / self.size
 
-    def metric(self) -> tuple[Array, Array]:
+    def metric(self, weak_group: float) -> tuple[Array, Array]:
         """Return R and R⁻¹, such that an error e in ξ moves no group's u by more than ‖Re‖.
 
         ξ must go far in the directions that only weak groups see, and may err as much more there.
         """
         strengths = self.balls.norms(self.column_norms)
         weakest = strengths[strengths > 0].min(initial=1.0)
-        if weakest > _WEAK or not len(self.B):
+        if weakest > weak_group or not len(self.B):
             return np.eye(len(self.B)), np.eye(len(self.B))
         axes, values, _ = np.linalg.svd(np.asarray(np.linalg.qr(self.B.T, mode="r")).T)
         values = np.pad(values, (0, len(axes) - len(values))).clip(weakest, 1.0)

@@ -11,31 +11,20 @@ import numpy as np
 
 from convexflow.flows.error import spectral_norm
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.face_ode.spectral.state import Node
 from convexflow.flows.piece import StepError
 from convexflow.inputs import EPSILON, Array, norm, normalized
 from convexflow.numerics.tolerances import SPECTRAL
 from convexflow.operators import LinearMap
 
-# The sum of the local errors is at times under a quarter of the true error. With this factor
-# nearly all estimates of the sweep are above half of it.
-_MARGIN = 2.5
-# A step may add (this·|w|)² to the squared bound, which keeps it useful over hundreds of steps.
-_STEP_SHARE = 0.008
-# Once the bound B is above this·|w|, a step may add (this·|w| / B)⁴ times as much.
-_CROWDED = 0.12
-# That factor is at least 1 / this, which doubles the number of steps.
-_MOST = 8.0
-# The steps need only a rough ‖A‖. Past this many rows, this many products with AAᵀ are cheaper.
-_FEW_ROWS, _POWERS = 100, 4
-
 
 class Bound:
     """The errors of the steps since the last piece, and the sum of all gaps so far."""
 
     def __init__(self, A: LinearMap, data: Embedding) -> None:
-        self._data, self._norm, self._frobenius = data, _rough_norm(A), norm(A.column_norms)
-        self._gap = 0.0
+        self._data, self._gap = data, 0.0
+        self._norm, self._frobenius = _rough_norm(A, data.settings), norm(A.column_norms)
         self._errors: list[StepError] = []
 
     def take(self) -> list[StepError]:
@@ -44,8 +33,9 @@ class Bound:
 
     def add_local(self, error: Array | None = None, size: float = 0.0) -> None:
         """Count an error in W, or the size of one."""
-        local = None if error is None else _MARGIN * error
-        self._errors.append(StepError(local, _MARGIN * size, root_gap=0.0))
+        margin = self._data.settings.estimate_margin
+        local = None if error is None else margin * error
+        self._errors.append(StepError(local, margin * size, root_gap=0.0))
 
     def add(self, start: Node, end: Node, step: float, chord_error: float, offset: float) -> float:
         """Count a step, and return what its turning adds to the square of the bound: O(step³).
@@ -75,17 +65,18 @@ class Bound:
 
     def bound_ratio(self, added: float, size: float) -> float:
         """Return what a step added to the squared bound, over what it may add for a w of `size`."""
-        used = 2 * self._gap * (self._norm / size) ** 2
-        return added / (_STEP_SHARE * size) ** 2 * min(max(1.0, used / _CROWDED**2) ** 2, _MOST)
+        used, settings = 2 * self._gap * (self._norm / size) ** 2, self._data.settings
+        penalty = min(max(1.0, used / settings.bound_level**2) ** 2, settings.max_bound_penalty)
+        return added / (settings.bound_fraction * size) ** 2 * penalty
 
 
-def _rough_norm(A: LinearMap) -> float:
+def _rough_norm(A: LinearMap, settings: SpectralSettings) -> float:
     """Return ‖A‖ or, where that is costly, a little less by power iteration."""
     if not A.is_dense or A.shape[0] > A.shape[1]:
         return A.norm
-    if A.shape[0] <= _FEW_ROWS:
+    if A.shape[0] <= settings.exact_norm_rows:
         return spectral_norm(A)
     z = np.random.default_rng(0).standard_normal(A.shape[0])
-    for _ in range(_POWERS):
+    for _ in range(settings.power_iterations):
         z = A.apply(normalized(A.adjoint(normalized(z))))
     return norm(z)

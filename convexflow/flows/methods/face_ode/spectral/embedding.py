@@ -15,14 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from convexflow.caching import cached_property
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.operators import BLOCK_ENTRIES, COPY_LIMIT, blocks
 from convexflow.sets.description import describe_set
 
-# A stack of more entries leaves the cache between products, which then cost what they read.
-_CACHED_ENTRIES = 2**16
-# A cache line holds this many numbers in single precision. The BLAS is slower across two lines.
+# A cache line holds _LINE numbers in single precision. The BLAS is slower across two lines.
 _LINE = 16
 
 
@@ -62,8 +61,9 @@ class Embedding:
     and `target` is the size of the terms of `b`.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: SpectralSettings) -> None:
         assert problem.set is not None
+        self.settings = settings
         form: Any = describe_set(problem.set).spectral
         self._map, self._shape, self.b = problem.loss.A, problem.shape, problem.loss.b
         (m, n), w0 = self._shape, problem.w0.reshape(self._shape)
@@ -94,7 +94,7 @@ class Embedding:
         self.is_dense = self._stack is not None or self._map.is_dense
         # The upper triangles of the Aᵢ, and the place in them of each entry of a matrix.
         self._packed: tuple[Array, Indices] | None = None
-        if self._stack is not None and _CACHED_ENTRIES < self._stack.size <= BLOCK_ENTRIES:
+        if self._stack is not None and settings.cached_entries < self._stack.size <= BLOCK_ENTRIES:
             i, j = np.triu_indices(self.order)
             places = np.empty((self.order, self.order), dtype=np.intp)
             places[i, j] = places[j, i] = np.arange(len(i))
@@ -116,7 +116,7 @@ class Embedding:
     @cached_property
     def triangles(self) -> tuple[Array, NDArray[np.float32]] | None:
         """The upper triangles of a mid-sized A, and a copy over `column` in single precision."""
-        if self._stack is None or not _CACHED_ENTRIES < self._stack.size <= COPY_LIMIT:
+        if self._stack is None or not self.settings.cached_entries < self._stack.size <= COPY_LIMIT:
             return None
         exact = self._triangles() if self._packed is None else self._packed[0]
         rough = aligned_zeros(*exact.shape)

@@ -5,24 +5,9 @@ import math
 import numpy as np
 
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, eigh
 from convexflow.inputs import Array, norm
-
-# A face of a larger order has too many unknowns for dense factorisations.
-_MAX_ORDER = 64
-# An eigenvalue of S, or a singular value of the fit, is zero below this share of the largest.
-_NEGLIGIBLE = 1e-11
-# S is well inside its face if no eigenvalue is below this share of the largest.
-_CENTRAL = 1e-2
-# U is computed, so a singular value that is zero in truth may show as this share of the largest.
-_WEAK = 1e-7
-# The interior point method stops at this duality gap, for data of unit size, and may stop early at
-# the square root of it if it makes no more progress.
-_GAP = 1e-15
-_MAX_ITERATIONS = 60
-# An eigenvalue of S is in use if it is this many times its multiplier. Where both tend to zero,
-# they do so together.
-_IN_USE = 1e3
 
 
 class Packing:
@@ -48,7 +33,7 @@ class FaceFit:
 
     def __init__(self, data: Embedding, U: Array) -> None:
         order = U.shape[1]
-        if order > _MAX_ORDER:
+        if order > data.settings.max_face_order:
             raise Breakdown(f"a face has order {order}")
         self._data, self._U = data, U
         self._packing = packing = Packing(order)
@@ -83,12 +68,13 @@ class FaceFit:
             values, vectors = self._central()
         else:
             values, vectors = self._span.solve(U.T @ near @ U)
-            is_zero = abs(values[-1]) <= _NEGLIGIBLE * values[0]
-            if not is_zero and values[-1] < self._span.is_singular * _CENTRAL * abs(values[0]):
+            is_zero = abs(values[-1]) <= data.settings.negligible * values[0]
+            least = self._span.is_singular * data.settings.central * abs(values[0])
+            if not is_zero and values[-1] < least:
                 values, vectors = self._central()
         # Relative to b too, so that a fit which is all rounding error counts as zero.
         size = max(values[0], 0.0 if data.trace else norm(data.b) / (data.column or 1))
-        return U @ vectors, values[values > _NEGLIGIBLE * size]
+        return U @ vectors, values[values > data.settings.negligible * size]
 
     def _central(self) -> tuple[Array, Array]:
         values, vectors = _fit_cone(self._data, self._B, self._packing)
@@ -98,7 +84,7 @@ class FaceFit:
             inner, used = Packing(rank), vectors[:, :rank]
             B = self._B @ self._packing.pack(used @ inner.unpack(np.eye(len(inner.i))) @ used.T).T
             polished, turn = _SpanFit(self._data, B, inner).solve(np.diag(values[:rank]))
-            if polished[-1] >= -_NEGLIGIBLE * polished[0]:
+            if polished[-1] >= -self._data.settings.negligible * polished[0]:
                 values, vectors[:, :rank] = polished, used @ turn
         return values, vectors
 
@@ -112,8 +98,8 @@ class _SpanFit:
             B = B - np.outer(B @ packing.identity, packing.identity / packing.order)
         left, sizes, right = np.linalg.svd(B, full_matrices=False)
         rank, self._firm = (
-            int(np.count_nonzero(sizes > share * max(sizes[0], data.column)))
-            for share in (_NEGLIGIBLE, _WEAK)
+            int(np.count_nonzero(sizes > level * max(sizes[0], data.column)))
+            for level in (data.settings.negligible, data.settings.weak)
         )
         self._left, self._right = left[:, :rank], right[:rank] / sizes[:rank, None]
         unknowns = int(B.shape[1]) - (data.trace is not None)
@@ -141,13 +127,16 @@ def _fit_cone(data: Embedding, B: Array, packing: Packing) -> tuple[Array, Array
     B = B * size
     scale = max(norm(data.b), norm(B) / math.sqrt(B.shape[1]))
     orthogonal, B = np.linalg.qr(B / scale)
-    S, Z = _interior_point(B, (data.b / scale) @ orthogonal, packing, data.trace is not None)
+    b = (data.b / scale) @ orthogonal
+    S, Z = _interior_point(B, b, packing, data.trace is not None, data.settings)
     values, vectors = eigh(-S)
-    in_use = -values > _IN_USE * (vectors * (Z @ vectors)).sum(axis=0)
+    in_use = -values > data.settings.in_use_ratio * (vectors * (Z @ vectors)).sum(axis=0)
     return np.where(np.logical_and.accumulate(in_use), -values * size, 0.0), vectors
 
 
-def _interior_point(B: Array, b: Array, packing: Packing, has_trace: bool) -> tuple[Array, Array]:
+def _interior_point(
+    B: Array, b: Array, packing: Packing, has_trace: bool, settings: SpectralSettings
+) -> tuple[Array, Array]:
     """Minimise ½‖BS − b‖² over S ⪰ 0, of trace 1 if `has_trace`; return S and its multiplier Z.
 
     It is Mehrotra's method in the Nesterov-Todd scaling S = R Λ Rᵀ, Z = R⁻ᵀ Λ R⁻¹. It ends among
@@ -157,11 +146,11 @@ def _interior_point(B: Array, b: Array, packing: Packing, has_trace: bool) -> tu
     stack = packing.unpack(np.vstack([B, packing.identity]))
     R = np.eye(order) / order**0.25
     inverse, spectrum = np.linalg.inv(R), np.full(order, order**-0.5)
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(settings.max_interior_iterations):
         gap = spectrum @ spectrum / order
         scaled = packing.pack(R.T @ stack @ R)
         T, normal, point = scaled[:-1], scaled[-1], packing.pack(np.diag(spectrum))
-        if gap <= _GAP:
+        if gap <= settings.duality_gap:
             break
         matrix = np.eye(len(point)) + T.T @ T
         try:
@@ -189,6 +178,6 @@ def _interior_point(B: Array, b: Array, packing: Packing, has_trace: bool) -> tu
         left, spectrum, right = np.linalg.svd(second.T @ first)
         R = R @ first @ right.T / np.sqrt(spectrum)
         inverse = (left.T / np.sqrt(spectrum)[:, None]) @ second.T @ inverse
-    if gap > math.sqrt(_GAP):
+    if gap > math.sqrt(settings.duality_gap):
         raise Breakdown("the minimum on a face was not found")
     return (R * spectrum) @ R.T, (inverse.T * spectrum) @ inverse

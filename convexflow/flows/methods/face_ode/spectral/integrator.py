@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.face_fit import FaceFit
 from convexflow.flows.methods.face_ode.spectral.locator import End
 from convexflow.flows.methods.face_ode.spectral.phase import Phase
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Split, eigh, split
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 from convexflow.flows.piece import Change, Piece, Stalled, State, StepError, positions
@@ -25,23 +26,14 @@ from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.tolerances import SAME_TIME, SPECTRAL
 from convexflow.sets.base import FACE_TOL
 
-# Gaps within this many slacks of zero at an event have closed together.
-_TIE = 3
-# An event may move z onto its face if that changes W by no more than this many times tol. On a
-# nearly degenerate face it would, and W takes an offset instead.
-_MAX_SETTLING = 2
-# A weight above this share of the largest is no rounding of a weight that has just reached zero.
-_INSIDE = 1e-3
-# After this many phases in a row, beyond the order of X, of a few steps each, the rank chatters.
-_MAX_SHORT_PHASES = 8
-_SHORT_PHASE = 4
-
 
 @dataclass(frozen=True)
 class SpectralOde(Method):
+    settings: SpectralSettings = field(default_factory=SpectralSettings)
+
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         try:
-            yield from Phases(problem).pieces()
+            yield from Phases(problem, self.settings).pieces()
         except (Breakdown, np.linalg.LinAlgError) as cause:
             raise Stalled(f"The face ODE cannot go on: {cause}.") from cause
 
@@ -49,8 +41,8 @@ class SpectralOde(Method):
 class Phases:
     """One flow. `time` is the start of the phase under way."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._data = problem, Embedding(problem)
+    def __init__(self, problem: Problem, settings: SpectralSettings) -> None:
+        self._problem, self._settings, self._data = problem, settings, Embedding(problem, settings)
         self._tols = Tolerances(self._data, problem.tol)
         self._bound = Bound(problem.loss.A, self._data)
         self._horizon = math.inf if problem.horizon is None else problem.horizon
@@ -60,7 +52,7 @@ class Phases:
     def pieces(self) -> Iterator[Piece]:
         node, short_phases = self._start(), 0
         changes = [self._change(node, has_jumped=False)]
-        while short_phases <= _MAX_SHORT_PHASES + self._data.order:
+        while short_phases <= self._settings.max_short_phases + self._data.order:
             phase = Phase(self._data, self._tols, self._bound, self.time, node)
             if not self.time:
                 self._first = phase.stencil.x
@@ -71,7 +63,8 @@ class Phases:
             # Its end is the event, at which x is the value after the jump.
             piece.is_open, self.time = True, piece.end
             yield piece
-            short_phases = short_phases + 1 if len(phase.stencil.times) < _SHORT_PHASE else 0
+            is_short = len(phase.stencil.times) < self._settings.short_phase
+            short_phases = short_phases + 1 if is_short else 0
             node, changes = self._cross(phase.node, end)
         raise Breakdown("the rank keeps changing")
 
@@ -163,23 +156,24 @@ class Phases:
         V = pair.basis[:, pair.rank :]
         speeds = (V * (self._data.adjoint(node.residual) @ V)).sum(axis=0).clip(0)
         resolution = min(tols.resolution(node), self._problem.tol * self.time)
-        closed = np.flatnonzero(pair.gaps <= _TIE * (tols.slack + resolution * speeds))
+        widths = self._settings.tie_width * (tols.slack + resolution * speeds)
+        closed = np.flatnonzero(pair.gaps <= widths)
         return 1 + int(closed.max(initial=0))
 
     def _settle(self, node: Node, order: int) -> Node:
         """Move z a little, so that w0 + Aᵀz has `order` gaps at zero to second order."""
         data, tols, pair = self._data, self._tols, node.split
         U, W = pair.basis[:, :order], data.w0 + data.adjoint(node.z)
-        miss = pair.level * np.eye(data.order) - W
-        if largest(miss @ U) <= tols.rounding:
+        gap_matrix = pair.level * np.eye(data.order) - W
+        if largest(gap_matrix @ U) <= tols.rounding:
             return node
-        move = FaceFit(data, U).move(miss)
+        move = FaceFit(data, U).move(gap_matrix)
         change = data.adjoint(move)
-        if largest(change) > _MAX_SETTLING * self._problem.tol * tols.entry:
+        if largest(change) > self._settings.max_settling * self._problem.tol * tols.entry:
             return node
         W += change
         # A small lift keeps the face apart from other eigenvalues at zero, and still lets it turn.
-        lift = math.sqrt(tols.spread * (largest(miss @ U) + largest(change)))
+        lift = math.sqrt(tols.spread * (largest(gap_matrix @ U) + largest(change)))
         gaps, basis = eigh(-W - lift * U @ U.T)
         basis[:, :order] = basis[:, :order] @ (basis[:, :order].T @ U)
         basis[:, :order] = np.linalg.qr(basis[:, :order])[0]
@@ -194,7 +188,10 @@ class Phases:
             # X is not unique, and another choice may still have the full rank.
             central = self._jump(node, pair.rank, is_central=True)
             weights = central.split.weights
-            if len(weights) == pair.rank and weights[-1] > _INSIDE * weights[0]:
+            if (
+                len(weights) == pair.rank
+                and weights[-1] > self._settings.interior_weight * weights[0]
+            ):
                 return central
         least = self._tols.weight_slack(float(pair.weights[0]), self.time)
         return self._jump(node, min(int((pair.weights > least).sum()), pair.rank - 1))

@@ -7,11 +7,6 @@ from enum import Enum, auto
 from convexflow.flows.methods.face_ode.spectral.state import Node
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 
-# A margin above this many slacks has left the zero at which it started.
-_CLEAR = 0.05
-# A root is found at this many slacks, far inside the error of a step.
-_FOUND = 0.01
-
 
 class End(Enum):
     """Why a phase ended."""
@@ -57,20 +52,20 @@ class EventLocator:
         self, curve: Callable[[float], Node], low: float, high: float, node: Node, kind: End
     ) -> tuple[float, Node]:
         """Use the Illinois rule, with a bisection once the same end has moved three times."""
-        first = self.margin(self._start, kind)
+        first, settings = self.margin(self._start, kind), self._tols.settings
         if first <= -1:
             return low, curve(low)
         # A margin that starts at zero has a root there, which is not the one that is sought.
-        level = 0.0 if first > _CLEAR else (first - 1) / 2
+        level = 0.0 if first > settings.departure else (first - 1) / 2
         above, below, side = first - level, self.margin(node, kind) - level, 0
         while True:
             t = low + (high - low) * (0.5 if abs(side) > 2 else above / (above - below))
             node = curve(t)
             margin = self.margin(node, kind)
-            if margin > _CLEAR:
+            if margin > settings.departure:
                 level, below = 0.0, below + level
             margin -= level
-            if abs(margin) <= _FOUND or not low < t < high or math.isnan(margin):
+            if abs(margin) <= settings.root_tol or not low < t < high or math.isnan(margin):
                 return t, node
             if margin > 0:
                 low, above, below = t, margin, below / 2 if side > 0 else below

@@ -21,19 +21,6 @@ from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.numerics.tolerances import SPECTRAL
 from convexflow.operators import BLOCK_ENTRIES, blocks
 
-# A rank-deficient face leaves X free in some directions, which a proximal term about the last X
-# settles. Its weight is max(slack / λ_max(X), _LEAST_RIDGE·τ·column²): the first moves W by less
-# than its slack, and the second is relative to the system's diagonal.
-_LEAST_RIDGE = 1e-13
-# An unknown with curvature ≤ _STIFF·τ·column² is not eliminated first: that would cost as many
-# digits.
-_STIFF = 1e-4
-# Conjugate gradients end at the relative residual _ITERATIVE_TOL. The correction is about as large
-# as the tolerance, so a few digits of it are enough.
-_ITERATIVE_TOL = 2e-3
-_MAX_ITERATIONS = 5
-# An iteration of conjugate gradients has the overhead of a product with _OVERHEAD entries.
-_OVERHEAD = 2**17
 # From the order _THREADED, SciPy's LAPACK wakes threads of its own, which contend with NumPy's.
 _THREADED = 128
 
@@ -62,8 +49,8 @@ class Corrector:
             W = self._origin + data.adjoint(z)
             return Node(z, W, previous, data.b, split(W, previous, 0, 1.0, None), 0.0, 1.0)
         allowed = allowed_drift(data, self._tols, last, tau, guess.unit)
-        ridge = pull_towards(data, self._tols, last, tau)
-        for _ in range(_MAX_ITERATIONS):
+        ridge = ridge_weight(data, self._tols, last, tau)
+        for _ in range(data.settings.max_iterations):
             if not node.split.weights[0] > 0:
                 break
             node, before = self._iterate(node, previous, ridge, base, tau), node.drift
@@ -100,7 +87,7 @@ class Corrector:
         y[diagonal] += weights / 2
         z, moved = base + tau * residual, _change(pair, y)
         W = self._origin + data.adjoint(z)
-        pair, drift = resplit(node, W, moved, data.trace)
+        pair, drift = resplit(node, W, moved, data.trace, data.settings)
         X = pair.primal()
         moved -= X
         return Node(z, W, X, residual, pair, drift + math.sqrt(np.vdot(moved, moved)), node.unit)
@@ -113,7 +100,7 @@ class Corrector:
             T[:, self._lower] = slope[self._lower] = 0.0
             return self._solve_for(slice(None), T.T.dot(T), curvature, slope, tau)
         # Eliminate the soft unknowns: the others then see measurements of covariance `mixing`.
-        is_soft = curvature[kept] > _STIFF * tau * self._data.column**2
+        is_soft = curvature[kept] > self._data.settings.stiff_curvature * tau * self._data.column**2
         if self._data.trace is not None:
             # The trace binds the diagonal, and only among the unknowns that are kept.
             is_soft &= self._repeats[kept] == 1
@@ -169,7 +156,7 @@ class Corrector:
             residual[:] -= length * measured
 
         y, is_solved = conjugate_gradients(
-            apply, slope, _ITERATIVE_TOL, self._budget, precondition, on_step=on_step
+            apply, slope, data.settings.iterative_tol, self._budget, precondition, on_step=on_step
         )
         # Any other unfinished solve leaves a drift, so Newton's method goes on or the step is cut.
         if self._can_factor and not is_solved:
@@ -183,11 +170,10 @@ def allowed_drift(data: Embedding, tols: Tolerances, last: Node, tau: float, uni
     return float(tols.slack / max(unit, tau * data.column**2) + rounding)
 
 
-def pull_towards(data: Embedding, tols: Tolerances, last: Node, tau: float) -> float:
+def ridge_weight(data: Embedding, tols: Tolerances, last: Node, tau: float) -> float:
     """Return the weight of the next step's proximal term, about the X of `last`."""
-    return float(
-        max(tols.slack / last.split.weights.item(0), _LEAST_RIDGE * (tau * data.column**2))
-    )
+    least = data.settings.min_ridge * (tau * data.column**2)
+    return float(max(tols.slack / last.split.weights.item(0), least))
 
 
 def _break_even(data: Embedding, rank: int) -> int:
@@ -196,7 +182,8 @@ def _break_even(data: Embedding, rank: int) -> int:
     Only products with packed Aᵢ, which stay in the cache, are far cheaper than forming T.
     """
     entries = len(data.b) * data.order**2
-    return (6 + 2 * rank) * entries // (entries + _OVERHEAD) if data.is_packed else 0
+    overhead = data.settings.overhead_entries
+    return (6 + 2 * rank) * entries // (entries + overhead) if data.is_packed else 0
 
 
 def _change(pair: Split, y: Array) -> Array:

@@ -18,15 +18,6 @@ from convexflow.flows.methods.face_ode.spectral.stencil import Stencil
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 from convexflow.inputs import Array, norm
 
-# An event within this share of a step from a node is read from the polynomial, with no new step.
-_NEAR = 0.05
-# A phase takes tens of steps, or thousands at the least tol.
-_MAX_TRIALS = 20_000
-# A sound phase has few rejected steps.
-_MAX_WASTED = 400
-# After this many rejections in a row the history is at fault, not the step.
-_MAX_REJECTIONS = 10
-
 
 class Phase:
     """A run at the rank of its first node. `time` counts from its start, and `node` is there."""
@@ -34,7 +25,7 @@ class Phase:
     def __init__(
         self, data: Embedding, tols: Tolerances, bound: Bound, start: float, node: Node
     ) -> None:
-        self._data, self._tols, self._bound = data, tols, bound
+        self._data, self._tols, self._bound, self._settings = data, tols, bound, data.settings
         self.time, self.node, self.stencil = 0.0, node, Stencil(data, start, node)
         # An event puts W on its face exactly. What that takes is kept, and counts in the bound.
         origin = node.W - data.adjoint(node.z)
@@ -42,7 +33,7 @@ class Phase:
         bound.add_local(size=self._offset)
         self._corrector = Corrector(data, tols, origin, node.split.rank)
         self._shortcut = Shortcut(data, tols, origin, node.split.rank)
-        self._control = Control()
+        self._control = Control(data.settings)
 
     def coast(self, length: float) -> None:
         """Move on in a straight line, for a flow whose X no longer changes."""
@@ -53,7 +44,7 @@ class Phase:
         drift = norm(pair.primal() - start.X)
         end = Node(start.z + move, W, start.X, start.residual, pair, drift, unit)
         self.stencil.add(length, replace(end, split=start.split), 1)
-        self._reach(length, end, 0.0)
+        self._move_to(length, end, 0.0)
 
     def steps(self, length: float) -> Generator[Node, None, End]:
         """Step to the next event or to the time `length`. Yield the start of each whole step."""
@@ -62,17 +53,17 @@ class Phase:
         slope = _packed(replace(self.node, z=self.node.residual, W=velocity, X=0.0 * velocity))
         self._history = History(step, [0.0, 0.0], np.array([_packed(self.node), step * slope]))
         rejections = wasted = 0
-        for _ in range(_MAX_TRIALS):
+        for _ in range(self._settings.max_trials):
             before, remaining = self.node, length - self.time
             t = length if remaining <= 1.05 * step else self.time + min(step, remaining / 2)
-            if t == self.time or rejections > _MAX_REJECTIONS:
+            if t == self.time or rejections > self._settings.max_rejections:
                 return End.STUCK
             end, step = self._try(t)
             if end is not None:
                 return end
             if self.node is before:
                 rejections, wasted = rejections + 1, wasted + 1
-                if wasted > _MAX_WASTED:
+                if wasted > self._settings.max_wasted:
                     break
                 continue
             rejections = 0
@@ -87,8 +78,8 @@ class Phase:
         if not node.split.rank and values[-1] > 0:
             return 2 * tols.spread / float(values[-1])
         # W changes through its own velocity, and through that which a turn of X would give it.
-        pull = float(node.split.weights.max(initial=0.0)) * self._data.typical_column**2
-        span = tols.spread / (float(max(-values[0], values[-1])) + pull)
+        turning = float(node.split.weights.max(initial=0.0)) * self._data.typical_column**2
+        span = tols.spread / (float(max(-values[0], values[-1])) + turning)
         return math.sqrt(min(tols.resolution(node), span) * span / 2)
 
     def _try(self, t: float) -> tuple[End | None, float]:
@@ -114,8 +105,8 @@ class Phase:
         node, table, constants = trial.node, trial.table, history.constants(t)
         if not self._tols.entry:
             self._tols.observe(node)
-        errors = self._tols.shares(trial, constants, step)
-        # Each term of Newton's form past the chord is at most a quarter of its miss.
+        errors = self._tols.error_ratios(trial, constants, step)
+        # Each term of Newton's form past the chord is at most a quarter of its predictor error.
         chord_error = sum(trial.lengths[1 : order + 1]) / 4
         if not errors[order] <= 1:
             return None, control.after_rejection(step, errors)
@@ -135,7 +126,7 @@ class Phase:
             return passed, step
         self._history = history
         self.stencil.add(t, node, order)
-        bound_ratio = self._bound.bound_ratio(self._reach(t, node, chord_error), self._tols.size)
+        bound_ratio = self._bound.bound_ratio(self._move_to(t, node, chord_error), self._tols.size)
         if aim is End.WEIGHT and locator.margin(node, aim) <= 1 < locator.margin(start, aim):
             return aim, step
         if self._has_closed(start, step):
@@ -175,23 +166,25 @@ class Phase:
         # The steps may shrink with a gap that closes like a root, and past it the rank has no flow.
         if min(before, gap) <= tols.slack:
             return before > tols.slack
-        return gap < _NEAR * before and gap <= (before - gap) / step * tols.resolution(self.node)
+        is_closing = gap < self._settings.near_fraction * before
+        return is_closing and gap <= (before - gap) / step * tols.resolution(self.node)
 
     def _is_near(self, guess: Node, distance: float, step: float) -> bool:
         """Return whether a point of the polynomial, this far from a node, is as good as one."""
         if distance <= self._tols.resolution(self.node):
             return True
         drift = norm(guess.X - guess.split.primal())
-        return distance <= _NEAR * step and guess.unit * drift <= self._tols.slack
+        is_near = distance <= self._settings.near_fraction * step
+        return is_near and guess.unit * drift <= self._tols.slack
 
     def _arrive(self, t: float, guess: Node, chord_error: float) -> None:
         X = guess.split.primal()
         residual, drift = self._data.b - self._data.apply(X), norm(guess.X - X)
-        self._reach(
+        self._move_to(
             t, replace(guess, z=guess.z.copy(), X=X, residual=residual, drift=drift), chord_error
         )
 
-    def _reach(self, t: float, node: Node, chord_error: float) -> float:
+    def _move_to(self, t: float, node: Node, chord_error: float) -> float:
         """Move to a node, and return what its turning added to the square of the bound."""
         added = self._bound.add(self.node, node, t - self.time, chord_error, self._offset)
         self._tols.observe(node)

@@ -2,13 +2,13 @@
 
 It is optimistic: its Newton system has A in single precision, and its range is turned from the last
 one. But W and the residual are computed from the data before that small correction, and the node's
-drift is measured, with a share for single precision. If the drift is too large, or a gap or a
+drift is measured, with a term for single precision. If the drift is too large, or a gap or a
 weight is near zero, the step is left to `newton`.
 """
 
 from convexflow.flows.methods.bdf import History
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
-from convexflow.flows.methods.face_ode.spectral.newton import allowed_drift, pull_towards
+from convexflow.flows.methods.face_ode.spectral.newton import allowed_drift, ridge_weight
 from convexflow.flows.methods.face_ode.spectral.state import Node, Split, Trial
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 from convexflow.inputs import Array
@@ -20,24 +20,14 @@ try:
 except ImportError:
     IS_BUILT = False
 
-# At a higher rank a factor for each weight is no cheaper than an eigendecomposition, ...
-_MAX_RANK = 16
-# ... and at a higher order SciPy's BLAS would start threads of its own.
-_MAX_ORDER = 128
-# Each solve may leave this share of the drift allowed. More would blur the error of a step.
-_SHARE = 0.04
-# A weight may fall to this share of its last value, and a gap to this many slacks.
-_FALL, _CLEAR = 0.25, 100.0
-# unit·X may be this many times W, whose gaps are read from their sum.
-_STIFFEST = 1e3
-
 
 class Shortcut:
     """Tries the steps of one phase. After a failure it leaves out more and more of them."""
 
     def __init__(self, data: Embedding, tols: Tolerances, origin: Array, rank: int) -> None:
         self._data, self._tols, self._tangent = data, tols, None
-        suits = 0 < rank <= _MAX_RANK and rank < data.order <= _MAX_ORDER
+        settings = data.settings
+        suits = 0 < rank <= settings.compiled_rank and rank < data.order <= settings.compiled_order
         if IS_BUILT and suits and data.column and data.triangles is not None:
             trace = data.trace or 0.0
             self._tangent = Tangent(*data.triangles, data.column, data.b, origin, rank, trace)
@@ -55,19 +45,24 @@ class Shortcut:
     def _step(
         self, tangent: "Tangent", history: History, t: float, order: int, last: Node
     ) -> Trial | None:
-        data, tols, old = self._data, self._tols, last.split
+        data, tols, old, settings = self._data, self._tols, last.split, self._data.settings
         rule, tau = history.rule(t, order)
-        pull = pull_towards(data, tols, last, tau)
-        unit = tau * data.typical_column**2 + pull
+        ridge = ridge_weight(data, tols, last, tau)
+        unit = tau * data.typical_column**2 + ridge
         allowed = allowed_drift(data, tols, last, tau, unit)
-        if not (old.least_weight > 0 and unit * old.weights.item(0) < _STIFFEST * tols.spread):
+        is_resolved = unit * old.weights.item(0) < settings.compiled_ratio * tols.spread
+        if not (old.least_weight > 0 and is_resolved):
             return None
-        limits = _SHARE * allowed, _FALL * old.least_weight, _CLEAR * tols.slack
+        limits = (
+            settings.compiled_fraction * allowed,
+            settings.compiled_weight * old.least_weight,
+            settings.compiled_gap * tols.slack,
+        )
         step = tangent.step(
-            history.rows, history.weights(t), order, rule, old.basis, tau, pull, unit, *limits
+            history.rows, history.weights(t), order, rule, old.basis, tau, ridge, unit, *limits
         )
         if step is None:
             return None
-        point, parts, drift, misses = step
+        point, parts, drift, errors = step
         node = Node(*point, Split(*parts), drift, unit)
-        return Trial(node, *misses) if drift <= allowed else None
+        return Trial(node, *errors) if drift <= allowed else None

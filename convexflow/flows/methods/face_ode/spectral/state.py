@@ -6,15 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.inputs import Array
 
-# Up to this order the overhead of NumPy's wrapper is a large part of a decomposition. Past it,
+# Up to the order _SMALL the overhead of NumPy's wrapper is much of a decomposition. Past it,
 # NumPy's LAPACK is used: SciPy's has threads of its own, which would contend with NumPy's.
 _SMALL = 28
-# Past this order, perturbation is cheaper than a new decomposition.
-_PERTURBED = 18
-# It serves while ‖ΔQ‖ ≤ this·(least gap), since it errs by the square of that ratio.
-_SLIGHT = 1e-2
 
 
 class Breakdown(Exception):
@@ -73,7 +70,7 @@ class Node:
 class Trial:
     """A node that a step has reached, and the `History.table` of its z, W and X.
 
-    For each miss, `lengths` has its length in z and `peaks` its largest entry in W.
+    For each predictor error, `lengths` has its length in z and `peaks` its largest entry in W.
     """
 
     node: Node
@@ -83,7 +80,7 @@ class Trial:
 
 
 def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Split:
-    """Share the eigenvalues of W + unit·X between X and W.
+    """Divide the eigenvalues of W + unit·X between X and W.
 
     Its eigenvectors are well determined even where a gap of W or a weight of X is zero.
     """
@@ -95,20 +92,22 @@ def split(W: Array, X: Array, rank: int, unit: float, trace: float | None) -> Sp
     return Split(basis, values[:rank] / -unit, values[rank:], level)
 
 
-def resplit(node: Node, W: Array, X: Array, trace: float | None) -> tuple[Split, float]:
-    """Return `split` for a pair next to a prediction, and what it may miss, in the units of X.
+def resplit(
+    node: Node, W: Array, X: Array, trace: float | None, settings: SpectralSettings
+) -> tuple[Split, float]:
+    """Return `split` for a pair next to a prediction, and its error, in the units of X.
 
     Away from events first-order perturbation gives the range and the weights, in O(rank·order²).
     The gaps then stay as they were: only their sign matters until the next decomposition.
     """
     old, unit, rank = node.split, node.unit, node.split.rank
-    is_prediction = node.drift == math.inf
-    if len(W) > _PERTURBED and is_prediction and old.least_weight > 0 and len(old.gaps):
+    is_prediction, is_large = node.drift == math.inf, len(W) > settings.perturbed_order
+    if is_large and is_prediction and old.least_weight > 0 and len(old.gaps):
         Q = W + unit * X
         change = Q - node.W
         change -= unit * node.X
         size = math.sqrt(np.vdot(change, change))
-        if size <= _SLIGHT * old.least_gap:
+        if size <= settings.max_perturbation * old.least_gap:
             U, V = old.range, old.basis[:, rank:]
             turn = V.T.dot(Q.dot(U)) / (old.gaps[:, None] + unit * old.weights)
             moved = U + V.dot(turn)
@@ -116,8 +115,8 @@ def resplit(node: Node, W: Array, X: Array, trace: float | None) -> tuple[Split,
             values, inner = eigh(-moved.T.dot(Q).dot(moved))
             level = 0.0 if trace is None else -(float(values.sum()) + unit * trace) / rank
             basis = np.concatenate((moved.dot(inner), V - U.dot(turn.T)), axis=1)
-            missed = size * math.sqrt(np.vdot(turn, turn)) / unit
-            return Split(basis, (values + level) / -unit, old.gaps, level), missed
+            error = size * math.sqrt(np.vdot(turn, turn)) / unit
+            return Split(basis, (values + level) / -unit, old.gaps, level), error
     return split(W, X, rank, unit, trace), 0.0
 
 

@@ -22,7 +22,7 @@ class Tangent:
         rule: list[float],
         basis: Array,
         tau: float,
-        pull: float,
+        ridge: float,
         unit: float,
         enough: float,
         least: float,

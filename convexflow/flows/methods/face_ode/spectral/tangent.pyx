@@ -5,7 +5,7 @@
 The rows of U span the range of X, and P = I − UᵀU. With Γ = P(level − W)P and a change
 ΔX = UᵀD + DᵀU, the rows of D solve
 
-    DᵢΓ / weightᵢ + Uᵢ(τAᵀA + pull)ΔX = Uᵢ(W + pull·(previous − X) − level).
+    DᵢΓ / weightᵢ + Uᵢ(τAᵀA + ridge)ΔX = Uᵢ(W + ridge·(previous − X) − level).
 
 Γ + unit·weightᵢ·I preconditions that system. It also turns U towards an invariant subspace of
 W + unit·X, and a last factor proves that no gap has closed. All matrices are held by rows.
@@ -26,13 +26,13 @@ from convexflow.flows.methods.face_ode.spectral.embedding import aligned_zeros
 cdef enum:
     # Each turn gains several digits, unless the prediction was poor.
     MAX_TURNS = 4
-    # The extreme gaps take this many power iterations, from their vectors in the last step.
+    # The extreme gaps take POWERS power iterations, from their vectors in the last step.
     POWERS = 2
-    # This many iterations of conjugate gradients cost about as much as a step of `newton`.
+    # BUDGET iterations of conjugate gradients cost about as much as a step of `newton`.
     BUDGET = 30
 
 cdef int ONE = 1
-# A product in single precision is taken to be right to this share of its terms.
+# A product in single precision is taken to err by SINGLE·Σ|term|.
 cdef double SINGLE = 1e-5
 
 
@@ -114,7 +114,7 @@ cdef class Tangent:
         self.small, self.factors, self.work = np.empty((r, r)), np.empty((r, d, d)), np.empty(3 * d)
 
     def step(self, const double[:, ::1] rows, list weights, int order, list rule,
-             const double[:, :] basis, double tau, double pull, double unit, double enough,
+             const double[:, :] basis, double tau, double ridge, double unit, double enough,
              double least, double floor):
         """Take a step from the rows of a history, which have these weights at its end.
 
@@ -142,7 +142,7 @@ cdef class Tangent:
             if self.start(W, X) and self.weights[r - 1] > least:
                 self.primal(X)
                 self.evaluate(X, base, tau, residual, W)
-                drift = self.correct(W, X, &rows[0, n + d * d], residual, tau, pull, enough)
+                drift = self.correct(W, X, &rows[0, n + d * d], residual, tau, ridge, enough)
             if drift < INFINITY:
                 drift += self.split(W, X, enough, floor)
         if not (drift < INFINITY and self.weights[r - 1] > least):
@@ -212,7 +212,7 @@ cdef class Tangent:
         return scale
 
     cdef double correct(self, double* W, double* X, const double* previous, double* residual,
-                        double tau, double pull, double enough) noexcept nogil:
+                        double tau, double ridge, double enough) noexcept nogil:
         """Add ΔX to X, and let W and the residual follow. Return what single precision may cost.
 
         Conjugate gradients run until the next change of X would be below `enough`. Past their
@@ -226,8 +226,8 @@ cdef class Tangent:
         cdef double* direction = &self.direction[0, 0]
         cdef double* image = &self.image[0, 0]
         memcpy(S, W, d * d * sizeof(double))
-        add(d * d, pull, previous, S)
-        add(d * d, -pull, X, S)
+        add(d * d, ridge, previous, S)
+        add(d * d, -ridge, X, S)
         product("NN", r, d, d, 1, self.U, S, 0, rest)
         memset(&self.D[0, 0], 0, count * sizeof(double))
         energy = self.precondition(direction)
@@ -236,7 +236,7 @@ cdef class Tangent:
         while left > enough and budget:
             self.spread_out(direction)
             scale = self.push(tau)
-            product("NN", r, d, d, pull, self.U, S, 0, image)
+            product("NN", r, d, d, ridge, self.U, S, 0, image)
             product("NN", r, d, d, 1, self.U, pushed, 1, image)
             product("NN", r, d, d, 1, direction, &self.gamma[0, 0], 0, &self.rows[0, 0])
             for i in range(r):
@@ -259,7 +259,7 @@ cdef class Tangent:
         return SINGLE * moved if left <= enough else INFINITY
 
     cdef double split(self, const double* W, double* X, double enough, double floor) noexcept nogil:
-        """Share W + unit·X between them, and return what that misses, in the units of X.
+        """Divide W + unit·X between them, and return the error of that, in the units of X.
 
         Return infinity unless all gaps are above `floor`.
         """

@@ -10,19 +10,12 @@ from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import norm
 from convexflow.numerics.tolerances import SPECTRAL
 
-# The share of tol that goes to the error of one step. Steps are many, but the flow contracts.
-_STEP_SHARE = 0.1
-# The share by which an eigenvalue of W may break its constraint, well below the error of a step.
-_SLACK_SHARE = 0.02
-# An error e in z counts as max(‖Aᵀe‖∞, this·‖e‖·max‖Aⱼ‖): the flow may turn it towards a column.
-_HIDDEN = 0.15
-
 
 class Tolerances:
     """Turns the relative `tol` into absolute tolerances, from the largest values so far."""
 
     def __init__(self, data: Embedding, tol: float) -> None:
-        self._data, self._tol = data, tol
+        self._data, self._tol, self.settings = data, tol, data.settings
         self.target = data.target
         # The largest entry of W, the spread and the level of its eigenvalues, and ‖AX‖².
         self.entry = self.spread = self._level = self._fitted = 0.0
@@ -41,24 +34,24 @@ class Tolerances:
         if self._first_misfit == math.inf:
             self._first_misfit = float(node.residual @ node.residual)
         self.rounding = SPECTRAL * data.order * (self.spread + self._level)
-        self.slack = _SLACK_SHARE * self._tol * self.entry + self.rounding
+        self.slack = self.settings.slack_fraction * self._tol * self.entry + self.rounding
         entry = self.entry * (1 + data.layout.is_corner)
         self.size = max(entry, self.spread * math.sqrt(data.order) / 8) + self.rounding
 
     def weight_slack(self, largest_weight: float, time: float) -> float:
         """Return how negative an eigenvalue of X may be: too little to have moved W in `time`."""
-        harmless = self.slack / (_SLACK_SHARE * time * self._data.column**2)
+        harmless = self.slack / (self.settings.slack_fraction * time * self._data.column**2)
         floor = SPECTRAL * self._data.order * largest_weight
         return min(harmless, self._tol * largest_weight) + floor
 
     def _step_error(self, step: float) -> float:
         """Return the error in an entry of W that one step may make."""
         noise = self.rounding + SPECTRAL * step * self.target * self._data.column
-        return _STEP_SHARE * self._tol * self.entry + noise
+        return self.settings.step_fraction * self._tol * self.entry + noise
 
-    def shares(self, trial: Trial, constants: list[float], step: float) -> list[float]:
-        """Return the error of a step at each order, as a share of what it may make."""
-        hidden, allowed = _HIDDEN * self._data.column, self._step_error(step)
+    def error_ratios(self, trial: Trial, constants: list[float], step: float) -> list[float]:
+        """Return the error of a step at each order, over what it may make."""
+        hidden, allowed = self.settings.hidden_weight * self._data.column, self._step_error(step)
         sizes = zip(trial.lengths, trial.peaks, constants, strict=True)
         return [max(hidden * length, peak) * constant / allowed for length, peak, constant in sizes]
 
