@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from convexflow.caching import cached_property, state_without
+from convexflow.deadline import check_time
 from convexflow.errors import InputError
 from convexflow.inputs import (
     Array,
@@ -99,12 +100,14 @@ class LinearMap:
 
     def apply(self, x: Array) -> Array:
         """Return A x, for a vector or for the columns of a matrix."""
+        check_time()
         if self.is_dense or self.is_sparse:
             return self.matrix @ x  # type: ignore[no-any-return]
         return self._product(self.matrix.matvec, self.matrix.matmat, x, self.shape[0])
 
     def adjoint(self, z: Array) -> Array:
         """Return Aᵀ z, for a vector or for the columns of a matrix."""
+        check_time()
         if self.is_dense:
             return (z.T @ self.matrix).T  # type: ignore[no-any-return]
         if self.is_sparse:

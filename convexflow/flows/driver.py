@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from convexflow.deadline import OutOfTime
 from convexflow.errors import ConvergenceError, InputError, divert_inaccuracy, warn_inaccurate
 from convexflow.flows.attempts import FINISHED, Attempt
 from convexflow.flows.handover import Handover
@@ -14,7 +15,7 @@ from convexflow.flows.method import Route
 from convexflow.flows.path import Path
 from convexflow.flows.piece import Stalled
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import OutOfTime, Watch
+from convexflow.flows.progress import NO_START, Watch
 from convexflow.flows.run import Run
 
 
@@ -51,7 +52,9 @@ class Driver:
         try:
             try:
                 outcome = self._watch.run(partial(self._follow, problem, routes))
-            except OutOfTime:
+            except OutOfTime as stop:
+                if stop.deadline is not self._watch.clock:
+                    raise
                 outcome = None
             return self._out_of_time(problem) if outcome is None else self._report(outcome, asked)
         except KeyboardInterrupt as stop:
@@ -77,7 +80,7 @@ class Driver:
         """Run one route. Only the first may start late."""
         watch = self._watch
         if self._attempts and watch.is_late:
-            raise OutOfTime
+            raise OutOfTime(watch.clock)
         self._current = route.name, (loop := Loop(problem, route, watch))
         watch.begin(route.name, problem.horizon)
         try:
@@ -137,10 +140,12 @@ class Driver:
         return self._path(run, attempts)
 
     def _out_of_time(self, problem: Problem) -> Path:
-        reason = f"The flow was stopped by time_limit = {self._watch.limit:g} seconds."
+        reason = self._watch.clock.reason
         if (path := self._path_so_far(reason)) is None:
             outcomes = "".join(f" {attempt.outcome}" for attempt in self._attempts)
-            raise ConvergenceError(f"{reason} It had no path that passes its check.{outcomes}")
+            cause = f"It had no path that passes its check.{outcomes}"
+            has_begun = outcomes or (self._current and self._current[1].has_pieces)
+            raise ConvergenceError(f"{reason} {cause if has_begun else NO_START}")
         error = f"its error_estimate is {path.error_estimate:.1e}"
         if path.error_estimate == math.inf:
             error = "its error was not measured"

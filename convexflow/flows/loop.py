@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from convexflow.caching import cached_property
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.flows.method import Method, Route
 from convexflow.flows.piece import Change, Lowest, Piece, StepError
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import Watch, check_time
+from convexflow.flows.progress import Watch
 from convexflow.flows.run import Log, Run
 from convexflow.flows.start import valid_start
 from convexflow.flows.stopping import Rest, divergence, infimum, no_fit_at_all, no_fit_on_face
@@ -42,6 +43,10 @@ class Loop:
         if isinstance(method, Method):
             return self(method.pieces(problem))
         return method.solve(problem, self)
+
+    @property
+    def has_pieces(self) -> bool:
+        return any(log.last is not None for log in self.logs)
 
     def aside(self, problem: Problem) -> "Loop":
         return Loop(problem, self._route, None)
@@ -86,6 +91,8 @@ class Loop:
         if self._problem.horizon is not None and not (state.lowest or state.remainder):
             return False
         if self._rest is None:
+            if self._watch is not None and self._problem.horizon is None:
+                self._watch.has_path = True
             first = log.trajectory.primal(np.zeros(1))[0]
             self._rest = Rest(self._problem, first, lambda: self._infimum)
         return self._rest.is_reached(piece.end, state)

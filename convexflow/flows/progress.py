@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from time import monotonic
-from typing import Literal, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
-from convexflow.errors import InputError
+from convexflow.deadline import Deadline, OutOfTime
+from convexflow.errors import ConvergenceError, InputError
 from convexflow.flows.bar import Bar, has_viewer
 from convexflow.inputs import as_number, describe
 
@@ -16,6 +16,9 @@ Progress = bool | Literal["auto"]
 
 # The seconds after which a wait is long enough to want a bar.
 _PATIENCE = 3.0
+# A flow with no path yet, or at its horizon, is stopped only at time_limit + _GRACE seconds.
+_GRACE = 1.0
+NO_START = "It had no path yet: it was still finding its start. Raise time_limit."
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -23,19 +26,9 @@ _WATCH: ContextVar["Watch | None"] = ContextVar("watch", default=None)
 _IS_INNER: ContextVar[bool] = ContextVar("is_inner", default=False)
 
 
-class OutOfTime(BaseException):
-    """The time limit has passed. Like Ctrl-C, it gets by every handler of a route's failures."""
-
-
 def is_out_of_time() -> bool:
-    """Return whether the flow under way is past its time limit."""
+    """Return whether the flow is past its limit. A method with no piece yet should yield one."""
     return (watch := _WATCH.get()) is not None and watch.is_late
-
-
-def check_time() -> None:
-    """Stop the flow under way if it is past its time limit, and has a path to show."""
-    if (watch := _WATCH.get()) is not None and watch.has_path and watch.is_late:
-        raise OutOfTime
 
 
 @contextmanager
@@ -48,13 +41,45 @@ def inner_flows() -> Iterator[None]:
         _IS_INNER.reset(token)
 
 
+class TimeLimit(Deadline):
+    """The deadline of a call of a flow function. `limit` is the user's `time_limit`."""
+
+    def __init__(self, time_limit: float | None) -> None:
+        self.limit = math.inf
+        if time_limit is not None:
+            self.limit = as_number(time_limit, "time_limit", minimum=0, infinite=True)
+        # time_limit=0 asks for the first steps, however long they take.
+        self.with_grace = self.limit + _GRACE if self.limit else math.inf
+        super().__init__(self.with_grace)
+
+    def run(self, work: Callable[[], _T]) -> _T:
+        return work() if self.limit == math.inf else super().run(work)
+
+    @property
+    def reason(self) -> str:
+        return f"The flow was stopped by time_limit = {self.limit:g} seconds."
+
+
+def _as_limit(time_limit: Any) -> TimeLimit:
+    return time_limit if isinstance(time_limit, TimeLimit) else TimeLimit(time_limit)
+
+
 def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Mark a flow function. Its `KeyboardInterrupt` has a `path`, even before the flow starts."""
+    """Mark a flow function, which its time limit or Ctrl-C may stop from its first line on.
+
+    It gets `time_limit` as a running `TimeLimit`, to hand on to its `Watch` or to another flow
+    function. Its `KeyboardInterrupt` has a `path`, even before the flow starts.
+    """
 
     @functools.wraps(function)
     def wrapper(*arguments: _P.args, **options: _P.kwargs) -> _T:
         try:
-            return function(*arguments, **options)
+            clock = options["time_limit"] = _as_limit(options.get("time_limit"))
+            return clock.run(functools.partial(function, *arguments, **options))
+        except OutOfTime as stop:
+            if stop.deadline is not clock:
+                raise
+            raise ConvergenceError(f"{clock.reason} {NO_START}") from None
         except KeyboardInterrupt as stop:
             vars(stop).setdefault("path", None)
             raise
@@ -63,16 +88,14 @@ def interruptible(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 class Watch:
-    """One call of a flow function, through all its routes. The clock starts when it is made.
+    """One call of a flow function, through all its routes.
 
     `horizon` is that of the route under way, and `has_path` says that some route has a part to
     show.
     """
 
-    def __init__(self, time_limit: float | None, progress: Progress) -> None:
-        self._start, self.limit = monotonic(), math.inf
-        if time_limit is not None:
-            self.limit = as_number(time_limit, "time_limit", minimum=0, infinite=True)
+    def __init__(self, time_limit: TimeLimit | float | None, progress: Progress) -> None:
+        self.clock = _as_limit(time_limit)
         if isinstance(progress, str) and progress != "auto":
             raise InputError(f"progress must be True, False or 'auto', not {describe(progress)}.")
         self._is_auto = isinstance(progress, str)
@@ -82,30 +105,41 @@ class Watch:
         self._method = ""
         self.is_users_call = _WATCH.get() is None and not _IS_INNER.get()
         self.horizon: float | None = None
-        self.has_path = False
+        self._has_path = False
+
+    @property
+    def has_path(self) -> bool:
+        return self._has_path
+
+    @has_path.setter
+    def has_path(self, has_path: bool) -> None:
+        self._has_path, clock = has_path, self.clock
+        clock.seconds = clock.limit if has_path else clock.with_grace
 
     @property
     def is_late(self) -> bool:
-        return monotonic() - self._start >= self.limit
+        return self.clock.elapsed >= self.clock.limit
 
     def run(self, flow: Callable[[], _T]) -> _T:
         """Call `flow` in a context of its own, so that no interrupt can leave the watch behind."""
-        return copy_context().run(self._watched, flow)
+        return copy_context().run(self.clock.run, functools.partial(self._watched, flow))
 
     def begin(self, method: str, horizon: float | None) -> None:
         """Note the start of a route."""
         self._method, self.horizon = method, horizon
         if not self._delay:
-            self._show(0.0, monotonic() - self._start)
+            self._show(0.0, self.clock.elapsed)
 
     def advance(self, s: float) -> None:
         """Note the time that the route has reached, and raise `OutOfTime` if it must stop."""
-        seconds = monotonic() - self._start
+        seconds = self.clock.elapsed
         if seconds >= self._delay:
             self._show(s, seconds)
         # At the horizon the flow has only to be wrapped up.
-        if seconds >= self.limit and self.has_path and (self.horizon is None or s < self.horizon):
-            raise OutOfTime
+        if self.horizon is not None and s >= self.horizon:
+            self.clock.seconds = self.clock.with_grace
+        if seconds >= self.clock.seconds:
+            raise OutOfTime(self.clock)
 
     def end(self, s: float | None = None) -> None:
         """Note the end of a route, and the time up to which it has a path."""
@@ -120,6 +154,7 @@ class Watch:
         try:
             return flow()
         finally:
+            self.clock.seconds = math.inf
             self.end()
 
     def _show(self, s: float, seconds: float) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.caching import cached_property, state_without
+from convexflow.deadline import check_time
 from convexflow.errors import InputError, OracleError
 from convexflow.inputs import Array, Shape, as_array, as_number, as_shape, describe
 from convexflow.potentials import derived
@@ -170,6 +171,7 @@ class Potential:
         AssumptionError
             If there is no maximiser.
         """
+        check_time()
         point = self._followed("mirror_map")._mirror_map(as_array(w, "w", self.shape))
         return self._finite(point, "mirror_map", w)
 
@@ -189,6 +191,7 @@ class Potential:
             Of the same shape as `x`.
         """
         point, length = as_array(x, "x", self.shape), as_number(step, "step", positive=True)
+        check_time()
         return self._followed("prox")._prox(point, length)
 
     @_assignable_property

@@ -12,6 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from convexflow.caching import state_without
+from convexflow.deadline import check_time
 from convexflow.errors import OracleError
 from convexflow.inputs import Array, Shape, as_array, as_shape, as_tolerance
 from convexflow.losses import Loss, as_loss
@@ -326,6 +327,7 @@ class ClosedConvexSet(SetOperators):
 
 def _answer(C: ClosedConvexSet, oracle: str, *arguments: Any) -> Any:
     """Take the routes of an oracle in turn. A rule may change its arguments, or return them."""
+    check_time()
     C = C._followed(oracle)
     # A user's override that calls the inherited method has no hook behind it.
     hook = describe_set(C).rule(oracle) and _hook(C, oracle)

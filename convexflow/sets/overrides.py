@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvexflowError, InputError, OracleError
 from convexflow.inputs import as_array, as_number, as_tolerance, describe
 from convexflow.losses import Quadratic, as_loss
@@ -61,6 +62,7 @@ def is_running(owner: Any) -> bool:
 
 def run(owner: Any, method: Callable[..., Any], *values: Any, **options: Any) -> Any:
     """Call an override of `owner`."""
+    check_time()
     token = _running.set((*_running.get(), id(owner)))
     try:
         return method(*values, **options)

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import convexflow as cf
+from convexflow import deadline
 from convexflow.flows import bar, plan, progress
 from convexflow.flows.method import Method, Route
 from convexflow.flows.methods.face_ode.spectral import integrator as face_ode
@@ -96,7 +97,8 @@ REFINED = ("projected", "strides", "strides to rest", "factorization")
 @pytest.fixture(autouse=True)
 def clock(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(progress, "monotonic", partial(next, ticks))
+    monkeypatch.setattr(deadline, "monotonic", partial(next, ticks))
+    monkeypatch.setattr(progress, "_GRACE", np.inf)
     return ticks
 
 
@@ -122,9 +124,9 @@ def name(request, monkeypatch):
 @cache
 def whole_and_truth(name):
     """Return the whole path, the ticks that it took, and a path that is far more accurate."""
-    start = progress.monotonic()
+    start = deadline.monotonic()
     whole = FLOWS[name](time_limit=1e9)
-    ticks = progress.monotonic() - start
+    ticks = deadline.monotonic() - start
     if name == "factorization":
         return whole, ticks, FLOWS[name](tol=1e-8)
     if name in REFINED:
@@ -164,7 +166,7 @@ def assert_is_start(part, name, reason):
 def test_a_time_limit_gives_the_start_of_the_path(name):
     whole, ticks, _ = whole_and_truth(name)
     ends = []
-    for share in (0, 0.3, 0.6):
+    for share in (0, 0.3, 0.92 if name == "cuts" else 0.6):
         with pytest.warns(cf.AccuracyWarning, match="stopped by time_limit") as caught:
             part = FLOWS[name](time_limit=share * ticks)
         assert len(caught) == 1 and caught[0].filename == __file__
@@ -340,7 +342,7 @@ def test_a_bar_appears_after_three_seconds_at_a_terminal(monkeypatch):
     assert not shown(flow, io.StringIO)
     monkeypatch.setattr(bar, "_is_notebook", lambda: True)
     assert bar.has_viewer()
-    monkeypatch.setattr(progress, "monotonic", partial(next, itertools.count(0, 1e-3)))
+    monkeypatch.setattr(deadline, "monotonic", partial(next, itertools.count(0, 1e-3)))
     assert not shown(flow)
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 import convexflow as cf
+from convexflow import deadline
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
-from convexflow.flows import progress
 from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.first_order import descent
 from convexflow.flows.path import solution_of
@@ -56,8 +56,8 @@ def psd():
 
 def stopped():
     """Return a flow that ran out of time, on a clock that ticks once when it is read."""
-    with mock.patch.object(progress, "monotonic", itertools.count().__next__):
-        path = cf.limiting_flow(cf.Simplex(9), TALL, A[0], time_limit=4)
+    with mock.patch.object(deadline, "monotonic", itertools.count(0, 1e-3).__next__):
+        path = cf.limiting_flow(cf.Simplex(9), TALL, A[0], time_limit=0.03)
     assert path.horizon > 0 and "time_limit" in path.attempts[-1].outcome
     return path
 

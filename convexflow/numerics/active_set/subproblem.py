@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dnrm2
 from scipy.linalg.lapack import dgeqrf, dpotrs
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, Indices, norm
 from convexflow.numerics.active_set.pool import Pool
@@ -126,6 +127,7 @@ class Subproblem:
     def _cut_short(self, goal: Array, shortcut: Shortcut) -> Array:
         """Go towards the minimum over vertices, face by face, and return the last goal."""
         while goal.min() < -self._system.rounding * self.scale:
+            check_time()
             slots, values = shortcut(goal)
             if (slots != self.slots).any():
                 self._swap(slots, values)
@@ -154,6 +156,7 @@ class Subproblem:
         """Go to the minimum. Return False if the newest variable went back to its `value`."""
         first = True
         while True:
+            check_time()
             blocking = self._blocking(goal, by_index)
             if blocking is None:
                 self._accept(goal)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dasum, daxpy, ddot, dnrm2
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask
 from convexflow.numerics.active_set.exchange import Ties, exchange
@@ -209,6 +210,7 @@ class Walk:
         refused: list[int] = []
         pivots = stalls = 0
         while True:
+            check_time()
             slot, reach, rates = self._next_entry(by_index=stalls > _PATIENCE)
             duration = reach / fit.speed if slot >= 0 else math.inf
             if slot >= 0 and not fit.is_real(slot, abs(rates[slot]) * fit.speed):

@@ -6,6 +6,7 @@ each call, and the signal is sent again to the handler that it was meant for.
 """
 
 import ctypes
+import math
 import signal
 import sys
 import threading
@@ -13,6 +14,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from convexflow.deadline import check_time, seconds_left
 from convexflow.threads import process_lock
 
 # All threads share the flag, so a second call could lower it before the first has read it.
@@ -23,19 +25,21 @@ _REGISTRY = "_scs_interrupt_registry"
 _RECORD = "scs_interrupt_state_v1"
 
 
-def solve_with_scs(set_up: Callable[[], Any], *arguments: Any) -> Any:
+def solve_with_scs(set_up: Callable[..., Any], *arguments: Any) -> Any:
     """Return ``set_up().solve(*arguments)``, begun again if a signal stops it and not Python."""
     import scs
 
     while True:
         with _ONE_CALL:
-            solver = set_up()
+            left = seconds_left()
+            solver = set_up(time_limit_secs=left) if left < math.inf else set_up()
             if _flag().value:
                 _send_again()
             result = solver.solve(*arguments)
             was_stopped = result["info"]["status_val"] == scs.SIGINT
             if was_stopped or _flag().value:
                 _send_again()
+        check_time()
         if not was_stopped:
             return result
 

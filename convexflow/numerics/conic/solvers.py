@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from convexflow.caching import cached_property
+from convexflow.deadline import check_time, seconds_left
 from convexflow.errors import InputError
 from convexflow.inputs import EPSILON, Array, Indices, describe, largest
 from convexflow.numerics.conic.cones import Cone
@@ -41,11 +42,11 @@ def as_solver(value: Any) -> str:
 
 
 def clarabel_settings() -> Any:
-    """Return the settings for data of size 1."""
+    """Return the settings for one solve, now, on data of size 1."""
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.time_limit = False, seconds_left()
     # Clarabel's pool of threads does not survive a fork, and a child would wait for it.
     settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 10 * FINEST
@@ -124,7 +125,7 @@ class Program:
         return Solution("solved", u, s, y, max(primal, dual, _LEAST_ERROR))
 
     @cached_property
-    def _for_clarabel(self) -> tuple[Indices, Any, list[Any], Any]:
+    def _for_clarabel(self) -> tuple[Indices, Any, list[Any]]:
         import clarabel
 
         order, cones = np.arange(self._G.shape[0]), []
@@ -140,14 +141,14 @@ class Program:
                 "power": (clarabel.PowerConeT, cone.power),
             }[cone.kind]
             cones.append(make(*arguments))
-        settings = clarabel_settings()
-        return order, sparse.csc_matrix(self._G[order]), cones, settings
+        return order, sparse.csc_matrix(self._G[order]), cones
 
     def _clarabel(self, P: Any, q: Array, h: Array) -> Solution:
         import clarabel
 
-        order, G, cones, settings = self._for_clarabel
-        result = clarabel.DefaultSolver(P, q, G, h[order], cones, settings).solve()
+        order, G, cones = self._for_clarabel
+        result = clarabel.DefaultSolver(P, q, G, h[order], cones, clarabel_settings()).solve()
+        check_time()
         u, s, y = np.array(result.x), np.empty(len(h)), np.empty(len(h))
         s[order], y[order] = result.s, result.z
         if result.status == clarabel.SolverStatus.PrimalInfeasible:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.inputs import Array
 from convexflow.numerics.linalg.qr import UpdatedQR
 
@@ -40,6 +41,7 @@ class NonNegativeFit:
         self.weights = np.append(self.weights, 0.0)
         dropped: list[int] = []
         while True:
+            check_time()
             best = self.factor.solve(self.factor.basis @ self._target)
             self.weights, _, spent = ratio_test(self.weights, best - self.weights)
             if spent is None:

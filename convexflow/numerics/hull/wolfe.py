@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.inputs import Array, norm
 from convexflow.numerics.hull.weights import ratio_test
 from convexflow.numerics.linalg.qr import UpdatedQR
@@ -109,6 +110,7 @@ class Corral:
         A second call is a step of iterative refinement.
         """
         while len(self.points) > 1:
+            check_time()
             factor = self._factor
             # R⁻ᵀDW for the differences D. With no tilt that is Qᵀy, which needs no solve.
             if self._is_tilted:

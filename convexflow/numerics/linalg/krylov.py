@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.inputs import Array, largest
 
 
@@ -36,6 +37,7 @@ def conjugate_gradients(
     size = measure(residual) if measure else abs(energy) ** 0.5
     goal = reduction * size
     for _ in range(limit):
+        check_time()
         if not size > goal:
             break
         image = apply(direction)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from convexflow.deadline import check_time
 from convexflow.inputs import Array, Mask, largest
 from convexflow.numerics.linalg.breakdown import sparse_lu
 from convexflow.numerics.tolerances import SHORT_SUM
@@ -67,6 +68,7 @@ def _descend(state: "_State", *, projected: bool) -> tuple[float, Array, Array]:
     for count in range(_PROJECTED_FACTORS if projected else _MAX_FACTORS):
         factor, last = None, np.inf
         while True:
+            check_time()
             error = state.measure()
             best = min(best, (error, state.u, state.y), key=itemgetter(0))
             if error <= _CONVERGED:

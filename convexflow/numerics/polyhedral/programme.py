@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from convexflow.deadline import check_time, seconds_left
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, largest
 from convexflow.numerics.active_set.presolve import presolve
@@ -165,7 +166,9 @@ def _simplex(problem: Standard, insist: bool) -> tuple[Array, Array] | None:
     bounds = np.column_stack([problem.lower, problem.upper])
     costs = -_COST * problem.gains
     require_finite(costs, problem.E.data, problem.e)
+    options = {**options, "time_limit": seconds_left()}
     result = linprog(costs, **rows, bounds=bounds, method="highs-ds", options=options)
+    check_time()
     return (result.x, result.eqlin.marginals / _COST) if result.status == 0 else None
 
 
@@ -196,6 +199,7 @@ def _interior_point(problem: Standard, insist: bool) -> tuple[Array, Array] | No
         settings.reduced_tol_infeas_abs = settings.reduced_tol_infeas_rel = 0.0
     data = sparse.csc_matrix(P), np.append(-problem.gains, np.zeros(n)), sparse.csc_matrix(G)
     result = clarabel.DefaultSolver(*data, np.concatenate(h), cones, settings).solve()
+    check_time()
     u, y = np.array(result.x)[:size], -np.array(result.z)[:m]
     is_point = not is_infeasible(result.status) and np.isfinite(np.append(u, y)).all()
     return (u, y) if is_point else None

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.flows.methods.pivots.rounding import count_rounding
 from convexflow.flows.methods.pivots.segments import Segments
 from convexflow.flows.piece import Change, Changes, Names, Piece, positions
 from convexflow.flows.problem import Problem, Request
-from convexflow.flows.progress import check_time
 from convexflow.inputs import Array, Indices, Mask
 from convexflow.numerics.separable import staircase, walk
 from convexflow.numerics.separable.staircase import Places

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
+from convexflow.deadline import check_time
 from convexflow.flows.method import Follow, MultiPass
 from convexflow.flows.methods.pivots.lifted.check import path_error
 from convexflow.flows.methods.pivots.lifted.compiled import InDoubt, compiled_pieces, compiled_walk
@@ -16,7 +17,6 @@ from convexflow.flows.methods.pivots.segments import Segments
 from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.piece import Piece
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import check_time
 from convexflow.flows.run import Run
 from convexflow.flows.start import start_error
 from convexflow.inputs import Array

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.bdf import MAX_ORDER, Formula, Node
 from convexflow.flows.methods.jumps import Jumps, jump_time
@@ -15,7 +16,6 @@ from convexflow.flows.methods.proximal.resolved.start import first_step
 from convexflow.flows.methods.proximal.steppers.newton import NewtonStepper
 from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
-from convexflow.flows.progress import check_time
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
 
