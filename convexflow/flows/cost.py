@@ -9,7 +9,7 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.errors import InputError
-from convexflow.flows.methods.proximal.coarse.sweep import MOST_ENTRIES
+from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
 from convexflow.flows.problem import Request
 from convexflow.inputs import MAX_ENTRIES
@@ -19,19 +19,20 @@ from convexflow.sets.description import Cost, describe_set
 
 # `method="auto"` starts no route that is known to take longer.
 HOUR = 3600.0
-# Below this many entries, every route is quick and every event is looked for.
+# For x of under _SMALL entries, every route is quick and every event is looked for.
 _SMALL = 64
-# Newton's matrix is dear from this many entries and rows on.
+# Newton's matrix is dear if x has at least _LARGE entries, and A at least _MANY_ROWS rows.
 _LARGE, _MANY_ROWS = 256, 200
-# Newton's method takes the curved sets of an expression one by one, which is slow from this many.
+# Newton's method takes curved sets one by one, which is slow for _MANY_SETS or more.
 _MANY_SETS = 48
-# From this tol up, steps of order 2 are few enough to beat Newton's method on a large problem.
+# For tol ≥ _LOOSE, steps of order 2 are few enough to beat Newton's method on a large problem.
 _LOOSE = 1e-5
-# ... and from this one up the face ODE, for a matrix with no side shorter than this.
+# For tol ≥ _VERY_LOOSE they beat the face ODE, on a matrix with min(shape) ≥ _LONG_SIDE.
 _VERY_LOOSE, _LONG_SIDE = 1e-3, 32
-# Splitting replaces the exact flow if that would take longer, and the face ODE if it takes less.
+# Splitting may replace an exact flow of over _SLOW_EXACT seconds, and replaces the face ODE only if
+# it needs under _QUICK_SPLITTING itself.
 _SLOW_EXACT, _QUICK_SPLITTING = 20.0, 300.0
-# Steps and iterations at tol = 1e-2, as on a picture. They grow by powers of tol.
+# Steps and iterations at tol = 1e-2, as on a picture. Each is multiplied by (1e-2 / tol)^power.
 _STEPS, _STEP_POWER = 50, 0.5
 _ITERATIONS, _ITERATION_POWER = 3000, 0.75
 # One iteration: its calls, each variable, each entry of A, and each product in a decomposition.
@@ -40,7 +41,7 @@ _PER_CALL, _PER_VARIABLE, _PER_ENTRY, _PER_PRODUCT = 3e-4, 1e-7, 4e-9, 2e-9
 _PER_PIVOT = 3e-7
 # Newton's method, for each squared curved set: 40 s on a picture of 8² pixels.
 _PER_SET_PAIR = 1e-2
-# A run up to `max_events` is taken for this share of the whole.
+# A run up to `max_events` is taken to need _FIRST_EVENTS·(the time of the whole).
 _FIRST_EVENTS = 0.03
 
 
@@ -92,17 +93,17 @@ class Costs:
             return 0.0
         if route == "splitting":
             return self._splitting(request.tol)
-        share = 1.0 if request.max_events is None else _FIRST_EVENTS
+        fraction = 1.0 if request.max_events is None else _FIRST_EVENTS
         seconds = _PER_PIVOT * self._redundancy**3
         if route == "implicit":
-            return share * max(seconds, _PER_SET_PAIR * self.curved_sets**2)
+            return fraction * max(seconds, _PER_SET_PAIR * self.curved_sets**2)
         if self._redundancy * (self._size + self._redundancy) > MAX_ENTRIES / 2:
             return math.inf
         # In denoising, each entry has an event on the way to rest.
         is_whole = request.horizon is None and request.max_events is None
         if is_whole and self._likely_exact > HOUR and self.is_one_prox:
             return self._likely_exact
-        return share * seconds
+        return fraction * seconds
 
     def refusal(self, route: str) -> InputError:
         """Return the error for a flow that no route can finish in an hour, with what would."""
@@ -177,7 +178,7 @@ class Costs:
             self._size if form is None else form.variables,
             _STEPS * sharper**_STEP_POWER,
         )
-        if steps * (2 * A.shape[0] + self._size + 2 * variables) > MOST_ENTRIES:
+        if steps * (2 * A.shape[0] + self._size + 2 * variables) > CoarseSettings.max_entries:
             return math.inf
         shapes = [] if form is None else [block.atom.shape for block in form.blocks]
         each = _PER_CALL + _PER_VARIABLE * (variables + self._size)

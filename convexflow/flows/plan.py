@@ -61,7 +61,7 @@ def _on_faces(faces: MakeFaces, like: Route, where: str) -> Route:
     )
 
 
-def _strides(name: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
+def _coarse(name: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
     reason = f"it is large: steps over small jumps, each by {solver}"
     return Route(name, CoarseSteps(stepper), reason, "own")
 
@@ -78,8 +78,8 @@ _FACE_ODE = Route(
 _GROUP_ODE = Route("face_ode", GroupOde(), "it is a product of balls, so each face has an ODE")
 _BY_PROX = _steps("implicit", prox_stepper, "Newton's method on its prox")
 _BY_ONE_PROX = _steps("implicit", OneProxStepper, "one prox, since AᵀA is a multiple of I")
-_PROX_STRIDES = _strides("implicit-prox", OneProxStepper, "one prox")
-_SPLIT_STRIDES = _strides("implicit-splitting", SplittingStepper, "splitting (ADMM)")
+_COARSE_PROX = _coarse("implicit-prox", OneProxStepper, "one prox")
+_COARSE_SPLITTING = _coarse("implicit-splitting", SplittingStepper, "splitting (ADMM)")
 _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the projections of its parts")
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
@@ -197,7 +197,7 @@ def _explicit(request: Request) -> Plan:
     return () if request.set is None or request.is_inverse else (_EXPLICIT,)
 
 
-# The values of `method`, in order of preference. "auto" never reaches the last two, since
+# The values of `method`, in order of preference. "auto" never takes the last two, since
 # "projected" or "smooth" applies wherever they do.
 _RULES: dict[str, Callable[[Request], Plan]] = {
     "exact": _exact,
@@ -248,7 +248,7 @@ def _by_size(request: Request, method: str) -> Plan:
         return ()
     is_forced = is_endless and method == "implicit"
     if costs.splits(usual) and (is_forced or costs.seconds("splitting") <= HOUR):
-        first = _PROX_STRIDES if costs.is_one_prox else _SPLIT_STRIDES
+        first = _COARSE_PROX if costs.is_one_prox else _COARSE_SPLITTING
         has_fallback = not is_endless and (
             usual != "implicit" or request.h.size <= _NEWTON_FALLBACK
         )

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,37 +16,43 @@ from convexflow.inputs import EPSILON, largest, norm
 from convexflow.networks.factor_ode import Factors, FactorSteps, extend, unresolved_instability
 from convexflow.potentials.jacobians import jitter
 
-# The first run has a local error of _FIRST_ACCURACY·tol, as the errors of its steps add up.
-_FIRST_ACCURACY = 0.03
-# Each run divides it by this, so that the difference of two runs is about the error of the first.
-_REFINEMENT = 16
-# A local error below this is under the rounding of a step.
-_BEST_ACCURACY = 1e-14
-# Each run starts this many roundings away from the one before.
-_PERTURBATION = 4
-# Two runs are compared at this many of the solver's steps, which crowd where U moves.
-_CHECKS = 40
+
+@dataclass(frozen=True)
+class RefinementSettings:
+    # The first run has a local error of first_accuracy·tol, as the errors of its steps add up.
+    first_accuracy: float = 0.03
+    # The next has accuracy / refinement, so that their difference is about the error of the first.
+    refinement: float = 16
+    # The last has best_accuracy. A smaller local error is under the rounding of a step.
+    best_accuracy: float = 1e-14
+    # Each run starts from the Q of the one before, changed by about perturbation·ε·|Q|.
+    perturbation: float = 4
+    # Two runs are compared at `checks` of the solver's nodes, which crowd where U moves.
+    checks: int = 40
 
 
 @dataclass(frozen=True)
 class Refinement(MultiPass):
     start: Factors
     mu: float
+    settings: RefinementSettings = field(default_factory=RefinementSettings)
 
     def solve(self, problem: Problem, follow: Follow) -> Run:
         """Return the first run that agrees with the one before it to tol, or else the finest."""
-        steps = FactorSteps(self.start, self.mu)
+        steps, settings = FactorSteps(self.start, self.mu), self.settings
 
         def passes() -> Iterator[Run]:
             nonlocal steps
-            accuracy = max(_FIRST_ACCURACY * problem.tol, _REFINEMENT * _BEST_ACCURACY)
+            accuracy = max(
+                settings.first_accuracy * problem.tol, settings.refinement * settings.best_accuracy
+            )
             yield follow(_pieces(problem, steps, accuracy))
-            while accuracy > _BEST_ACCURACY:
-                accuracy = max(accuracy / _REFINEMENT, _BEST_ACCURACY)
-                steps = FactorSteps(_perturbed(steps.start), self.mu)
+            while accuracy > settings.best_accuracy:
+                accuracy = max(accuracy / settings.refinement, settings.best_accuracy)
+                steps = FactorSteps(_perturbed(steps.start, settings), self.mu)
                 yield follow(_pieces(problem, steps, accuracy))
 
-        for run, error in refine(passes(), _distance):
+        for run, error in refine(passes(), partial(_distance, settings.checks)):
             cause = (
                 "That is how far the two finest runs of the factorisation differ. Rounding limits "
                 "the accuracy, most where the flow passes near a saddle."
@@ -63,9 +70,8 @@ class Refinement(MultiPass):
             size = max(norm(problem.w0), norm(steps(np.array([run.horizon]))))
             run.ledger.limit, run.ledger.measured = Shortfall(error, cause), size * error
             if error <= problem.tol:
-                # The finer run has about 1 / _REFINEMENT of the other's error. Its root leaves
-                # room.
-                run.ledger.measured = size * error / math.sqrt(_REFINEMENT)
+                # The finer run has about error / refinement. The root leaves room.
+                run.ledger.measured = size * error / math.sqrt(settings.refinement)
                 break
         return run
 
@@ -77,14 +83,14 @@ def _pieces(problem: Problem, steps: FactorSteps, accuracy: float) -> Iterator[P
         yield Piece(s, x=steps.primal, w=steps)
 
 
-def _perturbed(start: Factors) -> Factors:
+def _perturbed(start: Factors, settings: RefinementSettings) -> Factors:
     """Move Q by a few roundings, so that two runs differ where rounding decides the flow."""
-    errors = _PERTURBATION * EPSILON * jitter(start.Q.size).reshape(start.Q.shape)
+    errors = settings.perturbation * EPSILON * jitter(start.Q.size).reshape(start.Q.shape)
     return replace(start, Q=start.Q * (1 + errors))
 
 
-def _distance(rough: Run, fine: Run) -> float:
+def _distance(checks: int, rough: Run, fine: Run) -> float:
     """Return the largest difference of the duals, relative to their largest entry."""
     nodes = fine.trajectory.nodes()
-    s = nodes[np.linspace(0, len(nodes) - 1, _CHECKS).astype(int)]
+    s = nodes[np.linspace(0, len(nodes) - 1, checks).astype(int)]
     return dual_distance(rough, fine, s) / (largest(fine.trajectory.dual(s)) or 1.0)

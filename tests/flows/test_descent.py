@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import convexflow as cf
-from convexflow.flows.methods.first_order import descent
+from convexflow.flows.methods.first_order.descent import DescentSettings
 from convexflow.flows.path import solution_of
 from tests.support.smooth_problems import MIRROR_MAPS, problem
 
@@ -15,8 +15,8 @@ UNIT = cf.LeastSquares([[1]], [1])
 
 
 @pytest.mark.parametrize("name", MIRROR_MAPS)
-def test_every_iterate_is_read_back_from_a_few(name, monkeypatch):
-    monkeypatch.setattr(descent, "_MAX_KEPT", 16)
+def test_every_iterate_is_read_back_from_a_few(name, tune):
+    tune(DescentSettings(max_kept=16))
     h, A, b, w0 = problem(name)
     loss, step, duals = cf.LeastSquares(A, b), 0.01, [5 * w0]
     for _ in range(300):

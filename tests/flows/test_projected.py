@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import nnls
 
 import convexflow as cf
-from convexflow.flows.methods.first_order.projected import integrator, run
+from convexflow.flows.methods.first_order.projected.settings import ProjectedSettings
 from tests.support.built_ins import SETS
 from tests.support.described import OnlyFaces, dual_error, fitting_problem
 
@@ -89,8 +89,8 @@ def test_the_error_falls_with_tol_on_a_curved_set():
     assert errors[1] < errors[0] / 3
 
 
-def test_a_tol_out_of_reach_warns_with_an_honest_figure(monkeypatch):
-    monkeypatch.setattr(integrator, "_ENOUGH", 100)
+def test_a_tol_out_of_reach_warns_with_an_honest_figure(tune):
+    tune(ProjectedSettings(enough_steps=100))
     loss = cf.LeastSquares([[1, 0.5], [0, 1]], [2, 1])
     with pytest.warns(cf.AccuracyWarning, match="the flow reached about") as caught:
         path = cf.limiting_flow(Disc(shape=2), loss, [-1, 0.2], horizon=2, tol=1e-9)
@@ -99,8 +99,8 @@ def test_a_tol_out_of_reach_warns_with_an_honest_figure(monkeypatch):
     assert stated / 10 <= dual_error(path, truth)[1] <= stated
 
 
-def test_no_end_in_sight_raises_with_the_path_so_far(monkeypatch):
-    monkeypatch.setattr(run, "_PATIENCE", 50)
+def test_no_end_in_sight_raises_with_the_path_so_far(tune):
+    tune(ProjectedSettings(max_idle_steps=50))
     with pytest.raises(cf.ConvergenceError, match="50 steps") as caught:
         cf.limiting_flow(ORTHANT, LOSS, W0, step=1e-9)
     assert caught.value.path.horizon == pytest.approx(51e-9)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from convexflow.flows import plan as planner
-from convexflow.flows.methods.proximal.coarse import integrator
+from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
 from convexflow.flows.problem import Request
 from convexflow.losses import as_datafit
@@ -212,14 +212,13 @@ def test_uneven_columns_end_in_an_error_and_not_in_a_stalled_path(monkeypatch):
         by_splitting(cf.Support(K), loss, np.zeros(12), 10, 1e-2)
 
 
-def test_an_error_above_tol_is_reported(monkeypatch):
-    monkeypatch.setattr(integrator, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr(integrator, "_SAFETY", 1e6)
+def test_an_error_above_tol_is_reported():
+    settings = CoarseSettings(max_rounds=1, safety=1e6)
     loss = cf.LeastSquares(*regression(4, 6))
     with pytest.warns(
         cf.AccuracyWarning, match=r"tol = 1e-07 was not reached.*about \d.\de-0[2-6]"
     ):
-        by_splitting(cf.Indicator(cf.Ball(6)), loss, np.ones(6), 5, 1e-7)
+        by_splitting(cf.Indicator(cf.Ball(6)), loss, np.ones(6), 5, 1e-7, settings)
 
 
 @pytest.mark.parametrize("isotropic", [False, True])

@@ -12,7 +12,7 @@ import convexflow as cf
 from convexflow import deadline
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
 from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
-from convexflow.flows.methods.first_order import descent
+from convexflow.flows.methods.first_order.descent import DescentSettings
 from convexflow.flows.path import solution_of
 from tests.support.described import OnlyConstraints, OnlyVertices
 from tests.support.pictures import picture, variation_ball
@@ -150,7 +150,7 @@ KINDS = {
         ),
     ),
     "descent": ("descent", stairs),
-    "long descent": ("descent", lambda: patched(lambda: stairs(1e-3), descent, "_MAX_KEPT", 64)),
+    "long descent": ("descent", tuned(DescentSettings(max_kept=64))(lambda: stairs(1e-3))),
     "diverged": ("descent", lambda: failed(lambda: warned(lambda: stairs(1.0)))),
     "tied": ("smooth", lambda: cf.networks.diagonal_network(PLANE, 1e-20, horizon=1, tol=1e-4)),
     "two layers": ("exact", lambda: cf.networks.diagonal_network_limit(WIDE, 1e-20, 0)),

@@ -17,7 +17,7 @@ def by_route(route, h, loss, w0, time_limit=None, **options):
     return Driver(Watch(time_limit, False)).solve(problem, [route])
 
 
-def by_splitting(h, loss, w0, horizon, tol):
+def by_splitting(h, loss, w0, horizon, tol, *settings):
     """Take the route of a large problem, whatever the size."""
-    route = Route("implicit-splitting", CoarseSteps(SplittingStepper), start="own")
+    route = Route("implicit-splitting", CoarseSteps(SplittingStepper, *settings), start="own")
     return by_route(route, h, loss, w0, horizon=horizon, tol=tol)

@@ -94,7 +94,7 @@ class Usage:
         """Stop monitoring the lifted variables that can move between two nodes while x stays put.
 
         They are those in a null vector of [L; E], on the columns that are off their bounds at
-        either node. The solver's choice of them is arbitrary, and so is when they reach a bound.
+        either node. The solver's choice of them is arbitrary, and so is when they meet a bound.
         """
         lifting, changed = self._lifting, changed[self._ranks :]
         if lifting is None or before.state is None or after.state is None or not changed.any():

@@ -9,7 +9,7 @@ on the implementation". The bound is our own.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -26,22 +26,25 @@ from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA
 from convexflow.operators import BLOCK_ENTRIES
 
-# Hours of work. A run that needs more has a mistake in its step.
-_MAX_STEPS = 10**9
-# The most iterates that a path keeps. It computes the others again when they are read.
-_MAX_KEPT = 2**14
-# A stable step has ‖r‖² − ‖r⁺‖² ≥ this·‖Δr‖². Less counts as a rise: a cycle may keep ‖r‖.
-_MARGINAL = 1e-3
-# A stable run lowers ‖r‖, so one that raises it by this factor has diverged.
-_BLOW_UP = 1e3
-# So has one with this many rises, which are no passing overshoot.
-_MAX_RISES = 1000
-# The steps in a piece.
-_BATCH = 64
-# With no minimiser the loss falls like 1 / steps, so the run ends at this share of its fall,
-_NEAR_INFIMUM = 1e-3
-# ... or after this many steps, which take about a second.
-_STEPS_WITH_NO_FIT = 2**13
+
+@dataclass(frozen=True)
+class DescentSettings:
+    # A run of max_steps steps takes hours. One that needs more has a mistake in its step.
+    max_steps: int = 10**9
+    # A path keeps at most max_kept iterates. It computes the others again when they are read.
+    max_kept: int = 2**14
+    # A step counts as a rise unless ‖r‖² − ‖r⁺‖² ≥ min_fall·‖Δr‖², since a cycle may keep ‖r‖.
+    min_fall: float = 1e-3
+    # A stable run lowers ‖r‖. A run has diverged if ‖r‖ > blow_up·max(‖r(0)‖, ‖b‖), or after
+    # max_rises rises, which are no passing overshoot.
+    blow_up: float = 1e3
+    max_rises: int = 1000
+    # A piece has `batch` steps.
+    batch: int = 64
+    # With no minimiser the loss falls like 1 / steps. So the run ends when
+    # ℓ − inf ℓ ≤ near_infimum·(ℓ(0) − inf ℓ), or after max_steps_with_no_fit steps.
+    near_infimum: float = 1e-3
+    max_steps_with_no_fit: int = 2**13
 
 
 def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, Array, Array]]:
@@ -57,19 +60,19 @@ def _iterates(problem: Problem, step: float, z: Array) -> Iterator[tuple[Array, 
 
 
 class _Iterates:
-    """Every `stride`-th iterate. The stride doubles whenever too many are held."""
+    """Every `spacing`-th iterate. The spacing doubles whenever too many are held."""
 
-    def __init__(self, problem: Problem, step: float) -> None:
+    def __init__(self, problem: Problem, step: float, max_kept: int) -> None:
         self._problem, self._step = problem, step
         n = problem.loss.A.shape[0]
-        self._room = 2 * max(8, min(_MAX_KEPT, BLOCK_ENTRIES // n) // 2)
+        self._room = 2 * max(8, min(max_kept, BLOCK_ENTRIES // n) // 2)
         self._kept: list[Array] = []
-        self.stride = 1
+        self.spacing = 1
 
     def keep(self, z: Array) -> None:
         self._kept.append(z)
         if len(self._kept) > self._room:
-            self._kept, self.stride = self._kept[::2], 2 * self.stride
+            self._kept, self.spacing = self._kept[::2], 2 * self.spacing
 
     def _read(self, s: Array) -> tuple[Array, Array]:
         """Return z at the last step before each time, and z at that time."""
@@ -78,9 +81,9 @@ class _Iterates:
         at, run = -1, None
         with np.errstate(all="ignore"):
             for index in np.argsort(counts):
-                nearest = min(counts[index] // self.stride, len(self._kept) - 1)
-                if run is None or at < nearest * self.stride:
-                    at = nearest * self.stride - 1
+                nearest = min(counts[index] // self.spacing, len(self._kept) - 1)
+                if run is None or at < nearest * self.spacing:
+                    at = nearest * self.spacing - 1
                     run = _iterates(self._problem, self._step, self._kept[nearest])
                 while at < counts[index]:
                     (z, _, residual), at = next(run), at + 1
@@ -94,24 +97,27 @@ class _Iterates:
         return self._problem.description.mirror_points(self._problem.dual(self._read(s)[0]))
 
     def nodes(self) -> Array:
-        return self._step * self.stride * np.arange(float(len(self._kept)))
+        return self._step * self.spacing * np.arange(float(len(self._kept)))
 
 
 @dataclass(frozen=True)
 class Descent(Method):
+    settings: DescentSettings = field(default_factory=DescentSettings)
+
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         if problem.step is None:
             raise InputError('method="descent" needs its step: pass step=.')
         if problem.horizon is not None and not problem.is_past(0.0, 1):
-            require_few_steps(problem.horizon, problem.step, _MAX_STEPS, "smooth")
-        return _Steps(problem, problem.step).pieces()
+            require_few_steps(problem.horizon, problem.step, self.settings.max_steps, "smooth")
+        return _Steps(problem, problem.step, self.settings).pieces()
 
 
 class _Steps:
     """`_gap` is Σ⟨r, r − r⁺⟩ over the steps, and `_turn` the largest ‖w' − w'(0)‖ that was seen."""
 
-    def __init__(self, problem: Problem, step: float) -> None:
-        self._problem, self._step, self._kept = problem, step, _Iterates(problem, step)
+    def __init__(self, problem: Problem, step: float, settings: DescentSettings) -> None:
+        self._problem, self._step, self._settings = problem, step, settings
+        self._kept = _Iterates(problem, step, settings.max_kept)
         self._x = mirror_start(problem)
         self._first = self._residual = problem.loss.residual(self._x)
         self._size = max(norm(self._first), norm(problem.loss.force)) or 1.0
@@ -129,7 +135,8 @@ class _Steps:
             if self._count >= 0:
                 yield self._piece(changes, is_stable)
             if not is_stable:
-                cause = "did not come to rest" if self._count >= _MAX_STEPS else "diverged"
+                is_endless = self._count >= self._settings.max_steps
+                cause = "did not come to rest" if is_endless else "diverged"
                 raise ConvergenceError(
                     f"Mirror descent {cause} after {self._count + 1} steps. Take a shorter step, "
                     'or method="smooth".'
@@ -138,7 +145,7 @@ class _Steps:
 
     def _take_batch(self, horizon: float) -> bool:
         """Take steps up to the end of a piece, and return False if one of them is unstable."""
-        loss, size = self._problem.loss, self._size
+        loss, size, settings = self._problem.loss, self._size, self._settings
         for z, x, residual in self._iterates:
             square, mixed = float(residual @ residual), float(self._residual @ residual)
             fall, change = self._square - square, self._square + square - 2 * mixed
@@ -146,16 +153,20 @@ class _Steps:
                 # ‖r‖ may rise on a stable run, so the fall is that of 2ℓ, in the units of ‖r‖².
                 before, self._value = self._value, loss.value_at(x, residual)
                 fall, change = 2 * loss.stiffness * (before - self._value), 0.0
-            self._rises += fall < _MARGINAL * change - DOUBTFUL * size**2
-            is_bounded = square <= (_BLOW_UP * size) ** 2
-            if not is_bounded or self._rises > _MAX_RISES or self._count >= _MAX_STEPS:
+            self._rises += fall < settings.min_fall * change - DOUBTFUL * size**2
+            is_bounded = square <= (settings.blow_up * size) ** 2
+            if (
+                not is_bounded
+                or self._rises > settings.max_rises
+                or self._count >= settings.max_steps
+            ):
                 break
             self._gap, self._count = self._gap + self._square - mixed, self._count + 1
             self._z, self._x, self._residual, self._square = z, x, residual, square
-            if self._count % self._kept.stride == 0:
+            if self._count % self._kept.spacing == 0:
                 self._kept.keep(z)
-            is_end = self._count % _BATCH == 0 or self._count * self._step >= horizon
-            if (is_end := is_end or is_out_of_time()) or self._count < _BATCH:
+            is_end = self._count % settings.batch == 0 or self._count * self._step >= horizon
+            if (is_end := is_end or is_out_of_time()) or self._count < settings.batch:
                 # The local errors ½η·Δw' add up to ½η·turn, and to more on a curve.
                 self._turn = max(self._turn, norm(loss.A.adjoint(residual - self._first)))
             if is_end:
@@ -163,14 +174,14 @@ class _Steps:
         return False
 
     def _piece(self, changes: list[Change], is_stable: bool) -> Piece:
-        count, step, kept = self._count, self._step, self._kept
+        count, step, kept, settings = self._count, self._step, self._kept, self._settings
         # Single terms of the gap may be negative by rounding, so only its total is entered.
         root_gap = step * math.sqrt(max(self._gap, 0.0) + count * EPSILON * self._size**2)
         defect = count * EPSILON * norm(self._z)
         error = StepError(peak=step * self._turn, root_gap=root_gap, defect=defect)
         review = partial(_review, error if is_stable else StepError(peak=math.inf), self._rises)
         # With no minimiser the run ends near the infimum, or after a set number of steps.
-        closeness = _NEAR_INFIMUM if count < _STEPS_WITH_NO_FIT else 1.0
+        closeness = settings.near_infimum if count < settings.max_steps_with_no_fit else 1.0
         state = partial(State, self._residual, self._x, is_gliding=True, closeness=closeness)
         return Piece(
             count * step, kept.z, kept.x, None, kept.nodes, changes,

@@ -10,7 +10,7 @@ tells ties on the simplex by a tolerance of which it gives no value. Here that i
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,16 +31,22 @@ from convexflow.numerics.tolerances import FORMULA
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.description import describe_set
 
-# Hours of work. A run that needs more has a mistake in its step.
-_MAX_STEPS = 10**8
-# Residuals this close, relative to their size and that of b, differ by the oracle's noise.
-_NOISE = 1e-9
-# A rise of the loss is reported from this share of its range on, where a plot would show it.
-_VISIBLE = 1e-2
+
+@dataclass(frozen=True)
+class ExplicitSettings:
+    # A run of max_steps steps takes hours. One that needs more has a mistake in its step.
+    max_steps: int = 10**8
+    # A change of the residual r with ‖Δr‖ ≤ oracle_noise·max(‖r‖, ‖b‖) is no event.
+    oracle_noise: float = 1e-9
+    # A rise of the loss is reported if Δℓ > visible_rise·(max ℓ − min ℓ), as a plot would show it.
+    visible_rise: float = 1e-2
+    usage: UsageSettings = field(default_factory=UsageSettings)
 
 
 @dataclass(frozen=True)
 class Explicit(Method):
+    settings: ExplicitSettings = field(default_factory=ExplicitSettings)
+
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         """Take whole steps until they cover the horizon."""
         C, step, horizon = problem.set, problem.step, problem.horizon
@@ -50,18 +56,20 @@ class Explicit(Method):
                 'method="explicit" has no error control, so it can neither choose a step nor tell '
                 'when the flow is at rest. Pass step= and a finite horizon=, or use method="auto".'
             )
-        require_few_steps(horizon, step, _MAX_STEPS, "auto")
+        require_few_steps(horizon, step, self.settings.max_steps, "auto")
         steps = math.ceil(horizon / step * (1 - FORMULA))
         require_size((2 * (steps + 1), C.size), "The path", "Take fewer, longer steps.")
-        return _Scheme(problem, C, step).pieces(steps)
+        return _Scheme(problem, C, step, self.settings).pieces(steps)
 
 
 class _Scheme:
-    def __init__(self, problem: Problem, C: ClosedConvexSet, step: float) -> None:
-        self._problem, self._set, self._step = problem, C, step
+    def __init__(
+        self, problem: Problem, C: ClosedConvexSet, step: float, settings: ExplicitSettings
+    ) -> None:
+        self._problem, self._set, self._step, self._settings = problem, C, step, settings
         # On a cone the projection puts w on each tie, so only rounding hides one.
         self._tie = FACE_TOL if describe_set(C).cone else problem.tol
-        self._iterates, self._usage = Iterates(), Usage(problem, UsageSettings())
+        self._iterates, self._usage = Iterates(), Usage(problem, settings.usage)
         # ℓ less its offset at each iterate, and whether Ax has moved there.
         self._misfits: list[float] = []
         self._has_moved: list[bool] = []
@@ -92,7 +100,7 @@ class _Scheme:
             yield piece
 
     def _argmin(self, w: Array) -> Array:
-        """Minimise on the face. Ties are relative to the largest w so far, since w may reach 0."""
+        """Minimise on the face. Ties are relative to the largest w so far, as w may fall to 0."""
         self._size = max(self._size, largest(w))
         slack, loss, shape = self._tie * self._size, self._problem.loss.public, self._set.shape
         if largest(w) <= slack:
@@ -104,7 +112,7 @@ class _Scheme:
         s, loss, kept = len(self._misfits) * self._step, self._problem.loss, self._iterates
         kept.append(s, w, x)
         before, self._residual = self._residual, loss.residual(x)
-        noise = _NOISE * max(norm(loss.force), norm(before))
+        noise = self._settings.oracle_noise * max(norm(loss.force), norm(before))
         self._has_moved.append(not s or norm(self._residual - before) > noise)
         self._misfits.append(loss.misfits(loss.A.apply(x)[None]).item())
         piece = Piece(
@@ -120,7 +128,7 @@ class _Scheme:
         misfits = np.array(self._misfits)
         early = self._tie * math.sqrt(len(run.times) - 1) + EPSILON * len(misfits)
         run.ledger.add(StepError(peak=early * self._size))
-        is_rise = np.diff(misfits) > _VISIBLE * np.ptp(misfits)
+        is_rise = np.diff(misfits) > self._settings.visible_rise * np.ptp(misfits)
         if not (rises := int((is_rise & np.array(self._has_moved[1 : len(misfits)], bool)).sum())):
             return
         # One step changes the gap between two entries of w by at most gap·‖w‖∞.

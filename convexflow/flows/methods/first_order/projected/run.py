@@ -9,29 +9,23 @@ import numpy as np
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.methods.first_order.iterates import Iterates
 from convexflow.flows.methods.first_order.projected.jumps import has_jump
-from convexflow.flows.methods.first_order.projected.scheme import NOISE, Node, Scheme
-from convexflow.flows.methods.usage import Usage, UsageSettings
+from convexflow.flows.methods.first_order.projected.scheme import Node, Scheme
+from convexflow.flows.methods.first_order.projected.settings import ProjectedSettings
+from convexflow.flows.methods.usage import Usage
 from convexflow.flows.piece import Change, Piece, State, StepError
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Mask, largest
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.tolerances import FORMULA, ROUNDING
 
-# Unless both the step and the horizon are given, a pass stops with an error after this many steps
-# with no event: minutes of work, with no end in sight.
-_PATIENCE = 200_000
-# The step grows by at most this factor.
-_GROWTH = 4.0
-# A step is searched for a jump if x moves this many times faster in it than in the step before.
-_SUDDEN = 3.0
-
 
 class Pass:
     """With no fixed step, each step errs by at most `local`, relative to the largest entry of w."""
 
-    def __init__(self, problem: Problem, local: float) -> None:
-        self._problem, self._scheme, self._local = problem, Scheme(problem), local
-        self._iterates, self._usage = Iterates(), Usage(problem, UsageSettings())
+    def __init__(self, problem: Problem, local: float, settings: ProjectedSettings) -> None:
+        self._settings = settings
+        self._problem, self._scheme, self._local = problem, Scheme(problem, settings), local
+        self._iterates, self._usage = Iterates(), Usage(problem, settings.usage)
         self.scale, self.steps = largest(problem.w0), 0
         # How fast the fitted values moved in the last step, and whether that step was a jump.
         self._pace, self._jumped = 0.0, False
@@ -55,9 +49,9 @@ class Pass:
             error = StepError(local, after.clipped, rounding=EPSILON * self.scale * self.steps)
             yield self._piece(after, changes, error, is_gliding=bool(change) and not self._jumped)
             node, waited = after, 0 if self._jumped else waited + 1
-            if waited > _PATIENCE and not (problem.step and problem.horizon):
+            if waited > self._settings.max_idle_steps and not (problem.step and problem.horizon):
                 raise ConvergenceError(
-                    f"The projected scheme took {_PATIENCE} steps with no event. Give both a step "
+                    f"The projected scheme took {waited - 1} steps with no event. Give both a step "
                     "and a horizon, or a larger tol."
                 )
 
@@ -65,10 +59,8 @@ class Pass:
         self, node: Node, changes: list[Change], error: StepError, is_gliding: bool
     ) -> Piece:
         # Where x is constant a jump is still to come, though it may be too small to show.
-        kept, noise = (
-            self._iterates,
-            0.0 if is_gliding else NOISE * largest(self._problem.loss.force),
-        )
+        kept, b = self._iterates, self._problem.loss.force
+        noise = 0.0 if is_gliding else self._settings.oracle_noise * largest(b)
         state = partial(State, node.residual, node.x, noise, is_gliding)
         return Piece(
             node.s, None, kept.x, kept.w, kept.nodes, changes, [error], self.scale, state=state
@@ -91,7 +83,7 @@ class Pass:
 
     def _chosen_step(self, node: Node, end: float) -> Node:
         """Take a long step while x stays put, and a short one across a jump."""
-        cause = None
+        cause, growth = None, self._settings.max_growth
         while node.s < (s := min(node.s + self._step, end)) < math.inf:
             try:
                 after = self._scheme.step(node, s)
@@ -99,18 +91,20 @@ class Pass:
                 # The face is located as a jump is: to the error that a step may make.
                 if (s - node.s) * largest(node.velocity) <= self._local * self.scale:
                     raise
-                self._step = (s - node.s) / _GROWTH
+                self._step = (s - node.s) / growth
                 continue
             except AssumptionError as error:  # w is on an edge that dom ∂σ does not include.
-                self._step, cause = (s - node.s) / _GROWTH, error
+                self._step, cause = (s - node.s) / growth, error
                 continue
-            miss = max((s - node.s) * largest(after.velocity - node.velocity), after.clipped)
+            local = max((s - node.s) * largest(after.velocity - node.velocity), after.clipped)
             allowed = self._local * (self.scale or largest(after.w))
-            factor = min(0.9 * math.sqrt(allowed / miss), _GROWTH) if miss else _GROWTH
-            if miss <= allowed:
+            factor = (
+                min(self._settings.safety * math.sqrt(allowed / local), growth) if local else growth
+            )
+            if local <= allowed:
                 self._step = (s - node.s) * factor
                 return after
-            self._step = (s - node.s) * min(max(factor, 1 / _GROWTH), 0.5)
+            self._step = (s - node.s) * min(max(factor, 1 / growth), 0.5)
         raise ConvergenceError(
             f"The projected scheme can take no step from s = {node.s:.6g}."
         ) from cause
@@ -118,7 +112,7 @@ class Pass:
     def _jumps(self, node: Node, after: Node, change: float) -> list[Change]:
         """Return any jump of x. Jumps in consecutive steps cannot be told apart, and are one."""
         pace, had_jumped = change / (after.s - node.s), self._jumped
-        is_sudden = pace > _SUDDEN * self._pace or (change > 0 and had_jumped)
+        is_sudden = pace > self._settings.sudden_ratio * self._pace or (change > 0 and had_jumped)
         self._jumped = is_sudden and has_jump(self._scheme, node, after, self._pace)
         self._pace = pace
         if not self._jumped:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from convexflow.flows.methods.first_order.iterates import first_minimiser
+from convexflow.flows.methods.first_order.projected.settings import ProjectedSettings
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest, norm
 from convexflow.losses.datafit import Datafit, model
@@ -15,15 +16,6 @@ from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.newton.proximal import LEAST_DAMPING
 from convexflow.numerics.newton.search import step_length
 from convexflow.sets.newton import Newton
-
-# Fitted values this close, relative to their size and that of b, differ by the oracle's noise.
-NOISE = 1e-9
-# A step overshot if the best point between the two values of x is this far from the new one.
-_OVERSHOT = 1e-3
-# The error of the step that replaces it, as a share of the change in velocity that it removes.
-_LANDING = 1e-4
-# Values that differ by this share of a step's move count as tied, if the step overshot.
-_DRIFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -44,8 +36,8 @@ class Node:
 class Scheme:
     """The two routines of a flow. For h = σ_K they project on K and minimise on a normal cone."""
 
-    def __init__(self, problem: Problem) -> None:
-        C = problem.set
+    def __init__(self, problem: Problem, settings: ProjectedSettings) -> None:
+        C, self.settings = problem.set, settings
         assert C is not None
         self._problem, self._set, self._loss = problem, C, problem.loss
         self._planes = CuttingPlanes(lambda w: self._argmin(self._project(w)))
@@ -70,7 +62,9 @@ class Scheme:
         w = after.w
         if self._overshot(node, after) and not self._set.polyhedral and w.any():
             # On a curved set a tie drifts a little at each step, which a tolerance can take up.
-            tol = min(_DRIFT * (s - node.s) * largest(node.velocity) / largest(w), 0.5)
+            tol = min(
+                self.settings.tie_drift * (s - node.s) * largest(node.velocity) / largest(w), 0.5
+            )
             tied = self._node(s, w, self._argmin(w, tol), after.clipped)
             after = after if self._overshot(node, tied) else tied
         return self.land(node, after) if self._overshot(node, after) else after
@@ -79,7 +73,7 @@ class Scheme:
         """Return how far the fitted values moved, or 0 if that is noise."""
         size = max(largest(self._loss.force), largest(node.residual))
         distance = norm(after.residual - node.residual)
-        return distance if distance > NOISE * size else 0.0
+        return distance if distance > self.settings.oracle_noise * size else 0.0
 
     def _overshot(self, node: Node, after: Node) -> bool:
         """Return whether w crossed a tie that the flow stays on.
@@ -93,7 +87,7 @@ class Scheme:
         if not self._loss.is_quadratic:
             back = self._loss.A.apply(node.x - after.x)
             direction, distance = back, float((after.residual - node.residual) @ back)
-        return float(after.residual @ direction) > _OVERSHOT * distance
+        return float(after.residual @ direction) > self.settings.overshoot * distance
 
     def land(self, node: Node, crossed: Node) -> Node:
         """Take the step again, with the gradient at its end, which puts w on the tie.
@@ -103,7 +97,7 @@ class Scheme:
         """
         tau, loss = crossed.s - node.s, self._loss
         self._planes.remember(node.x, crossed.x)
-        accuracy = _LANDING * tau * self.change(node, crossed)
+        accuracy = self.settings.landing_tol * tau * self.change(node, crossed)
         if not loss.is_quadratic:
             loss, accuracy = self._model(node, crossed), accuracy / math.sqrt(loss.stiffness)
         objective = Objective(loss.A, loss.b, node.w, tau)

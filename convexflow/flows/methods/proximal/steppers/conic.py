@@ -1,5 +1,7 @@
 """The implicit step on a set that gives CVXPY `constraints`."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
@@ -13,17 +15,21 @@ from convexflow.sets.derived.by_constraints import ByConstraints
 from convexflow.sets.derived.registry import derivation
 from convexflow.sets.plan import basis
 
-# A residual only estimates the error, so a step asks the solver for _MARGIN·accuracy.
-_MARGIN = 0.01
-# The unit of the multipliers is max(max‖Aⱼ‖·τ‖b‖∞, _LEAST_FORCE·length), so that those of a short
-# step too are near 1.
-_LEAST_FORCE = 1e-3
+
+@dataclass(frozen=True)
+class ConicSettings:
+    # A residual only estimates the error, so a step asks the solver for margin·accuracy.
+    margin: float = 0.01
+    # The unit of the multipliers is max(max‖Aⱼ‖·τ‖b‖∞, min_force·length), so that those of a short
+    # step too are near 1.
+    min_force: float = 1e-3
 
 
 class ConicStepper:
     """Steps by a conic solver. CVXPY compiles the set once, and a step changes only vectors."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: ConicSettings | None = None) -> None:
+        self._settings = settings or ConicSettings()
         C, loss, solver = problem.set, problem.loss, as_solver(problem.solver)
         assert C is not None
         derived = derivation(C, basis(C))
@@ -40,7 +46,7 @@ class ConicStepper:
 
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
         step = self._inverse_step if self._problem.is_inverse else self._limiting_step
-        return step(z, tau, _MARGIN * accuracy)
+        return step(z, tau, self._settings.margin * accuracy)
 
     def _limiting_step(self, z: Array, tau: float, accuracy: float) -> Step:
         problem, gain = self._problem, self._fit.gain
@@ -56,7 +62,7 @@ class ConicStepper:
         q[-len(z) :] = -free_move
 
         def solve(length: float) -> Scaled:
-            force = max(largest(free_move), _LEAST_FORCE * length)
+            force = max(largest(free_move), self._settings.min_force * length)
             d[-len(z) :] = length / force
             solution = self._program.solve(d, q / force, h / length, accuracy * gain / length)
             return Scaled(solution, length, force)

@@ -1,6 +1,7 @@
 """The implicit step on a compact set that gives only `support_point`."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,17 +12,21 @@ from convexflow.numerics.hull.wolfe import Objective
 from convexflow.numerics.steps import Step
 from convexflow.sets.derived.by_support import flat_support_point
 
-# The proximal weight of the inverse step is ρ = _PROXIMAL·‖A‖². A smaller one needs fewer rounds,
-# and makes each worse conditioned.
-_PROXIMAL = 1e-3
-# After _ROUNDS rounds an inverse step reports the error that it has, for a shorter step to cure.
-_ROUNDS = 50
+
+@dataclass(frozen=True)
+class SupportSettings:
+    # The inverse step has ρ = proximal_weight·‖A‖². A smaller ρ needs fewer rounds, and makes each
+    # worse conditioned.
+    proximal_weight: float = 1e-3
+    # After max_rounds it reports the error that it has, for a shorter step to cure.
+    max_rounds: int = 50
 
 
 class SupportStepper:
     """Steps by cutting planes, each started from the support points that the last one used."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, settings: SupportSettings | None = None) -> None:
+        self._settings = settings or SupportSettings()
         C, loss = problem.set, problem.loss
         assert C is not None
         self._problem, self._set = problem, C
@@ -32,7 +37,8 @@ class SupportStepper:
             self._gain = loss.A.norm or 1.0
             matrix = loss.A.dense("A flow from support_point") / self._gain
             _, values, vectors = np.linalg.svd(matrix, full_matrices=False)
-            self._root, self._inverse_root = (_Metric(values, vectors, p) for p in (0.5, -0.5))
+            rho = self._settings.proximal_weight
+            self._root, self._inverse_root = (_Metric(values, vectors, rho, p) for p in (0.5, -0.5))
 
     def guess(self, z: Array, state: Array) -> None:
         """Start the next solve from this new z, and from the x in `state`."""
@@ -57,14 +63,14 @@ class SupportStepper:
         """
         problem, gain, metric = self._problem, self._gain, self._inverse_root
         free = problem.dual(z + tau * problem.loss.b)
-        unit = tau * gain * gain
+        unit, rho = tau * gain * gain, self._settings.proximal_weight
         # u is x in the units of w.
         u = unit * self._x
-        for _ in range(_ROUNDS):
-            objective = Objective(metric, metric.apply(free + _PROXIMAL * u), 0 * u, 1.0)
+        for _ in range(self._settings.max_rounds):
+            objective = Objective(metric, metric.apply(free + rho * u), 0 * u, 1.0)
             answer = self._solver.solve(objective, self._root.apply(u), accuracy * gain / 2)
             last, u = u, metric.apply(answer.y)
-            drift = _PROXIMAL * norm(u - last)
+            drift = rho * norm(u - last)
             if drift <= max(accuracy * gain / 2, answer.error, EPSILON * norm(free)):
                 break
         self._x = u / unit
@@ -77,9 +83,9 @@ class SupportStepper:
 class _Metric:
     """A power of AᵀA + ρI, from the singular values and right singular vectors of A."""
 
-    def __init__(self, values: Array, vectors: Array, power: float) -> None:
-        self._vectors, self._base = vectors, math.pow(_PROXIMAL, power)
-        self._excess = (values**2 + _PROXIMAL) ** power - self._base
+    def __init__(self, values: Array, vectors: Array, rho: float, power: float) -> None:
+        self._vectors, self._base = vectors, math.pow(rho, power)
+        self._excess = (values**2 + rho) ** power - self._base
 
     def apply(self, x: Array) -> Array:
         return np.asarray(self._base * x + (self._excess * (self._vectors @ x)) @ self._vectors)
