@@ -26,13 +26,13 @@ from convexflow.losses import Datafit
 from convexflow.networks.graded import graded_svd
 from convexflow.operators import blocks
 
-# U is factored afresh when an entry of T, or a ratio e^(ρ_j − ρ_i) with i < j, passes this.
+# U is factored afresh when an entry of T, or a ratio e^(ρ_j − ρ_i) with i < j, exceeds _IMBALANCE.
 _IMBALANCE = 30.0
-# Only a trial step that will be rejected takes an exponent this far above its true range.
+# Only a trial step that will be rejected has an exponent _OVERSHOOT above its true range.
 _OVERSHOOT = 40.0
 # The finest relative tolerance that SciPy's solvers take, with room to spare.
 _RESOLUTION = 200 * EPSILON
-# Instability is looked for at the longest step of each of this many stretches: an eig for each.
+# Instability is looked for at the longest step of each of _STRETCHES intervals: an eig for each.
 _STRETCHES = 24
 # Re λ ≤ _SPURIOUS·max|Jᵢⱼ| is the rounding of a repeated zero eigenvalue of the Jacobian J.
 _SPURIOUS = 1e-6

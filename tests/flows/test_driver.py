@@ -64,7 +64,7 @@ def test_the_driver_ends_a_method_that_never_does(options, horizon, events, at_r
 
 
 def test_the_driver_checks_the_start():
-    with pytest.raises(cf.AssumptionError, match="w0.* is positive"):
+    with pytest.raises(cf.AssumptionError, match=r"w0.* is positive"):
         scripted(w0=0.5)
 
 

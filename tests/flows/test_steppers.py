@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import convexflow as cf
+from convexflow.flows.methods.proximal.steppers.conic import ConicSettings
+from convexflow.flows.methods.proximal.steppers.support import SupportSettings
 from convexflow.sets.description import describe_set
 from tests.support.built_ins import SETS
 from tests.support.described import (
@@ -201,3 +203,15 @@ def test_an_inverse_flow_by_constraints_may_keep_w_at_the_apex():
     loss = cf.LeastSquares(np.eye(4)[:3], [3, 1, -1])
     path = cf.inverse_scale_space(OnlyConstraints(K), loss, horizon=1e-3, tol=1e-5)
     assert np.abs(path.dual(1e-3)).max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("wrapper", "settings"),
+    [(OnlyConstraints, ConicSettings(margin=1e-4)), (OnlySupportPoint, SupportSettings(1e-2))],
+)
+def test_other_settings_give_other_solves_of_the_same_flow(wrapper, settings, tune):
+    loss = cf.LeastSquares([[1, 0.5, 0], [0, 1, 2]], [2, 1])
+    usual = cf.inverse_scale_space(wrapper(EGG), loss, horizon=1, tol=1e-2).dual(1)
+    tune(settings)
+    other = cf.inverse_scale_space(wrapper(EGG), loss, horizon=1, tol=1e-2).dual(1)
+    assert 0 < np.abs(other - usual).max() <= 1e-2 * np.abs(usual).max()

@@ -27,11 +27,6 @@ ONES, UNITS = np.ones(9), np.logspace(-4, 4, 9)
 SYMMETRIC = cf.LeastSquares((A + A.reshape(12, 3, 3).mT.reshape(12, 9))[:5], np.abs(B[:5]))
 
 
-def patched(make, *change):
-    with mock.patch.object(*change):
-        return make()
-
-
 def failed(make):
     try:
         make()

@@ -19,9 +19,13 @@ from convexflow.inputs import Array, norm
 # BDF is stable on the negative axis, where the spectrum of a gradient flow lies, up to order 6.
 # On uneven steps the last gains nothing.
 MAX_ORDER = 5
-# The nodes of a formula are at least _LEAST_GAP·h apart. Nearer ones would magnify their errors.
-_LEAST_GAP = 0.2
 _LOWER = np.tri(MAX_ORDER + 2)
+
+
+@dataclass(frozen=True)
+class BdfSettings:
+    # The nodes of a formula are at least min_gap·h apart. Nearer ones would magnify their errors.
+    min_gap: float = 0.2
 
 
 class History:
@@ -123,10 +127,10 @@ class Node:
 class Formula:
     """The formula of one order for a step of length h, on the latest nodes that are far apart."""
 
-    def __init__(self, nodes: Sequence[Node], h: float, order: int) -> None:
+    def __init__(self, nodes: Sequence[Node], h: float, order: int, settings: BdfSettings) -> None:
         past, s = [nodes[-1]], nodes[-1].s + h
         for node in reversed(nodes):
-            if len(past) < order + 2 and past[-1].s - node.s >= _LEAST_GAP * h:
+            if len(past) < order + 2 and past[-1].s - node.s >= settings.min_gap * h:
                 past.append(node)
         self.past = past = past if len(past) > 1 else [nodes[-1], nodes[0]]
         self.order, self.h = min(order, len(past) - 1), s - past[0].s

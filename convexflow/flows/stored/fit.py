@@ -35,30 +35,30 @@ _FRACTIONS = (1 - np.cos(np.pi * np.arange(2 * MAX_DEGREE + 1) / (2 * MAX_DEGREE
 
 @dataclass(frozen=True)
 class Piece:
-    """Knots, and the largest error in their test: as a share of that allowed, and as a length."""
+    """Knots, and the largest error in their test: as a `ratio` to that allowed, and as a length."""
 
     times: Array
     rows: Array
-    miss: float
+    ratio: float
     distance: float = 0.0
 
 
 @dataclass(frozen=True)
 class Target:
-    """A function from times to rows, and the `miss` of errors, given the rows that they are in.
+    """A function from times to rows, and the `ratio` of errors to those allowed in the given rows.
 
     A scheme with a fixed step moves in stairs of the length `tread`. A stretch of several is
     followed only to within `leeway` stairs, and is not cut into them.
     """
 
     read: Callable[[Array], Array]
-    miss: Callable[[Array, Array], float]
+    ratio: Callable[[Array, Array], float]
     tread: float = 0.0
     leeway: float = 1.0
 
 
 def fit(target: Target, nodes: Array, jumps: Array) -> tuple[Curve, float, float]:
-    """Return a curve from the first node to the last, and its largest miss and distance.
+    """Return a curve from the first node to the last, and its largest ratio and distance.
 
     The function may jump at any node. No piece reaches over one of `jumps`, which are nodes.
     """
@@ -74,7 +74,7 @@ def fit(target: Target, nodes: Array, jumps: Array) -> tuple[Curve, float, float
         np.concatenate([piece.rows for piece in pieces]),
         np.column_stack([[0, *ends[:-1]], ends - 1]),
     )
-    return curve, max(piece.miss for piece in pieces), max(piece.distance for piece in pieces)
+    return curve, max(piece.ratio for piece in pieces), max(piece.distance for piece in pieces)
 
 
 def _cover(target: Target, nodes: Array) -> Iterator[Piece]:
@@ -82,7 +82,7 @@ def _cover(target: Target, nodes: Array) -> Iterator[Piece]:
     at, span, pause = 0, 2 * _FEWEST_STEPS, 1
     while at < len(nodes) - 1:
         run = nodes[at : at + span + 1]
-        if len(run) > _FEWEST_STEPS and (piece := _over_steps(target, run)).miss <= 1:
+        if len(run) > _FEWEST_STEPS and (piece := _over_steps(target, run)).ratio <= 1:
             yield piece
             at, span, pause = at + span, min(2 * span, _MOST_STEPS), 1
         elif span > _FEWEST_STEPS:
@@ -110,10 +110,10 @@ def _within_step(target: Target, start: float, end: float) -> list[Piece]:
     done, waiting = [], [(start, end)]
     for halvings in range(_MOST_HALVINGS + 1):
         found = [(_one_piece(target, low, high, stairs), low, high) for low, high in waiting]
-        is_last = halvings == _MOST_HALVINGS or sum(p.miss > 1 for p, _, _ in found) > _MOST_OPEN
+        is_last = halvings == _MOST_HALVINGS or sum(p.ratio > 1 for p, _, _ in found) > _MOST_OPEN
         waiting = []
         for piece, low, high in found:
-            if piece.miss <= 1 or is_last:
+            if piece.ratio <= 1 or is_last:
                 done.append(piece)
             else:
                 waiting += [(low, (low + high) / 2), ((low + high) / 2, high)]
@@ -133,14 +133,16 @@ def _one_piece(target: Target, start: float, end: float, stairs: float) -> Piece
     times = _points(start, end)
     rows = target.read(times[::4])
     tried = _lowest(target, times[::4], rows, 4, (0, 1, 2), stairs)
-    for degree, stride in ((4, 2), (8, 1)):
-        if tried[-1].miss <= 1 or (degree == 8 and _CONVERGING * tried[-1].miss > tried[-2].miss):
+    for degree, spacing in ((4, 2), (8, 1)):
+        if tried[-1].ratio <= 1 or (
+            degree == 8 and _CONVERGING * tried[-1].ratio > tried[-2].ratio
+        ):
             break
         rows = np.insert(
-            rows, range(1, len(rows)), target.read(times[stride :: 2 * stride]), axis=0
+            rows, range(1, len(rows)), target.read(times[spacing :: 2 * spacing]), axis=0
         )
-        tried += _lowest(target, times[::stride], rows, 2 * degree, (degree,), stairs)
-    return min(tried, key=lambda piece: piece.miss)
+        tried += _lowest(target, times[::spacing], rows, 2 * degree, (degree,), stairs)
+    return min(tried, key=lambda piece: piece.ratio)
 
 
 def _lowest(
@@ -155,8 +157,8 @@ def _lowest(
     for degree in degrees:
         knots = slice(0, top + 1, top // degree) if degree else slice(1)
         errors = np.abs(lagrange(times[knots], times) @ moves[knots] - moves)
-        miss = target.miss(np.maximum(errors - slack, 0.0), rows)
-        tried.append(Piece(times[knots], rows[knots].copy(), miss, max(map(norm, errors))))
-        if miss <= 1:
+        ratio = target.ratio(np.maximum(errors - slack, 0.0), rows)
+        tried.append(Piece(times[knots], rows[knots].copy(), ratio, max(map(norm, errors))))
+        if ratio <= 1:
             break
     return tried

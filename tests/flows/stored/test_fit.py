@@ -19,9 +19,9 @@ def fitted(function, unit=1.0):
     [lambda s: np.tanh(300 * (s - 0.5125)), lambda s: np.abs(s - 0.31), lambda s: 1.0 * (s > 0.31)],
 )
 def test_a_sharp_turn_is_followed(function, unit):
-    curve, miss, _ = fitted(function, unit)
+    curve, ratio, _ = fitted(function, unit)
     s = np.concatenate([np.linspace(0, 1, 998), 0.31 + np.array([-1e-11, 1e-11])])
-    assert miss <= 1 and np.abs(curve.read(unit * s)[:, 0] - function(s)).max() < 2e-8
+    assert ratio <= 1 and np.abs(curve.read(unit * s)[:, 0] - function(s)).max() < 2e-8
 
 
 def test_one_piece_covers_many_steps():

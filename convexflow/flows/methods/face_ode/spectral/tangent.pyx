@@ -219,7 +219,7 @@ cdef class Tangent:
         budget the result is infinite.
         """
         cdef int i, d = self.d, r = self.r, count = r * d, budget = BUDGET
-        cdef double energy, before, left, stride, scale, moved = 0
+        cdef double energy, before, left, alpha, scale, moved = 0
         cdef double* S = &self.S[0, 0]
         cdef double* pushed = &self.pushed[0, 0]
         cdef double* rest = &self.rest[0, 0]
@@ -241,13 +241,13 @@ cdef class Tangent:
             product("NN", r, d, d, 1, direction, &self.gamma[0, 0], 0, &self.rows[0, 0])
             for i in range(r):
                 add(d, 1 / self.weights[i], &self.rows[i, 0], image + i * d)
-            stride = energy / dot(count, direction, image)
-            add(count, stride, direction, &self.D[0, 0])
-            add(count, -stride, image, rest)
-            add(d * d, -stride, pushed, W)
+            alpha = energy / dot(count, direction, image)
+            add(count, alpha, direction, &self.D[0, 0])
+            add(count, -alpha, image, rest)
+            add(d * d, -alpha, pushed, W)
             for i in range(self.b.shape[0]):
-                residual[i] -= stride * scale * self.measured[i]
-            moved += fabs(stride) * (scale / self.size + norm(d * d, pushed) / self.unit)
+                residual[i] -= alpha * scale * self.measured[i]
+            moved += fabs(alpha) * (scale / self.size + norm(d * d, pushed) / self.unit)
             before, energy, budget = energy, self.precondition(image), budget - 1
             left = dot(count, image, image)
             add(count, energy / before, direction, image)

@@ -4,7 +4,9 @@ Here h is the length of a step, W the size of w, and T the time in which w would
 first speed. The correction of a step is z − predicted z. A pair has the values for orders 1 and 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from convexflow.flows.methods.bdf import BdfSettings
 
 
 @dataclass(frozen=True)
@@ -90,3 +92,5 @@ class CoarseSettings:
     lasting_jump: float = 0.7
     # It began a step earlier if ‖ΔAx‖ > begun_jump·J on that step.
     begun_jump: float = 0.1
+
+    bdf: BdfSettings = field(default_factory=BdfSettings)

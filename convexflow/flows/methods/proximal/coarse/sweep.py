@@ -80,7 +80,7 @@ class Scheme:
         The solver starts from the state `guess`, or else from the last states.
         """
         last, scales, settings = past[-1], self.scales, self.settings
-        formula = Formula(past[-settings.stencil :], s - last.s, order)
+        formula = Formula(past[-settings.stencil :], s - last.s, order, settings.bdf)
         # The errors of the steps add up like noise.
         least = (
             settings.min_step_ratio

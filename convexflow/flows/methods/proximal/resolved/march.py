@@ -167,7 +167,7 @@ class StepControl:
 
     def _try(self, h: float) -> Trial:
         last, s = self.last, self.last.s + h
-        formula = Formula(self._history, h, self._order)
+        formula = Formula(self._history, h, self._order, self._settings.bdf)
         # Variables that x does not determine follow their extrapolation, even onto a bound. So a
         # change of face counts only if a solve from the last state finds it too.
         for state in (formula.predict_state(), last.state):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from convexflow.flows.methods.bdf import BdfSettings
 from convexflow.flows.methods.jumps import JumpSettings
 from convexflow.flows.methods.proximal.steppers.newton import NewtonSettings
 from convexflow.flows.methods.usage import UsageSettings
@@ -91,6 +92,7 @@ class ResolvedSettings:
     # When x is read, ‖w‖∞ counts as at least min_dual_speed·s·‖A‖‖b‖: less may be all rounding.
     min_dual_speed: float = 1e-3
 
+    bdf: BdfSettings = field(default_factory=BdfSettings)
     jumps: JumpSettings = field(default_factory=JumpSettings)
     usage: UsageSettings = field(default_factory=UsageSettings)
     newton: NewtonSettings = field(default_factory=NewtonSettings)
