@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
@@ -25,6 +26,8 @@ class ScaleSpaceEstimator(BaseEstimator):  # type: ignore[misc]
 
     coef_: Array
     intercept_: Any
+    # `SelectFromModel` reads this to keep the non-zero coefficients, not those above their mean.
+    penalty = "l1"
 
     def __init__(
         self,
@@ -45,6 +48,19 @@ class ScaleSpaceEstimator(BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def get_metadata_routing(self) -> Any:
+        """Request `groups` just if `cv` does, unless `set_fit_request` has said otherwise.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+        """
+        request = get_routing_for_object(super().get_metadata_routing())
+        if request.fit.requests.get("groups", False) is None:
+            wanted = get_routing_for_object(self.cv).split.requests.get("groups", False)
+            request.fit.add_request(param="groups", alias=wanted)
+        return request
 
     def __sklearn_is_fitted__(self) -> bool:
         return "coef_" in vars(self)

@@ -10,10 +10,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from convexflow.errors import InputError
 from convexflow.estimators.base import ScaleSpaceEstimator
 from convexflow.estimators.families import Classes, log_probabilities
-from convexflow.inputs import Array
+from convexflow.inputs import Array, Mask
 
 # Intercepts keep _DIGITS decimals. Log odds have no units, and Newton's method finds more.
 _DIGITS = 11
+# A class of weight 0 has the score (mean of the others) − _NEVER. exp(−_NEVER) is 0 in float64.
+_NEVER = 750.0
 
 
 class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignore[misc]
@@ -40,7 +42,7 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
     Attributes
     ----------
     classes_ : ndarray
-        The sorted labels of the rows whose weight is not 0.
+        The sorted labels of y. One whose rows all have weight 0 gets the probability 0.
     coef_, intercept_ : ndarray
         Of shapes ``(k, d)`` and ``(k,)``. Two classes have k = 1: the log odds of the second.
     time_ : float
@@ -95,7 +97,10 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
         if not slopes.any():
             # Rounding must not choose between classes of equal weight.
             intercepts = intercepts.round(_DIGITS)
-        self.classes_, self.coef_, self.intercept_ = classes, slopes.T.copy(), intercepts
+        self.classes_ = np.unique(sample.y)
+        if len(classes) < len(self.classes_):
+            slopes, intercepts = _for_all(np.isin(self.classes_, classes), slopes, intercepts)
+        self.coef_, self.intercept_ = slopes.T.copy(), intercepts
         return self
 
     def decision_function(self, X: Any) -> Array:
@@ -159,3 +164,14 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
             With a column for each of `classes_`.
         """
         return np.exp(self.predict_log_proba(X))
+
+
+def _for_all(is_fitted: Mask, slopes: Array, intercepts: Array) -> tuple[Array, Array]:
+    """Return the same model with a column for every class. Scores stay finite, for calibration."""
+    fitted = np.vstack([slopes, intercepts])
+    if fitted.shape[1] == 1:
+        fitted = np.hstack([-fitted, fitted]) / 2 + 0.0
+    table = np.tile(fitted.mean(axis=1, keepdims=True), len(is_fitted))
+    table[-1] -= _NEVER
+    table[:, is_fitted] = fitted
+    return table[:-1], table[-1]

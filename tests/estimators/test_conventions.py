@@ -14,9 +14,12 @@ import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from sklearn.base import clone
+from sklearn import config_context
+from sklearn.base import clone, is_classifier
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -63,6 +66,63 @@ def test_the_columns_of_a_frame_name_the_events():
     labels = np.where(y + 2 * X[::-1, 0] > 0.5, "up", "down")
     events = ScaleSpaceClassifier(time=6).fit(frame, labels).path_.events
     assert [event.entered for event in events] == [("(intercept)",), ("b",), ("a",)]
+
+
+@pytest.mark.parametrize(("count", "absent"), [(3, "a"), (3, "c"), (4, "b"), (4, "ad")])
+def test_a_class_of_weight_zero_stays_a_class_and_is_never_predicted(count, absent):
+    names = np.array(list("abcd"[:count]))
+    noisy = y + 8 * np.random.default_rng(1).standard_normal(60)
+    labels = names[noisy.argsort().argsort() * count // 60]
+    kept, columns = ~np.isin(labels, list(absent)), ~np.isin(names, list(absent))
+    model = ScaleSpaceClassifier(time=15.0).fit(X, labels, sample_weight=kept)
+    without = clone(model).fit(X[kept], labels[kept])
+    assert_array_equal(model.classes_, names)
+    assert model.coef_.shape == (count, 4) and model.coef_.any()
+    points = np.vstack([X, 1e6 * X])
+    assert_allclose(model.predict_proba(points)[:, columns], without.predict_proba(points))
+    assert not model.predict_proba(points)[:, ~columns].any()
+    assert_array_equal(model.predict(points), without.predict(points))
+    assert_allclose(model.decision_function(X), X @ model.coef_.T + model.intercept_)
+    calibrated = CalibratedClassifierCV(model, cv=2).fit(X, labels, sample_weight=1.0 * kept)
+    assert calibrated.predict_proba(X)[:, ~columns].max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("model", "support"),
+    [
+        (ScaleSpaceRegressor(time=0), []),
+        (ScaleSpaceRegressor(time=5), [0, 1]),
+        (ScaleSpaceRegressor(cf.norms.group([0, 1, 1, 2]), time=5), [0, 1, 2]),
+        (ScaleSpaceClassifier(time=0), []),
+        (ScaleSpaceClassifier(time=1e4), [0, 1, 2, 3]),
+    ],
+    ids=repr,
+)
+def test_selection_keeps_the_features_in_use(model, support):
+    target = y > 2 * X[::-1, 0] if is_classifier(model) else 10 * X[:, 0] + X[:, 1]
+    assert SelectFromModel(model).fit(X, target).get_support(indices=True).tolist() == support
+
+
+@pytest.mark.parametrize("kind", [ScaleSpaceRegressor, ScaleSpaceClassifier])
+def test_groups_are_routed_just_to_a_splitter_that_asks(kind):
+    groups, target = np.arange(60) % 6, 1.0 * (y > 3 * X[::-1, 0])
+    train = next(GroupKFold(2).split(X, groups=groups))[0]
+
+    def assert_routed(model, **inner):
+        options = {"cv": GroupKFold(2), "params": {"groups": groups}, "return_estimator": True}
+        fitted = cross_validate(make_pipeline(model), X, target, **options)["estimator"][0][-1]
+        direct = clone(model).fit(X[train], target[train], **inner)
+        assert_array_equal(fitted.cv_scores_, direct.cv_scores_)
+
+    with config_context(enable_metadata_routing=True):
+        model = kind(cv=2).set_fit_request(sample_weight=True)
+        assert_routed(model)
+        assert_routed(model.set_params(cv=GroupKFold(2)), groups=groups[train])
+        renamed = kind(cv=GroupKFold(2).set_split_request(groups="sites"))
+        assert renamed.get_metadata_routing().consumes("fit", ["groups", "sites"]) == {"sites"}
+        for wanted in (True, False):
+            routing = model.set_fit_request(groups=wanted).get_metadata_routing()
+            assert bool(routing.consumes("fit", ["groups"])) == wanted
 
 
 def test_the_callers_sparse_matrix_is_unchanged():
