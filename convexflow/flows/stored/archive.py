@@ -27,6 +27,7 @@ FORMAT = 1
 MAX_BYTES = 2**31
 
 _MARK = "convexflow_format"
+_ACCESS_LIST = "system.posix_acl_access"
 _TYPES = ("<f8", "<i8", "|u1")
 # The directory of a saved path has a few dozen names. One of millions would take minutes to parse.
 _DIRECTORY_BYTES = 2**17
@@ -96,7 +97,7 @@ def _replacement(name: str, old: os.stat_result | None) -> Iterator[IO[bytes]]:
             stream.flush()
             os.fsync(stream.fileno())
         if old is not None:
-            _inherit(draft, old)
+            _inherit(draft, target, old)
         os.replace(draft, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
@@ -106,8 +107,19 @@ def _replacement(name: str, old: os.stat_result | None) -> Iterator[IO[bytes]]:
         raise
 
 
-def _inherit(draft: str, old: os.stat_result) -> None:
-    """Give a file the group, the owner and the mode of another, as far as the system allows."""
+def _inherit(draft: str, target: str, old: os.stat_result) -> None:
+    """Give a file the attributes, owners and mode of another, as far as the system allows."""
+    wanted = _attributes(target)
+    # The draft may have an access list from its folder, which the old file did not have.
+    if _ACCESS_LIST in _attributes(draft) and _ACCESS_LIST not in wanted:
+        os.removexattr(draft, _ACCESS_LIST)
+    for name in wanted:
+        if name.startswith("system."):
+            # Beside an access list the group's bits are its mask. Alone they could grant more.
+            os.setxattr(draft, name, os.getxattr(target, name))
+        elif name.startswith("user.") or name == "security.selinux":
+            with contextlib.suppress(OSError):
+                os.setxattr(draft, name, os.getxattr(target, name))
     for owner in [(-1, old.st_gid), (old.st_uid, -1)] if hasattr(os, "chown") else []:
         with contextlib.suppress(OSError):
             os.chown(draft, *owner)
@@ -115,16 +127,34 @@ def _inherit(draft: str, old: os.stat_result) -> None:
         os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
+def _attributes(name: str) -> list[str]:
+    """Return the names of a file's extended attributes, which hold its access list on Linux."""
+    try:
+        return os.listxattr(name) if hasattr(os, "listxattr") else []
+    except OSError as error:
+        if error.errno not in (errno.ENOTSUP, errno.ENOSYS, errno.ENOENT):
+            raise
+        return []
+
+
 class _Forward:
     """A stream that `zipfile` cannot seek in, since one that appends would only pretend to."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
+        # From a stream that counts its bytes, None means that it would block. Others take all.
+        self._counts = isinstance(stream, io.RawIOBase) or stream.write(b"") is not None
 
     def write(self, data: bytes) -> int:
         rest = data
         # An unbuffered stream may take only a part.
-        while (count := self._stream.write(rest)) is not None and count < len(rest):
+        while rest and ((count := self._stream.write(rest)) is not None or self._counts):
+            if not count:
+                raise BlockingIOError(
+                    errno.EAGAIN,
+                    "file takes no more bytes, so the path in it is cut short. Save to a name, "
+                    "or to a stream that blocks.",
+                )
             rest = rest[count:]
         return len(data)
 
@@ -167,7 +197,11 @@ def read(file: Any) -> Arrays:
 
 def _drained(stream: IO[bytes]) -> IO[bytes]:
     copy = io.BytesIO()
-    while copy.tell() <= MAX_BYTES and (run := stream.read(_RUN_BYTES)):
+    while copy.tell() <= MAX_BYTES and (run := stream.read(_RUN_BYTES)) != b"":
+        if run is None:
+            raise BlockingIOError(
+                errno.EAGAIN, "file has no bytes ready. Load from a stream that blocks."
+            )
         copy.write(run)
     copy.seek(0)
     return copy

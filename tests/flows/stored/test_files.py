@@ -1,13 +1,16 @@
 """A save that fails leaves the old file whole, and a file that is wrong is refused."""
 
+import contextlib
 import errno
 import gzip
 import io
 import json
 import os
 import stat
+import struct
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -111,6 +114,96 @@ def test_modes_and_links_are_kept(loaded, tmp_path, monkeypatch):
     with pytest.raises(PermissionError):
         loaded.save(plain)
     assert plain.read_bytes() == b""
+
+
+ACCESS, DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
+# The owner and user 12345 may read and write, and the group may not: version 2, then tag, bits, id.
+ENTRIES = [(1, 6, -1), (2, 6, 12345), (4, 0, -1), (16, 6, -1), (32, 0, -1)]
+LIST = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in ENTRIES)
+
+
+def set_attribute(file, name, value):
+    try:
+        os.setxattr(file, name, value)
+    except (AttributeError, OSError):
+        pytest.skip(f"the system has no {name}")
+
+
+@pytest.mark.parametrize(("name", "value"), [(ACCESS, LIST), ("user.origin", b"run 7")], ids=repr)
+def test_the_access_list_and_other_attributes_are_kept(loaded, tmp_path, name, value):
+    (file := tmp_path / "path").touch()
+    (link := tmp_path / "link").symlink_to(file)
+    set_attribute(file, name, value)
+    mode = file.stat().st_mode
+    loaded.save(link)
+    assert os.getxattr(file, name) == value and file.stat().st_mode == mode
+
+
+def test_only_a_new_file_takes_the_access_list_of_its_folder(loaded, tmp_path):
+    (old := tmp_path / "old").touch(0o640)
+    set_attribute(tmp_path, DEFAULT, LIST)
+    loaded.save(old)
+    loaded.save(new := tmp_path / "new")
+    assert ACCESS not in os.listxattr(old) and os.getxattr(new, ACCESS) == LIST
+
+
+def test_a_file_whose_access_list_cannot_be_kept_stays(loaded, tmp_path, monkeypatch):
+    def refuse(file, *arguments):
+        raise OSError(errno.ENOSPC, "No space left", file)
+
+    (file := tmp_path / "old").write_bytes(b"old")
+    set_attribute(file, ACCESS, LIST)
+    monkeypatch.setattr(os, "setxattr", refuse)
+    with pytest.raises(OSError, match=r"No space.*old"):
+        loaded.save(file)
+    assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]
+
+
+class Narrow:
+    """Takes 7 bytes a call, and answers `full` once it holds `room` of them."""
+
+    def __init__(self, room, full):
+        self.data, self.room, self.full = b"", room, full
+
+    def write(self, data):
+        taken = bytes(data[: min(7, self.room - len(self.data))])
+        self.data += taken
+        return len(taken) if taken or not data else self.full
+
+    def flush(self):
+        pass
+
+
+@pytest.mark.parametrize("full", [None, 0])
+def test_a_short_write_is_continued_or_an_error(loaded, content, full):
+    loaded.save(stream := Narrow(len(content), full))
+    assert stream.data == content
+    for room in (0, 100, len(content) // 2, len(content) - 1):
+        with pytest.raises(BlockingIOError, match="cut short"):
+            loaded.save(Narrow(room, full))
+
+
+def test_a_writer_that_counts_nothing_takes_all(loaded, content):
+    parts = []
+    loaded.save(SimpleNamespace(write=parts.append, flush=lambda: None))
+    assert b"".join(parts) == content
+
+
+@posix
+@pytest.mark.parametrize("buffering", [0, -1])
+def test_a_pipe_that_would_block_is_an_error(loaded, buffering):
+    reader, writer = os.pipe()
+    os.set_blocking(reader, False)
+    os.set_blocking(writer, False)
+    with open(reader, "rb", buffering) as source, open(writer, "wb", buffering) as sink:
+        with pytest.raises(BlockingIOError, match="no bytes ready"):
+            cf.load(source)
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                os.write(writer, bytes(4096))
+        with pytest.raises(BlockingIOError):
+            loaded.save(sink)
+        source.read()
 
 
 @posix
