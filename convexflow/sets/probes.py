@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from convexflow.errors import AccuracyWarning, AssumptionError, ConvexflowError
+from convexflow.errors import AccuracyWarning, AssumptionError, ConvexflowError, OracleError
 from convexflow.inputs import Array, largest
 from convexflow.losses import distance_to
 from convexflow.sets.overrides import on_trial, run
@@ -51,15 +51,31 @@ def _points(center: Array, scales: tuple[float, ...]) -> Iterator[Array]:
         yield from (center + step, center - step, center + np.abs(step))
 
 
-def _differs(probe: Probe, own: Any, parent: Any, points: Iterable[Array]) -> bool:
+def _outcome(probe: Probe, own: Any, parent: Any, x: Array) -> bool | Exception:
+    try:
+        with np.errstate(all="ignore"):
+            return bool(probe(own, parent, x))
+    except (ConvexflowError, AccuracyWarning, ArithmeticError) as error:
+        return error
+
+
+def _differs(name: str, probe: Probe, own: Any, parent: Any, points: Iterable[Array]) -> bool:
+    """Nobody asked for these inputs, so a failure on some shows nothing. One on all does."""
+    failures, has_agreed = [], False
     for x in points:
-        try:
-            with np.errstate(all="ignore"):
-                if not probe(_OnTrial(own), parent, x):
-                    return True
-        except (ConvexflowError, AccuracyWarning, ArithmeticError):
-            # Nobody asked for this input, so a failure on it shows nothing.
-            continue
+        outcome = _outcome(probe, _OnTrial(own), parent, x)
+        if isinstance(outcome, Exception):
+            failures.append((x, outcome))
+        elif not outcome:
+            return True
+        else:
+            has_agreed = True
+    for x, error in [] if has_agreed else failures:
+        if _outcome(probe, parent, parent, x) is True:
+            raise OracleError(
+                f"{type(own).__name__}.{name} failed on every input that it was tried on, where "
+                f"{type(parent).__name__} has an answer. Mend the override, or remove it. {error}"
+            ) from error
     return False
 
 
@@ -73,7 +89,7 @@ def _differing(
     def points(name: str) -> Iterator[Array]:
         return _points(center, _SCALES if name in _CHEAP else _SCALES[:_MODERATE])
 
-    return [name for name in names if _differs(probes[name], own(name), parent, points(name))]
+    return [name for name in names if _differs(name, probes[name], own(name), parent, points(name))]
 
 
 def _near(a: Any, b: Any, size: float, tol: float = _CLOSE) -> bool:
@@ -190,7 +206,9 @@ def differing_on_sets(own: Callable[[str], Any], parent: Any, names: Collection[
     if parent.is_empty:
         origin = np.zeros(parent.shape)
         return [
-            name for name in names if _differs(_is_empty_too(name), own(name), parent, [origin])
+            name
+            for name in names
+            if _differs(name, _is_empty_too(name), own(name), parent, [origin])
         ]
     center = parent.project(np.zeros(parent.shape))
     return _differing(_SET_PROBES, own, parent, names, center)

@@ -304,3 +304,55 @@ def test_a_bug_in_a_probe_is_not_taken_for_agreement(monkeypatch):
 def test_a_patch_of_a_built_in_class_is_followed(monkeypatch):
     monkeypatch.setattr(cf.Simplex, "project", Clips.project)
     assert (2 * cf.Simplex(2)).support([1, 1]) == pytest.approx(4)
+
+
+def _raise(error):
+    def method(self, *values):
+        raise error
+
+    return method
+
+
+BROKEN = [_raise(RuntimeError("a bug")), _raise(ZeroDivisionError()), lambda self, *values: None]
+
+
+@pytest.mark.covering
+@pytest.mark.parametrize("method", [*BROKEN, _raise(cf.ConvergenceError("stuck"))])
+@pytest.mark.parametrize("name", [*SET_ORACLES, "is_empty"])
+@pytest.mark.parametrize("parent", [cf.Orthant, cf.L1Ball])
+def test_an_override_of_a_set_that_always_fails_is_refused(parent, name, method):
+    member = property(BROKEN[0]) if name == "is_empty" else method
+    C = type("Broken", (parent,), {name: member})(2)
+    with pytest.raises(cf.OracleError, match=f"Broken.{name} failed on every input"):
+        cf.limiting_flow(C, LOSS, [-1, -1])
+
+
+@pytest.mark.covering
+@pytest.mark.parametrize("method", BROKEN)
+@pytest.mark.parametrize("name", ["mirror_map", "prox", "gradient", "__call__", "conjugate"])
+def test_an_override_of_a_potential_that_always_fails_is_refused(name, method):
+    h = type("Broken", (cf.Entropy,), {name: method})(2)
+    with pytest.raises(cf.OracleError, match=f"Broken.{name} failed on every input"):
+        cf.mirror_flow(h, LOSS, [-1, -1], horizon=1)
+
+
+def test_the_refusal_shows_the_error_of_an_assigned_method():
+    C = cf.Orthant(2)
+    C.project = lambda x: {}["radius"]
+    with pytest.raises(cf.OracleError, match=r"KeyError\('radius'\)"):
+        C + cf.Ball(2)
+
+
+def test_an_override_may_fail_far_away_or_where_its_parent_does():
+    class Near(cf.Orthant):
+        def project(self, x):
+            if np.abs(x).max() > 10:
+                raise ValueError("too far")
+            return np.maximum(x, 0)
+
+    class Nothing(cf.Polyhedron):
+        def project(self, x):
+            return super().project(x)
+
+    assert cf.limiting_flow(Near(2), LOSS, [-1, -1]).exact
+    assert (Nothing([[1], [-1]], [0, -1]) + cf.Ball(1)).is_empty
