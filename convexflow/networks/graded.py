@@ -5,6 +5,7 @@ It is the one-sided Jacobi method, as in LAPACK's dgesvj. Holding sizes as logar
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices
 
@@ -23,6 +24,7 @@ def graded_svd(logs: Array, rows: Array) -> tuple[Array, Array, Array]:
     left = np.broadcast_to(np.eye(count), (*logs.shape, count)).copy()
     logs, rows = _normalised(logs, rows)
     for _ in range(_MAX_SWEEPS):
+        check_time()
         if np.abs(rows @ rows.mT - np.eye(count)).max() <= 4 * width * EPSILON:
             order = np.argsort(-logs, axis=-1, kind="stable")
             return (

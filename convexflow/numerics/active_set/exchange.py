@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.inputs import Array, Indices, Mask, norm
 from convexflow.numerics.active_set.pool import Pool
 from convexflow.numerics.active_set.pricing import best_vertex
@@ -84,6 +85,7 @@ def exchange(fit: Subproblem, ties: Ties, goal: Array) -> tuple[Indices, Array]:
     active, others = np.arange(k), k + np.arange(first.shape[1])
     U, V, held = np.empty((_DELAY, k)), np.empty((_DELAY, len(others))), 0
     for _ in range(_NEW_VERTICES + _PIVOTS_EACH * k // _DELAY):
+        check_time()
         held, left, i = advance(first, U, V, active, others, values, way, held, left)
         if not left > 0:
             break

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from convexflow.caching import cached_property
+from convexflow.deadline import check_time
 from convexflow.inputs import Array, Indices, Mask, require_size
 from convexflow.numerics.claims import Infeasible, Unbounded
 from convexflow.numerics.lifting import Block, Lifting
@@ -200,6 +201,7 @@ def _eliminate_by_solve(form: Reduced, free: Mask) -> Reduced:
     part.data /= np.repeat(units, np.diff(part.indptr))
     block = part.toarray()
     pivot_rows, pivot_columns = _pivots(block)
+    check_time()
     square = block[pivot_rows].take(pivot_columns, axis=1)
     columns = columns[pivot_columns]
 
@@ -214,6 +216,7 @@ def _eliminate_by_solve(form: Reduced, free: Mask) -> Reduced:
     sizes = np.abs(solution)
     solution[sizes <= ROUNDING * sizes.max(axis=0)] = 0.0
     solution /= units[pivot_columns, None]
+    check_time()
     form = _substitute(form, rows[pivot_rows], columns, solution[:, :-1], solution[:, -1])
     return replace(form, solved=True)
 

@@ -156,6 +156,7 @@ class Walk:
         """
         m = self.system.equalities
         for _ in range(_PIVOTS_EACH * (len(self._state) + len(self._pool.ids))):
+            check_time()
             self.segments.clear()
             self._time = 0.0
             self.subproblem.aim(np.concatenate([np.zeros(m), self._state[m:]]))
@@ -283,7 +284,11 @@ class Walk:
         inward, room = rates * pool.side, pool.cost * pool.side
         np.negative(room, out=room)
         np.putmask(room, room <= pool.slack + ROUNDING * self._travel, NO_ROOM)
-        slot = int((inward / room).argmax())
+        urgency = inward / room
+        slot = int(urgency.argmax())
+        # argmax takes a NaN for the largest, so refusing that slot would not pass it over.
+        if math.isnan(urgency[slot]):
+            raise ConvergenceError("The data overflows float64 in a pivot. Scale it nearer to 1.")
         if inward[slot] <= self.system.rounding:
             inward[inward <= self.system.rounding] = 0.0
             slot = int((inward / room).argmax())

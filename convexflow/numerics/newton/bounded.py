@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, Indices, Mask, largest, norm
 from convexflow.losses import Datafit
@@ -84,6 +85,7 @@ class BoundedNewton:
         """Minimise, or raise `NoMinimiser`."""
         face, last, move = self._face, math.inf, np.zeros(0)
         for _ in range(_STEPS + _STEPS_EACH * len(face.values)):
+            check_time()
             error = largest(self._descent[face.used])
             is_stalled = last / 2 < error <= NOISE * self.size
             if error <= _ZERO * self.size or is_stalled or self.size < self._floor:

@@ -32,6 +32,9 @@ _MISFIT = 300.0
 _TOLERANCE = 1e-10
 # The size of the costs for HiGHS, at which that tolerance is near their rounding.
 _COST = 1024.0
+# HiGHS's presolve eliminates free variables entry by entry, and reads no clock meanwhile. That
+# costs about (free entries per row) passes over E, so it is left out above _MAX_FREE_PER_ROW.
+_MAX_FREE_PER_ROW = 16
 
 
 class Programme:
@@ -162,7 +165,9 @@ def _simplex(problem: Standard, insist: bool) -> tuple[Array, Array] | None:
 
     rows = {"A_eq": problem.E, "b_eq": problem.e} if len(problem.e) else {}
     options = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
-    options = {"presolve": False} if insist else options
+    free = np.isinf(problem.lower) & np.isinf(problem.upper)
+    is_sparse = np.diff(problem.E.indptr)[free].sum() <= _MAX_FREE_PER_ROW * len(problem.e)
+    options = {"presolve": False} if insist else {**options, "presolve": bool(is_sparse)}
     bounds = np.column_stack([problem.lower, problem.upper])
     costs = -_COST * problem.gains
     require_finite(costs, problem.E.data, problem.e)

@@ -23,6 +23,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from convexflow.deadline import check_time
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.losses import Datafit
@@ -170,6 +171,7 @@ class SplittingSolver:
         now = self._at(task, state[:size] + task.gamma * state[size:-1], np.zeros(len(task.right)))
         mixing, check = Anderson(size), _PATIENCE
         for count in range(_MOST_ITERATIONS):
+            check_time()
             allowed = accuracy / task.leverage
             if largest(now.r) * self._unit <= allowed and self._defect(task, now) <= allowed:
                 return self._step(task, now, z)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from convexflow.deadline import check_time
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.settings import SpectralSettings
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, eigh
@@ -147,6 +148,7 @@ def _interior_point(
     R = np.eye(order) / order**0.25
     inverse, spectrum = np.linalg.inv(R), np.full(order, order**-0.5)
     for _ in range(settings.max_interior_iterations):
+        check_time()
         gap = spectrum @ spectrum / order
         scaled = packing.pack(R.T @ stack @ R)
         T, normal, point = scaled[:-1], scaled[-1], packing.pack(np.diag(spectrum))

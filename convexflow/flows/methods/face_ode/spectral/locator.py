@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from enum import Enum, auto
 
+from convexflow.deadline import check_time
 from convexflow.flows.methods.face_ode.spectral.state import Node
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
 
@@ -59,6 +60,7 @@ class EventLocator:
         level = 0.0 if first > settings.departure else (first - 1) / 2
         above, below, side = first - level, self.margin(node, kind) - level, 0
         while True:
+            check_time()
             t = low + (high - low) * (0.5 if abs(side) > 2 else above / (above - below))
             node = curve(t)
             margin = self.margin(node, kind)

@@ -13,6 +13,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
+from convexflow.deadline import check_time
 from convexflow.flows.methods.face_ode.spectral.embedding import Embedding
 from convexflow.flows.methods.face_ode.spectral.state import Breakdown, Node, Split, resplit, split
 from convexflow.flows.methods.face_ode.spectral.tolerances import Tolerances
@@ -51,6 +52,7 @@ class Corrector:
         allowed = allowed_drift(data, self._tols, last, tau, guess.unit)
         ridge = ridge_weight(data, self._tols, last, tau)
         for _ in range(data.settings.max_iterations):
+            check_time()
             if not node.split.weights[0] > 0:
                 break
             node, before = self._iterate(node, previous, ridge, base, tau), node.drift

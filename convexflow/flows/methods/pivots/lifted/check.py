@@ -135,7 +135,9 @@ class _AllVariables:
         difference -= x
         excess = np.abs(difference, out=difference).max(axis=0) / POLYHEDRAL.warn_above - self._pull
         if (excess > 0).any() and (excess > self.certifier.x_terms(u, x, 0.0).max(axis=0)).any():
-            raise ConvergenceError("Presolve has changed the set.")
+            raise ConvergenceError(
+                "The equalities of the set are too badly conditioned to solve for its variables."
+            )
         return u, x
 
     def multipliers(self, y: Array, w: Array, *, priced: bool) -> Array:
