@@ -1,5 +1,6 @@
 """Threads that share an object get the results of one thread, and nothing global changes."""
 
+import itertools
 import pickle
 import random
 import signal
@@ -14,13 +15,11 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.integrate import LSODA
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import convexflow as cf
 from convexflow.caching import cached_property
 from convexflow.errors import divert_inaccuracy, warn_inaccurate
-from convexflow.networks import factor_ode
 from convexflow.testing import check_law
 from convexflow.threads import per_thread
 from tests.support.described import OnlyConstraints, OnlyFaces, OnlySupportPoint, OnlyVertices
@@ -209,15 +208,26 @@ def test_nothing_global_changes_even_for_a_moment(monkeypatch):
     assert not [name for name in callers if name.startswith("convexflow")]
 
 
-def test_a_failed_step_of_a_network_is_silent_without_a_filter():
-    def failing():
-        return LSODA(lambda s, y: y, 0.0, np.array([0.0, 1.0]), 1.0, rtol=1e-6, atol=0.0)
+def test_factorisations_that_take_turns_give_what_each_gives_alone():
+    turn = threading.Barrier(2, timeout=60)
 
-    with pytest.warns(UserWarning, match="lsoda"):
-        failing().step()
-    factor_ode._raise_on_failure(solver := failing())
-    with warnings.catch_warnings(action="error"):
-        assert not factor_ode._has_stepped(solver)
+    def factorised(scale, turns=0):
+        calls = itertools.count()
+
+        def product(x):
+            if next(calls) < turns:
+                turn.wait()
+            return x
+
+        A = LinearOperator((4, 4), matvec=product, rmatvec=lambda z: z, dtype=float)
+        loss = cf.LeastSquares(A, scale * np.array([2, 1, 1, 2]))
+        path = cf.networks.matrix_factorization(loss, 1e-5 * np.eye(2), horizon=1, tol=1e-4)
+        assert next(calls) > turns
+        return path.U(1)
+
+    with ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(factorised, [1, 3], [200, 200]))
+    assert_array_equal(together, [factorised(1), factorised(3)])
 
 
 def test_threads_compile_constraints_at_once():

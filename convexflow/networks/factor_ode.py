@@ -167,21 +167,32 @@ class FactorSteps:
 
 
 def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -> Iterator[float]:
-    """Yield the ends of steps to the horizon, with a local error of `accuracy` in the state."""
-    from scipy.integrate import LSODA
+    """Yield the ends of steps to the horizon, with a local error of `accuracy` in the state.
+
+    LSODA is faster, but before SciPy 1.17 all threads share its state, and its failures warn.
+    """
+    from scipy.integrate import BDF
 
     factors, layout, s = steps.start, steps.layout, 0.0
     field = Field(loss, steps.mu, factors)
+
+    def jacobian(*_: Any) -> Array:
+        # Not at BDF's trial point: one from an overshoot is so large that any step seems solved.
+        return field.jacobian(s, state)
+
     while s < horizon:
-        state = layout.pack(factors.Q, factors.rho, factors.T)
-        # LSODA's own guess at a first step fails on a very short horizon.
+        begun, state = s, layout.pack(factors.Q, factors.rho, factors.T)
         first = min(horizon - s, max(accuracy / (field.rate or 1.0), _RESOLUTION * s))
-        solver = LSODA(
-            field, s, state, horizon, first, rtol=_RESOLUTION, atol=accuracy, jac=field.jacobian
+        solver = BDF(
+            field,
+            s,
+            state,
+            horizon,
+            first_step=first,
+            rtol=_RESOLUTION,
+            atol=accuracy,
+            jac=jacobian,
         )
-        _raise_on_failure(solver)
-        begun = s
-        # A failed step has mostly leapt from a plateau into overflow, and a fresh start gets by.
         while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
             s, state = solver.t, solver.y.copy()
             # In this order the steps are whole wherever an interrupt comes.
@@ -196,33 +207,11 @@ def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -
         factors = Factors(*layout.unpack(state), factors.V).decomposed()
 
 
-class _StepFailed(Exception):
-    """LSODA gave up on a step."""
-
-
-def _raise_on_failure(solver: Any) -> None:
-    """Make a failed step raise. SciPy would warn, and a filter for that would bind all threads."""
-    integrator = solver._lsoda_solver._integrator
-    run = integrator.runner
-
-    def checked(*arguments: Any) -> Any:
-        *_, status = result = run(*arguments)
-        if status < 0:
-            raise _StepFailed
-        return result
-
-    integrator.runner = checked
-
-
 def _has_stepped(solver: Any) -> bool:
     """Take a step, and return whether it is one to keep."""
-    before = solver.t
-    try:
-        with np.errstate(all="ignore"):
-            solver.step()
-    except _StepFailed:
-        return False
-    return bool(solver.t > before and np.isfinite(solver.y).all())
+    with np.errstate(all="ignore"):
+        solver.step()
+    return bool(solver.status != "failed" and np.isfinite(solver.y).all())
 
 
 def unresolved_instability(steps: FactorSteps, loss: Datafit) -> float | None:
