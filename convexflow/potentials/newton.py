@@ -3,6 +3,10 @@
     min over v of  h*(w + τAᵀv) / τ + ½‖v‖² − ⟨b, v⟩,   with Hessian I + τA∇²h*Aᵀ.
 
 The line search and the continuation in τ are our own.
+
+This loop stays apart from that of `numerics/proximal/newton.py`. A prox is defined everywhere and
+is 1-Lipschitz, so that one keeps its matrix, and stops at a known level of noise. A mirror map may
+overflow or have poles: here each step needs a new matrix, and the search a test of the domain.
 """
 
 import contextlib
