@@ -18,9 +18,10 @@ from convexflow.numerics.newton.escape import (
     is_long,
     is_spent,
     keeps_falling,
+    moves_fixed_rows,
 )
 from convexflow.numerics.newton.proximal import Trial, next_damping
-from convexflow.numerics.tolerances import SHORT_SUM
+from convexflow.numerics.tolerances import FEASIBLE, SHORT_SUM
 from convexflow.sets.description import describe_set
 
 if TYPE_CHECKING:
@@ -154,10 +155,11 @@ class Newton:
         for guess in (x, step):
             # The recession cone is the polar of dom σ.
             ray = guess - C.project_dual(guess.reshape(C.shape)).ravel()
-            spread = largest(A.column_norms * guess)
-            if cone is not None and is_exact and is_escape(cone, A.apply(ray), spread):
+            is_noise = largest(A.column_norms * ray) <= FEASIBLE * largest(A.column_norms * guess)
+            if cone is not None and is_exact and not is_noise and is_escape(cone, A, ray):
                 return True
-            if is_late and keeps_falling(terms, A.apply(x), A.apply(ray), self._gain(ray)):
+            may_fall = is_late and not (cone is not None and moves_fixed_rows(cone, A, ray))
+            if may_fall and keeps_falling(terms, A.apply(x), A.apply(ray), self._gain(ray)):
                 return True
         if cone is None or not (is_listed and is_due):
             return None

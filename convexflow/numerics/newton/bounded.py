@@ -29,6 +29,7 @@ from convexflow.numerics.newton.escape import (
 )
 from convexflow.numerics.newton.search import step_length
 from convexflow.numerics.tolerances import ROUNDING
+from convexflow.operators import LinearMap
 
 # The floor of the curvature. It is low, since the line search makes up for a step that is too long.
 _DAMPING = 1e-10
@@ -196,12 +197,11 @@ class BoundedNewton:
             return
         low, high = (np.where(np.isinf(bound), bound, 0.0) for bound in (face.lower, face.upper))
         for ray in (np.clip(face.values, low, high), np.clip(step, low, high)):
-            image = ray @ face.rows
             if cone is not None:
-                escapes = is_escape(cone, image, largest(np.abs(ray) @ self._magnitudes))
+                escapes = is_escape(cone, LinearMap(face.rows.T), ray)
             else:
                 escapes = is_spent(self._terms, self._force, float(self.v @ move), move)
-                escapes = escapes and keeps_falling(self._terms, self.u, image)
+                escapes = escapes and keeps_falling(self._terms, self.u, ray @ face.rows)
             if escapes:
                 raise NoMinimiser(self._terms.cause)
         if self._long_steps >= SUSPECT:

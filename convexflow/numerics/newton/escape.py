@@ -12,6 +12,7 @@ from convexflow.errors import AssumptionError
 from convexflow.inputs import Array, Mask, largest, norm
 from convexflow.losses.terms import Recession, Terms
 from convexflow.numerics.tolerances import FORMULA
+from convexflow.operators import LinearMap
 
 # A Newton step is long if ‖Δu‖∞ ≥ _LONG·unit, for the unit of the loss.
 _LONG = 0.3
@@ -20,6 +21,8 @@ SUSPECT = 10
 # A ray may violate its inequalities by _OVERLAP·(its largest margin). Two classes that overlap by
 # less count as separable.
 _OVERLAP = 1e-10
+# A row that must stay fixed may move by _FIXED·(its terms): √_OVERLAP, as along a curved set.
+_FIXED = 1e-5
 # For columns of length 1, a singular value below _NEGLIGIBLE·σ_max is rounding.
 _NEGLIGIBLE = 1e-13
 # With no formula for the rays, f is compared at u + t·Δu for t = 0, _FAR and 2·_FAR.
@@ -50,10 +53,19 @@ def margin_and_violation(cone: Recession, move: Array) -> tuple[float, float]:
     return margins.max(initial=0.0), max(-margins.min(initial=0.0), largest(cone.fixed @ move))
 
 
-def is_escape(cone: Recession, move: Array, spread: float) -> bool:
-    """Return whether f falls for ever along a move of u, whose terms have the size `spread`."""
-    top, violation = margin_and_violation(cone, move)
-    return bool(top > _OVERLAP * spread and violation <= _OVERLAP * top)
+def is_escape(cone: Recession, A: LinearMap, ray: Array) -> bool:
+    """Return whether f(Ax) falls for ever along a ray of x."""
+    top, violation = margin_and_violation(cone, A.apply(ray))
+    is_inside = top > _OVERLAP * largest(A.column_norms * ray) and violation <= _OVERLAP * top
+    return bool(is_inside) and not moves_fixed_rows(cone, A, ray)
+
+
+def moves_fixed_rows(cone: Recession, A: LinearMap, ray: Array) -> bool:
+    """Test each row in its own units: that of a weak ridge is far shorter than the others."""
+    lengths = np.where(A.column_norms > 0, A.column_norms, 1.0)
+    probes = np.random.default_rng(0).standard_normal((len(ray), 2)) / lengths[:, None]
+    terms = largest(A.column_norms * ray) * (abs(cone.fixed) @ np.abs(A.apply(probes)).sum(axis=1))
+    return bool((np.abs(cone.fixed @ A.apply(ray)) > _FIXED * terms).any())
 
 
 def has_escape(cone: Recession, B: Array, rises: Mask, falls: Mask, E: Array | None = None) -> bool:

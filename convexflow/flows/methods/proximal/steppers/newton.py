@@ -111,9 +111,9 @@ class NewtonStepper:
         is_lost, cone = any(x is other for other in self._runaways), self._terms.recession
         if self._has_conic_faces and not is_lost:
             A = self._problem.loss.A
-            u, spread = A.apply(x), largest(A.column_norms * x)
+            u = A.apply(x)
             with np.errstate(all="ignore"):
-                is_lost = is_escape(cone, u, spread) if cone else keeps_falling(self._terms, u, u)
+                is_lost = is_escape(cone, A, x) if cone else keeps_falling(self._terms, u, u)
         if is_lost and not self._has_minimiser:
             raise NoMinimiser(self._terms.cause, x)
 
