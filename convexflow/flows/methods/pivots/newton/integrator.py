@@ -1,8 +1,9 @@
 """From face to face, each with its minimiser by Newton's method."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccura
 from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Method
 from convexflow.flows.methods.pivots.newton.check import backward_error
-from convexflow.flows.methods.pivots.newton.faces import RESIDUAL_ERROR, Faces, MakeFaces, Stage
+from convexflow.flows.methods.pivots.newton.faces import RESIDUAL_ERROR, MakeFaces
 from convexflow.flows.methods.pivots.segments import Segments, SparsePoints
 from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.piece import Change, Piece, StepError, positions
@@ -19,6 +20,8 @@ from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.inputs import EPSILON, largest, norm
 from convexflow.numerics.tolerances import SAME_TIME, SOLVED
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class NewtonPivots(Method):
         review = partial(_review, segments, faces.is_certified)
         time, z, idle = 0.0, np.zeros(loss.A.shape[0]), 0
         while idle < self.settings.max_idle_faces:
-            stage, changes = _settled(faces), []
+            stage, changes = _strictly(faces.settle), []
             v, is_tied = stage.velocity, stage.duration <= SAME_TIME * time
             if not segments.states or norm(v - segments.velocities[-1]) > SOLVED * stage.size:
                 names = None if stage.is_named else positions
@@ -47,14 +50,14 @@ class NewtonPivots(Method):
             piece.is_open = is_tied
             yield piece
             time, z = time + stage.duration, z + stage.duration * v
-            faces.advance()
+            _strictly(faces.advance)
         raise ConvergenceError(f"It met {idle} faces with no event.")
 
 
-def _settled(faces: Faces) -> Stage:
+def _strictly(step: Callable[[], _T]) -> _T:
     try:
         with divert_inaccuracy():
-            return faces.settle()
+            return step()
     except AccuracyWarning as warning:
         raise ConvergenceError(str(warning)) from warning
 

@@ -29,7 +29,7 @@ from convexflow.numerics.claims import Infeasible, Query, Unbounded
 from convexflow.numerics.newton.proximal import residual_size
 from convexflow.numerics.polyhedral.readings import Reading
 from convexflow.numerics.polyhedral.solver import plain, presolved, violated_cuts
-from convexflow.numerics.tolerances import SOLVED
+from convexflow.numerics.tolerances import DOUBTFUL, SOLVED
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.newton import Newton
 
@@ -77,13 +77,24 @@ class ModelledFaces(ABC):
 
     def advance(self) -> None:
         A, stage = self._problem.loss.A, self._stage
-        w = self._w + stage.duration * A.adjoint(stage.velocity)
+        velocity = A.adjoint(stage.velocity)
+        w = self._w + stage.duration * velocity
         self._size = max(self._size, largest(w))
         self._drift += stage.duration * EPSILON * stage.size * largest(A.column_norms)
+        if self._settings.tie_margin * self._drift > SOLVED * self._size and stage.x.any():
+            # Rounding has moved w off its face. Back on it, w may be short of the event by as much.
+            ahead = self._settings.tie_margin * norm(self._onto_face(w) - w) / norm(velocity)
+            w = self._onto_face(w + min(ahead, DOUBTFUL * stage.duration) * velocity)
         width = max(FACE_TOL * self._size, self._settings.tie_margin * self._drift)
         # An entry that is zero up to rounding is zero: on a cone, its sign decides the face.
         self._w = frozen(np.where(np.abs(w) > SOLVED * self._size, w, 0.0))
         self._tol = min(width / (largest(self._w) or math.inf), 0.5)
+
+    def _onto_face(self, w: Array) -> Array:
+        """With p = prox_th(x + tw), the point w + (x − p) / t is in ∂h(p)."""
+        h, x = self._problem.h, self._stage.x
+        t = largest(x) / self._size
+        return w + (x - h.prox((x + t * w).reshape(h.shape), t).ravel()) / t
 
 
 class LiftedFaces(ModelledFaces):
