@@ -51,7 +51,7 @@ def mirror_flow(
         The last time. By default the flow runs until the loss reaches its minimum over the domain
         of `h`, exactly or to `tol`. If it has none, the path ends with a warning that says why.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path. For
+        The largest error wanted in w, relative to the largest entry of w so far. For
         ``"explicit"`` on a set that is no cone, it is instead the gap within which entries tie.
     method : str
         ``"auto"`` takes the first that applies of ``"exact"``, ``"face_ode"``, ``"smooth"``,
@@ -139,7 +139,7 @@ def limiting_flow(
     horizon : float, optional
         The last time. By default the flow runs until the loss is at its minimum.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w so far.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional
@@ -201,7 +201,7 @@ def inverse_scale_space(
     horizon : float, optional
         The last time. By default the flow runs until the loss is at its minimum.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w so far.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional
@@ -265,7 +265,7 @@ def rescaled_flow(
     horizon : float, optional
         The last rescaled time. By default the flow runs until the loss is at its minimum.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w so far.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from convexflow.deadline import OutOfTime
 from convexflow.errors import ConvergenceError, InputError, divert_inaccuracy, warn_inaccurate
 from convexflow.flows.attempts import FINISHED, Attempt
+from convexflow.flows.check import Claim, cheap_check, faults
+from convexflow.flows.error import Shortfall
 from convexflow.flows.handover import Handover
 from convexflow.flows.loop import Loop
 from convexflow.flows.method import Route
@@ -17,6 +19,7 @@ from convexflow.flows.piece import Stalled
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import NO_START, Watch
 from convexflow.flows.run import Run
+from convexflow.numerics.tolerances import SOLVED
 
 
 @dataclass(frozen=True)
@@ -180,10 +183,36 @@ class Driver:
 
 
 def _judged(run: Run) -> _Outcome:
-    """Hold a finished run against tol."""
-    if (shortfall := run.ledger.shortfall()) is None:
+    """Hold a finished run against tol, and against the equations of the flow."""
+    claim = run.claim()
+    shortfall = None if claim.stays_at_zero else run.ledger.shortfall()
+    if not (shortfall and shortfall.is_refused) and (failure := _failure(run, claim)):
+        is_worse = shortfall is None or failure.accuracy > shortfall.accuracy
+        shortfall = failure if is_worse else replace(shortfall or failure, may_retry=True)
+    if shortfall is None:
         return _Outcome(run)
     message = shortfall.message(run.problem.tol)
     if shortfall.is_refused:
         return _Outcome(run, message, math.inf, True, ConvergenceError(message))
     return _Outcome(run, message, shortfall.accuracy, shortfall.may_retry)
+
+
+def _failure(run: Run, claim: Claim) -> Shortfall | None:
+    """Check a run, and take back what it claims and the check refutes."""
+    if run.problem.step is not None or not run.has_fit or run.is_certified:
+        return None
+    report, ledger = cheap_check(claim), run.ledger
+    # The x of an exact path is exact, so even a small gap is an error of w.
+    if run.is_exact and report.gap > max(ledger.estimate / (ledger.size or math.inf), SOLVED):
+        ledger.measured = report.gap * ledger.size
+    if not (found := faults(report)):
+        return None
+    run.at_rest &= "rest" not in found
+    if errors := [found[name][0] for name in ("defect", "gap") if name in found]:
+        ledger.refute(max(errors) * ledger.size)
+    causes = "; ".join(f"{fault}, by {figure:.1e}" for figure, fault in found.values())
+    cause = (
+        f"The path fails its check: {causes}. The usual cause is a badly conditioned A: centre "
+        "and scale its columns, or set a horizon or max_events. See path.check()."
+    )
+    return Shortfall(max(figure for figure, _ in found.values()), cause, may_retry=True)

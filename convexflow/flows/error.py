@@ -13,12 +13,15 @@ import numpy as np
 
 from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
+from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import Array, largest, norm
-from convexflow.numerics.tolerances import FORMULA, TIE
+from convexflow.numerics.proximal.cones import extent
+from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, TIE
 from convexflow.operators import LinearMap
+from convexflow.sets.description import describe_set
 
-# A sum of local errors may be _PESSIMISM times the true error, so only a larger one shows a fault.
-_PESSIMISM = 100.0
+# A sum of local errors may be PESSIMISM times the true error, so only a larger one shows a fault.
+PESSIMISM = 100.0
 # A bound that is read takes ‖A‖ from a dense Gram matrix if that needs at most _GRAM_WORK products.
 _GRAM_WORK = 2**33
 
@@ -79,6 +82,10 @@ class Ledger:
         self.drift = math.inf if math.isnan(drift) else max(self.drift, drift)
         self._is_empty = False
 
+    def refute(self, error: float) -> None:
+        """Enter an error that the check has seen and the method has not. That voids its bound."""
+        self.measured, self.drift = max(self._steps(), error), math.inf
+
     def then(self, offset: float, later: "Ledger") -> "Ledger":
         """Return the errors of this run and of one that starts `offset` from its end."""
         both = Ledger(self._problem, self._offset + offset + later._offset)
@@ -121,10 +128,6 @@ class Ledger:
     def _columns(self) -> Array:
         return self._problem.loss.A.column_norms
 
-    def is_noise(self, error: float) -> bool:
-        """Return whether w has stayed at 0 but for this error, and so has no relative one."""
-        return self.size <= 10 * error and not self._problem.w0.any()
-
     def shortfall(self) -> Shortfall | None:
         """Hold what is known of the error against tol. A fixed step sets its own accuracy."""
         problem, estimate = self._problem, self.estimate
@@ -134,9 +137,7 @@ class Ledger:
             return self.limit
         # The estimate is a length over d entries, and tol is for one entry.
         scale = self.size * math.sqrt(len(problem.w0))
-        if estimate <= max(_PESSIMISM * problem.tol, TIE) * scale or not scale:
-            return None
-        if estimate < math.inf and self.is_noise(estimate):
+        if estimate <= max(PESSIMISM * problem.tol, TIE) * scale or not scale:
             return None
         return Shortfall(
             estimate / scale,
@@ -144,6 +145,22 @@ class Ledger:
             f"entry of w is {self.size:.3g}. Scale the columns of A alike, or compare with a flow "
             "at a smaller tol.",
         )
+
+
+def is_noise(problem: Problem, trajectory: Trajectory, ledger: Ledger) -> bool:
+    """Return whether the true w stays at 0, so that the computed one has no relative error.
+
+    A w that is no larger than its error does not show that. The flow must also start from a
+    gradient that is zero to tol, and its error must be small beside a dual ball that has a size.
+    """
+    error, loss, K = ledger.estimate, problem.loss, problem.description.support_of
+    if problem.w0.any() or not ledger.size <= PESSIMISM * error < math.inf:
+        return False
+    level = max(problem.tol, DOUBTFUL)
+    velocity = loss.A.adjoint(loss.residual(trajectory.primal(np.zeros(1))[0]))
+    if (np.abs(velocity) > level * norm(loss.force) * loss.A.column_norms).any():
+        return False
+    return K is None or not error or describe_set(K).cone or error <= level * extent(K)
 
 
 def _bound(A: LinearMap, drift: float, constant: float) -> float:

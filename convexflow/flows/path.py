@@ -9,8 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.caching import cached_property, state_without
-from convexflow.errors import ConvergenceError, InputError, warn_inaccurate
+from convexflow.errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    InputError,
+    divert_inaccuracy,
+    warn_inaccurate,
+)
 from convexflow.flows.attempts import Attempt
+from convexflow.flows.check import Check, full_check
 from convexflow.flows.display import events_html
 from convexflow.flows.events import Event
 from convexflow.flows.problem import Problem
@@ -100,9 +107,9 @@ class Path:
         The last time that was computed.
     at_rest : bool
         Whether the loss had reached its minimum over the domain by then. An exact path at rest
-        holds a minimiser, and can be read at any later time. On any other the excess loss is
-        within `tol` of its whole fall, which places Ax to about √`tol`, and x only as well as Ax
-        determines it: along a short or dependent column of A, x may still be far from its limit.
+        holds a minimiser, and can be read at any later time. On any other the residual is
+        within √`tol` of a minimiser's, relative to what is left of it. That places x only as well
+        as Ax determines it: along dependent columns of A, x may still be far from its limit.
     mu : float or None
         The factor by which time and w were divided, for a rescaled flow.
     error_estimate : float
@@ -130,7 +137,7 @@ class Path:
         self.method, self.attempts, self.mu = run.method, attempts, mu
         self.horizon, self.least_jump = float(run.horizon), float(run.least_jump)
         self.exact, self.at_rest = run.is_exact, run.at_rest
-        self._error_bound = run.ledger.bound
+        self._claim, self._error_bound = run.claim(), run.ledger.bound
         # The bound of an exact flow leaves out how rounding shifts its events.
         estimate = run.ledger.estimate if run.is_exact else run.ledger.capped_estimate()
         self.error_estimate = float(estimate)
@@ -236,6 +243,37 @@ class Path:
         if largest(w) <= slack:
             return self._problem.description.face(np.zeros_like(w), FACE_TOL)
         return self._problem.description.face(w, slack / largest(w))
+
+    def check(self) -> Check:
+        """Hold the values of `dual` and `primal` against the equations that define the flow.
+
+        Every flow has passed a cheap form of this, or has warned, unless it was given a `step`.
+
+        Returns
+        -------
+        Check
+            With the figures `defect`, `gap`, `rise` and `rest`, and the verdict `ok`.
+
+        Raises
+        ------
+        InputError
+            If the path was loaded from a file, which does not keep the set.
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> cf.limiting_flow(cf.Orthant(1), cf.LeastSquares([[1]], [1]), [-1]).check().ok
+        True
+        """
+        self._problem.loss.A.require_unchanged()
+        return full_check(self._claim, self._least_residual)
+
+    def _least_residual(self) -> Array | None:
+        try:
+            with divert_inaccuracy():
+                return infimum(self._problem).residual
+        except (ConvergenceError, AccuracyWarning):
+            return None
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the primal, the dual and the excess loss, and return the Matplotlib axes.

@@ -11,7 +11,8 @@ import numpy as np
 
 from convexflow.accuracy import EXACT_PATH, POLYHEDRAL
 from convexflow.errors import ConvergenceError
-from convexflow.flows.error import Ledger
+from convexflow.flows.check import Claim
+from convexflow.flows.error import Ledger, is_noise
 from convexflow.flows.events import Event, EventLog
 from convexflow.flows.piece import Piece
 from convexflow.flows.problem import Problem
@@ -27,6 +28,8 @@ class Run:
     ----------
     backward_error : float
         How far the run is from the flow's equations, if its method has checked that.
+    is_certified : bool
+        Whether its method has held all of it against the data, with an error of rounding alone.
     remark : str or None
         What the user must be warned of, besides the error of w.
     has_fit : bool
@@ -44,12 +47,21 @@ class Run:
     at_rest: bool
     least_jump: float = 0.0
     backward_error: float = 0.0
+    is_certified: bool = False
     remark: str | None = None
     has_fit: bool = True
 
     @property
     def is_sound(self) -> bool:
         return POLYHEDRAL.accepts(self.backward_error, min(self.problem.tol, EXACT_PATH.warn_above))
+
+    def claim(self) -> Claim:
+        """Return what there is to check."""
+        stays_at_zero = is_noise(self.problem, self.trajectory, self.ledger)
+        return Claim(
+            self.problem, self.trajectory, self.times, self.horizon, self.is_exact, self.at_rest,
+            stays_at_zero, self.least_jump > 0, self.method != "factorization",
+        )  # fmt: skip
 
 
 class Log:

@@ -16,7 +16,7 @@ from convexflow.losses import Datafit
 from convexflow.losses.quadratic import as_quadratic
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.newton.proximal import residual_size
-from convexflow.numerics.tolerances import SHORT_SUM
+from convexflow.numerics.tolerances import SHORT_SUM, SOLVED
 from convexflow.potentials.base import domain_of
 from convexflow.sets.newton import Newton
 
@@ -70,10 +70,14 @@ def _free_fit(loss: Datafit) -> Array | None:
 class Rest:
     """The test of rest for a flow from the point `first` that only tends to its limit.
 
-    It is at rest once ℓ − min ℓ ≤ tol·(ℓ(0) − min ℓ). Nothing local would do, since on a plateau
-    the flow looks as if it had stopped. That leaves Ax off by √tol, where a small jump may still be
-    to come. So unless x is gliding, the flow goes on until Ax is within tol too, or for 1 / tol
-    times as long, in case the minimiser is not known that well.
+    Nothing local would do, since on a plateau the flow looks as if it had stopped. So the residual
+    r is held against that of a minimiser, r*, and the units of the columns do not matter. At rest
+
+    1. ℓ − min ℓ ≤ tol·(ℓ(0) − min ℓ);
+    2. ‖r − r*‖ ≤ ½√tol·‖r*‖, so that one large effect does not hide the others. A perfect fit has
+       no r* to compare with. There it is tol·‖r(0)‖, and tol²·‖r(0)‖ if x may still jump;
+    3. ‖r − r*‖ ≤ tol·‖r(0) − r*‖, where a small jump may be to come. That is waived after 1 and 2
+       have held for 1 / tol times as long, in case r* is not known so well.
     """
 
     def __init__(
@@ -81,14 +85,11 @@ class Rest:
     ) -> None:
         """`lowest` is `infimum`, for a caller who keeps its result."""
         loss = problem.loss
-        self._loss, self._tol, self._infimum = (
-            loss,
-            problem.tol,
-            lowest or partial(infimum, problem),
-        )
+        self._loss, self._tol, self._is_smooth = loss, problem.tol, problem.description.smooth
+        self._infimum = lowest or partial(infimum, problem)
         self._first = State(loss.residual(first), first)
         self._lowest: Lowest | None = None
-        # The first time at which the loss was within tol.
+        # The first time at which 1 and 2 held.
         self._since = math.inf
 
     def is_reached(self, s: float, state: State) -> bool:
@@ -138,6 +139,13 @@ class Rest:
         error = self._value_noise + noise * (length + noise) / loss.stiffness
         return loss.value_at(state.x, state.residual) - self._least - error
 
+    def _is_lower(self, state: State) -> bool:
+        """Return whether the flow has passed the minimiser, which was then not found exactly."""
+        if self._loss.is_quadratic:
+            return norm(state.residual) < self._least - self._rounding
+        assert state.x is not None
+        return self._loss.value_at(state.x, state.residual) < self._least - self._value_noise
+
     def _passes(self, s: float, state: State, excess: float = 0.0, distance: float = 0.0) -> bool:
         """`excess` and `distance` are how far the lowest point known is itself from the minimum."""
         assert self._lowest is not None
@@ -147,11 +155,20 @@ class Rest:
             level = max(tol, state.closeness)
         if not self._excess(state, noise) + excess / self._unit <= max(level * self._fall, 0.0):
             return False
-        if state.is_gliding or not lowest.is_attained:
+        if not lowest.is_attained:
             return True
+        if state.remainder is None:
+            distance = norm(state.residual - lowest.residual)
+        distance, left = distance - noise - self._rounding, norm(lowest.residual)
+        allowed = math.sqrt(tol) / 2 * left
+        if state.remainder is not None or left <= SOLVED * self._way + lowest.noise:
+            may_jump = not (state.is_gliding or self._is_smooth)
+            allowed = max(allowed, max(tol**2 if may_jump else tol, SOLVED) * self._way)
+        if not (distance <= allowed or self._is_lower(state)):
+            return False
         self._since = min(self._since, s or math.inf)
-        distance += norm(state.residual - lowest.residual)
-        return distance <= tol * self._way + noise + self._rounding or tol * s >= self._since
+        is_near = distance <= allowed and (state.is_gliding or distance <= tol * self._way)
+        return is_near or tol * s >= self._since
 
 
 def no_fit_on_face(problem: Problem, time: float) -> str:

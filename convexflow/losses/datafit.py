@@ -33,7 +33,8 @@ class Datafit:
     """A checked loss as a function of the fitted values: ℓ(x) = ½‖Ax − b‖² + offset, for a flat x.
 
     `from_gram` says that only AᵀA and Aᵀb are known to rounding, and not A and b themselves.
-    `origin` is the user's loss that it came from. Code that also serves a `GeneralFit` reads
+    `origin` is the user's loss that it came from. If `is_compact`, A and b are a triangular factor
+    of its data, and each entry of b errs by about ε‖b‖. Code that also serves a `GeneralFit` reads
     neither `b` nor `value`.
     """
 
@@ -44,6 +45,7 @@ class Datafit:
     offset: float = 0.0
     from_gram: bool = False
     origin: "Quadratic | None" = None
+    is_compact: bool = False
 
     is_quadratic: ClassVar[bool] = True
 
@@ -100,7 +102,7 @@ class Datafit:
         if n <= max(_TALL * size, _FEW_ROWS) or size > _MAX_COMPACT_COLUMNS:
             return self if origin is self.origin else replace(self, origin=origin)
         A, b = triangular_factor(self.A, self.b)
-        return replace(self, A=A, b=b, origin=origin)
+        return replace(self, A=A, b=b, origin=origin, is_compact=True)
 
     @cached_property
     def public(self) -> "Quadratic":

@@ -104,7 +104,7 @@ def diagonal_network(
     mu : float, optional
         By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w so far.
     time_limit : float, optional
         Seconds of wall time, after which the path so far is returned with a warning.
     progress : bool or "auto"
@@ -159,7 +159,7 @@ def diagonal_network_limit(
     max_events : int, optional
         Stop at this many breakpoints after time 0.
     tol : float
-        The largest error wanted in w, relative to the largest entry of w along the path.
+        The largest error wanted in w, relative to the largest entry of w so far.
     time_limit : float, optional
         Seconds of wall time, after which the path so far is returned with a warning.
     progress : bool or "auto"

@@ -30,7 +30,8 @@ class Scripted(Method):
 
     def pieces(self, problem):
         errors, line = [StepError(scatter=self.error)], Polynomial([0, 1], [ZERO, ONE])
-        yield Piece(0.0, line, Constant(ZERO), changes=[Change(0.0, 0.5, frozenset())], size=1.0)
+        start = [Change(0.0, 0.5, frozenset())]
+        yield Piece(0.0, line, Constant(ZERO), changes=start, errors=[StepError()], size=1.0)
         yield Piece(0.5, line, Constant(ZERO), errors=errors, state=partial(State, ONE))
         yield Piece(1.0, line, Constant(ZERO), is_open=True)
         changes, s = [Change(1.0, 0.0, frozenset([0]))], 1.0

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
+from convexflow.flows.check import Check
 from convexflow.flows.path import Path, checked_times, read_rows
 from convexflow.flows.stored import archive
 from convexflow.flows.stored.archive import File, FormatError
@@ -85,6 +86,12 @@ class StoredPath(Path):
             "face needs the set, which a saved path does not keep. Ask the set itself: for a "
             "limiting flow it is C.subdifferential(path.dual(s)), and for an inverse scale space "
             "flow K.normal_cone(path.dual(s))."
+        )
+
+    def check(self) -> Check:
+        raise InputError(
+            "check needs the set and the loss, which a saved path does not keep. Check a path "
+            "before you save it."
         )
 
     def save(self, file: File) -> None:

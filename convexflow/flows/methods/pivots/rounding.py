@@ -57,6 +57,8 @@ def _drift(problem: Problem, segments: Segments, end: float, harmless: float) ->
     A, v, count = problem.loss.A, segments.velocities, segments.count(end) - 1
     times, ends, _, scales, _, jumps, approaches = segments.table
     gain = largest(A.column_norms)
+    if problem.loss.is_compact:
+        scales = np.maximum(scales, norm(problem.loss.b))
     with np.errstate(all="ignore"):
         drifts = (EPSILON * (ends[:count] - times[:count]) * scales[:count]).cumsum()
         shifts = drifts / approaches[:count]
@@ -82,7 +84,11 @@ def measured(
     if limit is None or not limit.accuracy < 1:
         return run
     loss, c, end = problem.loss, settings.second_run_factor, run.times[-1]
-    scaled = replace(loss, A=LinearMap(c * loss.A.matrix), b=frozen(c * loss.b))
+    # A triangular factor has been rounded already, so that error is drawn anew.
+    blur = (
+        loss.is_compact * EPSILON * norm(loss.b) * np.random.default_rng(0).normal(size=len(loss.b))
+    )
+    scaled = replace(loss, A=LinearMap(c * loss.A.matrix), b=frozen(c * loss.b + blur))
     other = replace(problem, loss=scaled, horizon=end / c**2, max_events=None)
     try:
         second = solve(other, follow.aside(other))

@@ -12,8 +12,8 @@ from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.flows.stopping import is_rounding
 from convexflow.flows.trajectory import by_interval
-from convexflow.inputs import Array, Indices, norm
-from convexflow.numerics.tolerances import ROUNDING, SAME_TIME, SOLVED
+from convexflow.inputs import Array, Indices, largest, norm
+from convexflow.numerics.tolerances import DOUBTFUL, ROUNDING, SAME_TIME, SOLVED
 from convexflow.operators import blocks
 
 
@@ -52,7 +52,7 @@ class Segments:
     """
 
     def __init__(self, problem: Problem, point: Callable[[int], Array], rounding: float) -> None:
-        self._w0, self._A = problem.w0, problem.loss.A
+        self._w0, self._A, self._tol = problem.w0, problem.loss.A, max(problem.tol, DOUBTFUL)
         self.point, self.rounding = point, rounding
         self.states: list[Array] = []
         self.velocities: list[Array] = []
@@ -130,8 +130,11 @@ class Segments:
             early = np.minimum(s[run], times[-1])
             w = self._w0 + self._A.adjoint(self.z(early).T).T + (s[run] - early)[:, None] * drift
             # An entry that is zero up to rounding is zero: on a cone, its sign decides the face.
-            travel = np.interp(early, times, travels)[:, None]
-            w[np.abs(w) <= ROUNDING * (np.abs(self._w0) + travel * norms)] = 0.0
+            # But a long column may round by as much as w itself, so none above tol is taken for 0.
+            travel, sizes = np.interp(early, times, travels)[:, None], np.abs(w)
+            is_noise = sizes <= ROUNDING * (np.abs(self._w0) + travel * norms)
+            scale = sizes.max(axis=1, where=~is_noise, initial=largest(self._w0), keepdims=True)
+            w[is_noise & ((sizes <= self._tol * scale) | (scale == 0))] = 0.0
             rows[run] = w
         return rows
 

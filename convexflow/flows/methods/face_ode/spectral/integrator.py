@@ -105,7 +105,10 @@ class Phases:
         if before is not None and self._horizon == math.inf and not tols.has_stalled(before, node):
             return None
         remainder = partial(tols.remainder, node, self._problem.tol)
-        return State(self._data.sign * node.residual, remainder=remainder)
+        # On a plateau the residual keeps its length, and on the way to a perfect fit it does not.
+        is_gliding = before is not None and not self._problem.is_inverse
+        is_gliding = is_gliding and norm(node.residual) < 0.99 * norm((before or node).residual)
+        return State(self._data.sign * node.residual, is_gliding=is_gliding, remainder=remainder)
 
     def _is_at_rest(self, node: Node) -> bool:
         state = self._state(node)

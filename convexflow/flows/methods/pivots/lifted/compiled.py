@@ -12,11 +12,12 @@ from convexflow.flows.methods.pivots.rounding import count_rounding
 from convexflow.flows.methods.pivots.segments import Segments
 from convexflow.flows.piece import Change, Changes, Names, Piece, positions
 from convexflow.flows.problem import Problem, Request
+from convexflow.flows.run import Run
 from convexflow.inputs import Array, Indices, Mask
 from convexflow.numerics.separable import staircase, walk
 from convexflow.numerics.separable.staircase import Places
 from convexflow.numerics.separable.walk import CompiledWalk
-from convexflow.numerics.tolerances import ROUNDING, SAME_TIME
+from convexflow.numerics.tolerances import ROUNDING, SAME_TIME, TIE
 from convexflow.sets.description import describe_set
 
 
@@ -55,7 +56,7 @@ def compiled_pieces(problem: Problem, found: CompiledWalk) -> Iterator[Piece]:
     assert problem.set is not None
     stairs, points = found.data.stairs, _Points(found.data.stairs.first_x, [])
     segments, now = Segments(problem, points, ROUNDING), stairs.start.copy()
-    review = partial(count_rounding, segments)
+    review = partial(_review, segments)
     names = None if describe_set(problem.set).lifting.coordinates else positions
     # Between two bounds, the knot at which x started is no place of its own.
     is_inner = (stairs.levels[1] == stairs.levels[2]) & (not stairs.is_support)
@@ -74,6 +75,12 @@ def compiled_pieces(problem: Problem, found: CompiledWalk) -> Iterator[Piece]:
         now[ids] = batch.places[-1]
         yield segments.piece(moves, review)
     raise InDoubt
+
+
+def _review(segments: Segments, run: Run) -> None:
+    """Each batch has passed the equations. A further check would cost a fifth of a small flow."""
+    count_rounding(segments, run)
+    run.is_certified = run.ledger.estimate <= TIE * run.ledger.size
 
 
 @dataclass(frozen=True)

@@ -57,9 +57,9 @@ class LookAhead:
         if not is_long and noise > 0.1 * self._problem.tol * norm(b - node.v):
             return None
         lowest = partial(self._lowest, node) if self._problem.is_quadratic else None
-        return State(
-            node.v, node.x, 4 * noise, is_long and not self._march.is_steady, lowest=lowest
-        )
+        # An inverse flow may jump again however smoothly x moves now.
+        is_gliding = is_long and not (self._march.is_steady or self._problem.is_inverse)
+        return State(node.v, node.x, 4 * noise, is_gliding, lowest=lowest)
 
     def _lowest(self, node: Node) -> Lowest:
         """Return the residual after the longest step that the stepper can take accurately."""

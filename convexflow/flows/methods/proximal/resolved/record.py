@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from convexflow.flows.error import Shortfall, rounding_of_dual
+from convexflow.flows.error import PESSIMISM, Shortfall, rounding_of_dual
 from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.proximal.bound import first_step_error, step_error
 from convexflow.flows.methods.proximal.resolved.dense import Interpolant, Packed
@@ -75,7 +75,9 @@ class Record:
         error = self._A.norm * self._noise
         rounding = rounding_of_dual(self._problem, self._longest)
         run.ledger.add(StepError(peak=error, rounding=rounding, root_gap=0.0))
-        if not run.ledger.is_noise(error):
+        # With another loss the noise is mostly in the rows of large curvature, where x absorbs it.
+        harmless = 0.0 if self._problem.is_quadratic else PESSIMISM * self._problem.tol
+        if error > harmless * self.scale and self.scale:
             cause = "It is below what the solver of the implicit step can reach on this problem."
             run.ledger.limit = Shortfall(error / self.scale, cause, may_retry=True)
 
