@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.flows.methods.pivots.lifted.variables import WalkPoints
 from convexflow.numerics.active_set.solver import ActiveSet
 from convexflow.numerics.conic.solvers import Program
 from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.polyhedral.solver import Solver
 from convexflow.numerics.proximal import ProximalSolver
+from convexflow.numerics.separable.walk import CompiledWalk
 from tests.support import described
 
 TABLE = pathlib.Path(__file__).with_name("routes.txt")
@@ -29,7 +29,7 @@ LEGEND = """\
 # A flow shows its method first.
 """
 KERNELS = {
-    "P": [(Solver, "optimum"), (ActiveSet, "flow"), (WalkPoints, "__init__")],
+    "P": [(Solver, "optimum"), (ActiveSet, "flow"), (CompiledWalk, "run")],
     "X": [(ProximalSolver, "solve")],
     "C": [(Program, "solve")],
     "K": [(CuttingPlanes, "solve")],

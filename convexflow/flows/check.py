@@ -364,8 +364,8 @@ class _Points:
         A, columns = loss.A, np.where(loss.A.column_norms > 0, loss.A.column_norms, 1.0)
         slopes = A.adjoint(r) / columns
         if _is_norm(problem):
-            length, move = norm(slopes), norm(A.apply(slopes / columns))
-            return max(largest(slopes), length * (length / move) if move else 0.0)
+            slope, gain = norm(slopes), norm(A.apply(slopes / columns))
+            return max(largest(slopes), slope * (slope / gain) if gain else 0.0)
         domain = domain_of(problem.h)
         if not self._may_solve and (
             problem.is_inverse or describe_set(domain).cost("project") is not Cost.FORMULA
