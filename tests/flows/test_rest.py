@@ -55,7 +55,7 @@ def test_a_gradient_below_rounding_is_not_taken_for_rest(rng):
     with warnings.catch_warnings(record=True, action="always") as caught:
         path = inverse(cf.norms.l1(6), cf.Logistic(A, y))
     fall = units.lower_loss(units.Case("l1", "logistic", "", A, y * 1.0), path.primal(path.horizon))
-    assert (caught and not path.at_rest) or fall[0] < 1e-5 * fall[1]
+    assert (caught and not path.at_rest) or max(fall) < 2e-3
 
 
 @pytest.mark.parametrize("norm", [cf.norms.l1(3), cf.norms.sorted_l1([3, 2, 1])])
@@ -112,3 +112,11 @@ def test_everyday_units_need_no_warning(seed):
 def test_the_judge_of_the_sweep_can_fail():
     case = units.draw(0)
     assert "short of the minimum" in units.faults(case, case.flow(max_events=1))[0]
+
+
+@pytest.mark.parametrize("make", [cf.LeastSquares, lambda A, b: cf.Huber(A, b, 0.3)])
+def test_x_is_followed_where_the_residual_hardly_sees_it(rng, make):
+    loss = make(rng.standard_normal((20, 4)), 1e5 + rng.standard_normal(20))
+    path = cf.limiting_flow(cf.Ball(4), loss, [1, 0, 0, 0])
+    w, x = (read(path.horizon * np.geomspace(1e-6, 1, 200)) for read in (path.dual, path.primal))
+    assert_allclose(x, w / np.linalg.norm(w, axis=1, keepdims=True), atol=1e-3)

@@ -153,9 +153,9 @@ def draw(seed):
 
 
 def lower_loss(case, x):
-    """Return ℓ(x) less the loss that damped Newton steps reach from x, and the scale of a fall."""
+    """Return how far damped Newton steps from x lower ℓ and move r, relative to what is left."""
     low, high, radius = OTHERS.get(case.geometry, (0, -np.inf, np.inf, None))[1:]
-    units, start = np.linalg.norm(case.A, axis=0), case.terms(x)[0].sum()
+    units, (start, first, _) = np.linalg.norm(case.A, axis=0), case.terms(x)
     for _ in range(30):
         values, r, curvature = (np.asarray(each, float) for each in case.terms(x))
         root = np.sqrt(np.maximum(curvature, 1e-3 * abs(r)) + 1e-300)
@@ -173,7 +173,9 @@ def lower_loss(case, x):
         x = x + t * step
     values, r, curvature = case.terms(x)
     noise = 1e-13 * (abs(r) + 1e-10 * abs(case.y)) @ (abs(case.A) @ abs(x) + abs(case.y))
-    return float(start - values.sum() - noise), float(r @ r / max(curvature.mean(), 0.1))
+    fall, length = float(start.sum() - values.sum() - noise), float(np.sqrt(r @ r)) + 1e-300
+    move = float(np.sqrt((r - first) @ (r - first))) * (fall > 0)
+    return fall * max(float(curvature.mean()), 0.1) / length**2, move / length
 
 
 def _in_ball(B, b, radius):
@@ -188,10 +190,11 @@ def _in_ball(B, b, radius):
 
 
 def face_error(case, w, x, size):
-    """Return how far w is from exposing a face that holds x, relative to the size of w."""
+    """Return how far w is from exposing a face that holds x. An x that fits nothing is noise."""
     if case.geometry in NORMS:
         value, dual = NORMS[case.geometry][1:]
-        return max(dual(w) - 1, (value(x) - w @ x) / (abs(x).sum() or 1))
+        is_noise = abs(case.A @ x).max() <= 1e-9 * abs(case.y).max()
+        return max(dual(w) - 1, 0 if is_noise else (value(x) - w @ x) / abs(x).sum())
     if case.geometry in ("entropy", "euclidean"):
         true = np.exp(10 * w) if case.geometry == "entropy" else w
         return abs(x - true).max() / (abs(true).max() or 1)
@@ -222,9 +225,9 @@ def faults(case, path):
     excess -= np.diff(s)[:, None] * (spread + terms)
     if (error := (excess.max(axis=1) / np.maximum(sizes[1:], 1e-300)).max(initial=0)) > 1e-3:
         found.append(f"off its integral by {error:.1e}")
-    fall, scale = lower_loss(case, x[-1])
-    if not path.at_rest or fall > 1e-5 * scale:
-        found.append(f"short of the minimum by {fall / scale:.1e}")
+    fall, move = lower_loss(case, x[-1])
+    if not path.at_rest or fall > 1e-4 or move > 2e-3:
+        found.append(f"short of the minimum, by {fall:.1e} in the loss and {move:.1e} in r")
     return found
 
 

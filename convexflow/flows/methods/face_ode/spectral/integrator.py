@@ -64,6 +64,7 @@ class Phases:
             piece.is_open, self.time = True, piece.end
             yield piece
             is_short = len(phase.stencil.times) < self._settings.short_phase
+            is_short |= phase.time < self._problem.tol * self.time
             short_phases = short_phases + 1 if is_short else 0
             node, changes = self._cross(phase.node, end)
         raise Breakdown("the rank keeps changing")

@@ -139,6 +139,7 @@ class StepControl:
             factor,
             max(self._record.step_factor, factor / 3),
             self._settings.max_growth[self._order],
+            self._record.most_growth,
         )
         self._h = shortest if landing else h * (min(factor, 1.0) if h < 0.9 * planned else factor)
         self._look_back()

@@ -20,6 +20,7 @@ from convexflow.flows.piece import Piece, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.inputs import Array, largest, norm
+from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.description import describe_set
 
@@ -28,7 +29,7 @@ class Record:
     """The nodes of a flow under way, with the `errors` and the changes since the last piece.
 
     `scale` is the largest entry of w so far. `step_factor` is the most by which the bound, and the
-    chords of x, let the next step grow.
+    chords of x, let the next step grow. `most_growth` is a limit that w cannot overrule.
     """
 
     def __init__(self, problem: Problem, stepper: Stepper, settings: ResolvedSettings) -> None:
@@ -54,6 +55,8 @@ class Record:
         self._rough: Node | None = None
         self._rough_from = 0
         self.scale, self.step_factor = largest(problem.w0), math.inf
+        C, self.most_growth = problem.description.indicator_of, math.inf
+        self._extent = extent(C) if C is not None and describe_set(C).bounded else 0.0
         self._noise = self._fitted = self._longest = self._latest = 0.0
         self._rate: tuple[Array, float] | None = None
 
@@ -108,6 +111,12 @@ class Record:
         self._log.step(start, end)
         self._sharpen(start, end)
         self.step_factor = min(self._bound_factor(), self._chord_factor(start, end))
+        # Over an angle θ, a polynomial of degree q errs by θ^(q + 1) / 8, and x may by √tol / 8.
+        angle, allowed = (
+            self._unseen_turn(start, end),
+            self._problem.tol ** (0.5 / (len(stencil) + 1)),
+        )
+        self.most_growth = max(allowed / angle, 1.0) if angle else math.inf
 
     def reopen(self, before: Node) -> None:
         """Count the steps since that node as a crossing."""
@@ -168,7 +177,9 @@ class Record:
         first = self._rough
         if first is None:
             return
-        if norm(node.v - first.v) > 4 * first.error / first.tau or node.tau < start.tau:
+        has_moved = norm(node.v - first.v) > 4 * first.error / first.tau
+        has_turned = self._unseen_turn(first, node) > math.sqrt(self._problem.tol) / 8
+        if has_moved or has_turned or node.tau < start.tau:
             self._rough = None
             return
         for k in range(self._rough_from, node.index):
@@ -182,6 +193,11 @@ class Record:
         )
         added = self._A.norm * self._latest
         return float((allowed / added) ** (2 / 3)) if added else math.inf
+
+    def _unseen_turn(self, start: Node, end: Node) -> float:
+        """Return by what angle x goes round its set, if the residual hardly shows that."""
+        angle = norm(end.x - start.x) / (self._extent or math.inf)
+        return angle * (norm(end.v - start.v) < self._settings.unseen_turn * angle * norm(end.v))
 
     def _chord_factor(self, start: Node, end: Node) -> float:
         if not self._chords:

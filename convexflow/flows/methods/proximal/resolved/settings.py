@@ -34,6 +34,8 @@ class ResolvedSettings:
     bound_per_step: float = 1e-2
     # Where x is linear between nodes, Ax may err by chord_tol·tol·‖Ax‖.
     chord_tol: float = 30.0
+    # The error of w does not show a turn of x by θ if ‖Δv‖ < unseen_turn·θ·‖v‖.
+    unseen_turn: float = 0.1
 
     # Jumps.
 
