@@ -33,9 +33,7 @@ class ResolvedSteps(Method):
         )
         record = Record(problem, stepper, settings)
         march = StepControl(problem, stepper, record, settings)
-        state = (
-            LookAhead(problem, stepper, march, settings).state if problem.horizon is None else None
-        )
+        state = LookAhead(problem, make, march, settings).state if problem.horizon is None else None
         review = partial(self._review, problem, record, march)
         march.start()
         while True:

@@ -1,7 +1,8 @@
 """What implicit steps tell the test of rest."""
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.bdf import Node
@@ -39,13 +40,20 @@ def is_still(problem: Problem, node: Node) -> bool:
 
 
 class LookAhead:
-    """The minimum of a quadratic loss is where one very long implicit step ends."""
+    """The minimum of a quadratic loss is where one very long implicit step ends.
+
+    It has a stepper of its own, since what a solver learns from such steps would spoil short ones.
+    """
 
     def __init__(
-        self, problem: Problem, stepper: Stepper, march: StepControl, settings: ResolvedSettings
+        self,
+        problem: Problem,
+        make_stepper: Callable[[Problem], Stepper],
+        march: StepControl,
+        settings: ResolvedSettings,
     ) -> None:
-        self._settings = settings
-        self._problem, self._stepper, self._march = problem, stepper, march
+        self._problem, self._march, self._settings = problem, march, settings
+        self._stepper = cache(partial(make_stepper, problem))
         self._clock, self._size = time_scale(problem), 0.0
 
     def state(self) -> State | None:
@@ -64,14 +72,14 @@ class LookAhead:
     def _lowest(self, node: Node) -> Lowest:
         """Return the residual after the longest step that the stepper can take accurately."""
         clock, noise = max(node.s, self._clock), 0.0
-        loss, tol = self._problem.loss, self._problem.tol
+        loss, tol, stepper = self._problem.loss, self._problem.tol, self._stepper()
         z, state, last = node.z, node.state, None
         for factor in self._settings.look_ahead:
             tau = factor * clock
-            if isinstance(self._stepper, WarmStepper) and state is not None:
-                self._stepper.guess(z, state)
+            if isinstance(stepper, WarmStepper) and state is not None:
+                stepper.guess(z, state)
             try:
-                step = self._stepper.solve(node.z, tau, 1e-3 * tol * tau * norm(node.v))
+                step = stepper.solve(node.z, tau, 1e-3 * tol * tau * norm(node.v))
             except ConvergenceError:
                 if last is None:
                     raise

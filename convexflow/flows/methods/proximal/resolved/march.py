@@ -178,7 +178,7 @@ class StepControl:
                 break
         corrections, noises = formula.corrections(node.z), 4 * formula.noises(node.error)
         scale = max(self._record.scale, largest(self._problem.dual(node.z)))
-        allowance = self._local_tol * scale + self._A.norm * noises
+        allowance = self._local_tol * scale + self._record.gain * noises
         sizes = np.abs(self._A.adjoint(corrections.T)).max(axis=0) * formula.constants
         errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
         noise = float(noises[formula.order])

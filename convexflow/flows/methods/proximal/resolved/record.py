@@ -40,7 +40,7 @@ class Record:
             else None
         )
         self._problem, self._usage = problem, Usage(problem, settings.usage, model)
-        self._A = problem.loss.A
+        self._A, self._stepper = problem.loss.A, stepper
         has_prox = model is not None and model.lifting is None
         self._prox = FlatProx(problem) if has_prox else None
         # With no quick prox only chords stay in the domain, unless that is the whole space.
@@ -60,6 +60,11 @@ class Record:
         self._noise = self._fitted = self._longest = self._latest = 0.0
         self._rate: tuple[Array, float] | None = None
 
+    @property
+    def gain(self) -> float:
+        """‖Δw‖ / ‖Δz‖ for the error of the inner solver."""
+        return self._stepper.gain if isinstance(self._stepper, NewtonStepper) else self._A.norm
+
     def piece(self) -> Piece:
         """Return the steps since the last piece."""
         kept, log, errors, self.errors = self._kept, self._log, self.errors, []
@@ -75,7 +80,7 @@ class Record:
 
     def review(self, run: Run) -> None:
         """Enter the errors of the inner solver, which add up like noise."""
-        error = self._A.norm * self._noise
+        error = self._noise
         rounding = rounding_of_dual(self._problem, self._longest)
         run.ledger.add(StepError(peak=error, rounding=rounding, root_gap=0.0))
         # With another loss the noise is mostly in the rows of large curvature, where x absorbs it.
@@ -168,7 +173,7 @@ class Record:
         self.times.append(node.s)
         self._last = node
         self.scale = max(self.scale, largest(self._problem.dual(node.z)))
-        self._noise = math.hypot(self._noise, node.error)
+        self._noise = math.hypot(self._noise, self.gain * node.error)
         self._fitted = max(self._fitted, norm(self._problem.loss.force - node.v))
         self._longest = max(self._longest, norm(node.z))
 

@@ -65,7 +65,7 @@ class NewtonSettings:
 class _Inner:
     """A stepper for the model with the root `metric` and the target `b`, whose y = 0 is at `z`.
 
-    For a tall WA = QR the stepper has R, and `basis` is Q.
+    For a tall WA = QR the stepper has R, and `basis` is Q. `gain` is ‖WA‖ / ‖W‖.
     """
 
     stepper: Stepper
@@ -73,6 +73,7 @@ class _Inner:
     b: Array
     z: Array
     basis: Array | None
+    gain: float
 
 
 class NewtonStepper:
@@ -95,6 +96,11 @@ class NewtonStepper:
         self._runaways: deque[Array] = deque(maxlen=8)
         C = problem.set
         self._has_conic_faces = C is not None and (problem.is_inverse or describe_set(C).cone)
+
+    @property
+    def gain(self) -> float:
+        """‖Δw‖ / ‖Δz‖ for the error of a step, which lies in the rows of large curvature."""
+        return self._inner.gain
 
     def guess(self, z: Array, state: Array) -> None:
         size = self._problem.h.size
@@ -205,11 +211,12 @@ class NewtonStepper:
         ):
             basis, triangle = linalg.qr(quadratic.A.dense(), mode="economic")
             quadratic = replace(quadratic, A=LinearMap(frozen(triangle)), b=frozen(b @ basis))
+        gain = min(quadratic.A.norm / largest(metric.scales), problem.loss.A.norm)
         local = replace(problem, loss=quadratic, w0=frozen(problem.dual(z)))
         if self.model is None or self.model.lifting is None:
-            return _Inner(self._make(local), metric, b, z, basis)
+            return _Inner(self._make(local), metric, b, z, basis, gain)
         stepper = ProximalStepper(local, _with_loss(self.model, quadratic))
-        return _Inner(stepper, metric, b, z, basis)
+        return _Inner(stepper, metric, b, z, basis, gain)
 
 
 def _with_loss(first: Model, loss: Datafit) -> Model:
