@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from convexflow.errors import AssumptionError
-from convexflow.inputs import EPSILON, Array, as_count
+from convexflow.inputs import EPSILON, Array, Shape, as_count, as_shape, entry_name
 from convexflow.numerics.tolerances import FORMULA
 from convexflow.potentials.description import Description
 from convexflow.potentials.jacobians import Diagonal, Jacobian
@@ -37,7 +37,8 @@ class _Entropic(Weighted):
     def _logarithm(self, x: Array, values: Array) -> Array:
         """Return a·log of the spectrum of x, where h has a gradient."""
         if values.min() <= 0:
-            entry = f"x[{values.argmin()}]" if x.ndim == 1 else "the least eigenvalue of x"
+            entry = entry_name("x", int(values.argmin()), x.shape)
+            entry = entry if values is x else "the least eigenvalue of x"
             raise AssumptionError(
                 f"{self!r} has no gradient on the boundary of its domain or outside it: "
                 f"{entry} = {values.min():.6g} is not positive."
@@ -56,8 +57,8 @@ class Entropy(_Entropic):
 
     Parameters
     ----------
-    d : int
-        The number of entries of x.
+    d : int or tuple of int
+        The number of entries of x, or its shape.
 
     Examples
     --------
@@ -67,11 +68,11 @@ class Entropy(_Entropic):
     (-1.0, 2.0, array([1., 0.]))
     """
 
-    def __init__(self, d: int) -> None:
-        super().__init__(as_count(d, "d"))
+    def __init__(self, d: int | Shape) -> None:
+        super().__init__(as_shape(d, "d"))
 
     def _domain(self) -> ClosedConvexSet:
-        return Orthant(self.size)
+        return Orthant(self.shape)
 
     def _prox(self, x: Array, step: float) -> Array:
         return _entropy_prox(x, self._weighted_step(step))
@@ -91,8 +92,8 @@ class SimplexEntropy(_Entropic):
 
     Parameters
     ----------
-    d : int
-        The number of entries of x.
+    d : int or tuple of int
+        The number of entries of x, or its shape.
 
     Examples
     --------
@@ -101,11 +102,11 @@ class SimplexEntropy(_Entropic):
     array([0.5, 0.5])
     """
 
-    def __init__(self, d: int) -> None:
-        super().__init__(as_count(d, "d"))
+    def __init__(self, d: int | Shape) -> None:
+        super().__init__(as_shape(d, "d"))
 
     def _domain(self) -> ClosedConvexSet:
-        return Simplex(self.size)
+        return Simplex(self.shape)
 
     def _describe(self) -> Description:
         description = super()._describe()
@@ -157,6 +158,9 @@ class VonNeumann(_Entropic):
 
     def __init__(self, d: int) -> None:
         super().__init__((as_count(d, "d"),) * 2)
+
+    def _name(self) -> str:
+        return f"{type(self).__name__}({self.shape[0]})"
 
     def _domain(self) -> ClosedConvexSet:
         return PSDCone(self.shape[0])

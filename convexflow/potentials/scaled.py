@@ -13,6 +13,7 @@ from convexflow.potentials.base import CONTRACT, Potential, domain_of, multiply
 from convexflow.potentials.description import Description, describe_potential
 from convexflow.potentials.jacobians import Jacobian
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.text import show_shape
 
 # The least normal float: a factor a in [_SMALLEST, ∞) has a finite 1 / a.
 _SMALLEST = float(np.finfo(np.float64).tiny)
@@ -25,7 +26,7 @@ class Weighted(Potential):
 
     def _name(self) -> str:
         """Return the repr without the factor."""
-        return f"{type(self).__name__}({self.shape[0]})"
+        return f"{type(self).__name__}({show_shape(self.shape)})"
 
     def __repr__(self) -> str:
         if self._weight < 1:

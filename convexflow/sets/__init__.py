@@ -5,7 +5,7 @@ from convexflow.sets.algebra.product import Product
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.ball import Ball
 from convexflow.sets.catalogue.birkhoff import Birkhoff
-from convexflow.sets.catalogue.box import Box, Orthant, Singleton
+from convexflow.sets.catalogue.box import Box, Orthant, Singleton, Space
 from convexflow.sets.catalogue.convex_hull import ConvexHull
 from convexflow.sets.catalogue.ellipsoid import Ellipsoid
 from convexflow.sets.catalogue.empty import Empty
@@ -45,6 +45,7 @@ __all__ = [
     "SecondOrderCone",
     "Simplex",
     "Singleton",
+    "Space",
     "SpectralBall",
     "Spectraplex",
     "hull",

@@ -204,3 +204,17 @@ def test_scaled_and_multiplied_polyhedral_potentials_keep_exact_flows():
     assert cf.mirror_flow(Scaled(cone * norm, 3), loss, [-1, 0, 0, 0]).times[-1] == pytest.approx(6)
     assert cf.mirror_flow(cone * cone * cone * cone / 9, loss, -np.ones(4)).exact
     assert cf.mirror_flow(norm * cf.Support(cf.L1Ball(1)) / 9, loss, np.zeros(4)).exact
+
+
+@pytest.mark.parametrize("entropy", [cf.Entropy, cf.SimplexEntropy])
+def test_an_entropy_of_any_shape_is_that_of_the_flat_entries(entropy):
+    rng = np.random.default_rng(0)
+    h, flat, w = entropy((2, 3)), entropy(6), rng.standard_normal((2, 3))
+    loss = cf.LeastSquares(rng.standard_normal((4, 6)), rng.standard_normal(4))
+    path, other = (cf.mirror_flow(g, loss, w.reshape(g.shape), horizon=2) for g in (h, flat))
+    assert_allclose(path.primal(2), other.primal(2).reshape(2, 3))
+    assert h(path.primal(2)) == pytest.approx(flat(other.primal(2)))
+    assert_allclose(h.prox(w, 2), flat.prox(w.ravel(), 2).reshape(2, 3))
+    assert repr(h / 2) == f"{entropy.__name__}((2, 3)) / 2"
+    with pytest.raises(cf.AssumptionError, match=r"x\[0, 1\] = 0 is not positive"):
+        h.gradient([[1, 0, 1], [1, 1, 1]])

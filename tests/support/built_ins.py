@@ -2,6 +2,7 @@
 
 SETS = [
     "cf.Orthant(3)",
+    "cf.Space((2, 1))",
     "cf.Simplex(4, radius=3)",
     "cf.Simplex(2, radius=0)",
     "cf.L1Ball(3, radius=1e-9)",
@@ -32,6 +33,8 @@ POTENTIALS = [
     "cf.Entropy(2) / 1e6",
     "cf.SimplexEntropy(3)",
     "1e6 * cf.SimplexEntropy(2)",
+    "cf.Entropy((2, 2))",
+    "cf.SimplexEntropy((2, 1, 2))",
     "cf.VonNeumann(2)",
     "cf.Euclidean(cf.L1Ball(3))",
     "cf.Indicator(cf.Orthant(3))",

@@ -1,4 +1,4 @@
-"""Boxes: the sets given by bounds on each entry, with the orthant and the single point."""
+"""Boxes: the sets given by bounds on each entry, with the orthant, the space and a point."""
 
 import math
 from typing import Any
@@ -159,6 +159,28 @@ class Orthant(Box):
         return f"Orthant({show_shape(self.shape)})"
 
 
+class Space(Box):
+    """The set of all arrays of one shape. ``Euclidean(Space(d))`` is ½‖x‖².
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The number of entries of x, or its shape.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> cf.Space(2).project([3, -1]), cf.Space(2).support([1, 0])
+    (array([ 3., -1.]), inf)
+    """
+
+    def __init__(self, shape: int | Shape) -> None:
+        super().__init__(filled(as_shape(shape), -np.inf), np.inf)
+
+    def __repr__(self) -> str:
+        return f"Space({show_shape(self.shape)})"
+
+
 class Singleton(Box):
     """The set {x} of one point.
 
@@ -214,7 +236,7 @@ def between(lower: Array, upper: Array) -> ClosedConvexSet:
 
 def whole_space(shape: Shape) -> Box:
     """Return the set of all arrays of a shape."""
-    return Box(filled(shape, -np.inf), np.inf)
+    return Space(shape)
 
 
 def origin(shape: Shape) -> Singleton:

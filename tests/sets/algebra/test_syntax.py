@@ -62,7 +62,7 @@ def test_a_set_prints_as_the_expression_that_made_it(text):
         ("Box([0], [1]) & Box([2], [3])", "Empty(1)"),
         ("hull(Empty(2), Ball(2))", "Ball(2)"),
         ("Ball(2) + Empty(2)", "Empty(2)"),
-        ("Empty(1).polar()", "Box([-inf], [inf])"),
+        ("Empty(1).polar()", "Space(1)"),
         ("L1Ball(2).polar().polar()", "L1Ball(2)"),
         ("(Ball(2) + [0.5, 0]).polar().polar()", "Ball(2) + [0.5, 0]"),
         ("(Ball(2) + [3, 0]).polar().polar()", "hull(Ball(2) + [3, 0], Singleton([0, 0]))"),
