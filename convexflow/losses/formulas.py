@@ -111,8 +111,16 @@ class _Centred(Metric):
 
     def adjoint(self, y: Array) -> Array:
         rows = (y.T * self.scales).reshape(-1, *self.p.shape)
-        sums = rows @ np.ones((self.p.shape[1], 1))
-        return np.asarray((rows - sums * self.p).reshape(y.T.shape).T)
+        ones, likeliest = np.ones(self.p.shape[1]), (..., *self._likeliest)
+        rows = rows - (rows @ ones)[:, :, None] * self.p
+        # Each row sums to 0, which gives its entry at p ≈ 1 without cancellation.
+        rows[likeliest] = 0.0
+        rows[likeliest] = -(rows @ ones)
+        return np.asarray(rows.reshape(y.T.shape).T)
+
+    @cached_property
+    def _likeliest(self) -> tuple[Indices, Indices]:
+        return np.arange(len(self.p)), self.p.argmax(axis=1)
 
     @property
     def mixing(self) -> Any:
@@ -163,6 +171,10 @@ class MultinomialTerms(Terms):
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         widest = _row_maxima(spread.reshape(-1, self._classes))
         return super().sizes(u, v, np.repeat(widest, self._classes))
+
+    def centred(self, A: Array) -> Array:
+        rows = A.reshape(-1, self._classes, A.shape[1])
+        return np.asarray(rows - rows[self._own][:, None]).reshape(A.shape)
 
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
         # diag(p) − ppᵀ has the root diag(√p)(I − 1pᵀ). Raising p keeps its null vector, 1.

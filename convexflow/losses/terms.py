@@ -119,6 +119,10 @@ class Terms(ABC):
         """Return the size of the terms of each entry of v, if those of u have the size `spread`."""
         return np.abs(v) + self.curvature(u) * spread
 
+    def centred(self, A: Array) -> Array:
+        """Return a matrix with the same f(Ax), in which no rows of the residual cancel by rule."""
+        return A
+
 
 class Squares(Terms):
     """f(u) = ½‖u − b‖² + offset, as a part of a sum."""
@@ -165,6 +169,9 @@ class Summed(Terms):
 
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         return np.concatenate([a * f.sizes(u[s], v[s] / a, spread[s]) for a, f, s in self._parts])
+
+    def centred(self, A: Array) -> Array:
+        return np.vstack([f.centred(A[span]) for _, f, span in self._parts])
 
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
         metrics = [(a, f.metric(u[span], v[span] / a, damping)) for a, f, span in self._parts]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from convexflow.caching import cached_property
 from convexflow.errors import InputError, OracleError
 from convexflow.inputs import EPSILON, Array, Shape, as_real, describe, largest, norm, require_size
 from convexflow.losses.terms import Metric, Terms, floored
@@ -137,9 +138,20 @@ class UsersTerms(Terms):
         return Metric(np.sqrt(floored(values, floor, max(damping, _RESOLVED))), mix, mix)
 
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
-        # The user's formula may cancel, as σ(u) − y does.
         bend = self.curvature(u) if self.is_separable else largest(self.differenced(u))
-        return np.asarray(np.abs(v) + np.abs(self._force) + bend * (spread + self.unit))
+        return np.asarray(np.abs(v) + self._cancelled + bend * (spread + self.unit))
+
+    @cached_property
+    def _cancelled(self) -> Array:
+        """The terms that may cancel in each row, as in σ(u) − y.
+
+        There are none where the slope is seen to fall below their rounding without being zero.
+        """
+        force, lost_at = np.abs(self._force), self._lost_at
+        lengths = np.outer([-self.unit, self.unit], _LENGTHS[_LENGTHS >= 1]).ravel()
+        slopes = np.abs([self.residual(np.full(self.rows, length)) for length in lengths])
+        self._lost_at = lost_at
+        return np.where(((slopes > 0) & (slopes < EPSILON**2 * force)).any(axis=0), 0.0, force)
 
     def _find_unit(self) -> float:
         signs, size = np.random.default_rng(0).choice([-1.0, 1.0], self.rows), norm(self._force)

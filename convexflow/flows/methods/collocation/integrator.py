@@ -7,8 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from convexflow.accuracy import MIRROR_MAP
+from convexflow.caching import cached_property
 from convexflow.flows.error import Shortfall, rounding_of_dual
 from convexflow.flows.method import Method
+from convexflow.flows.methods.collocation.clock import OnClock
+from convexflow.flows.methods.collocation.graded import GradedStepper
 from convexflow.flows.methods.collocation.scheme import BUTCHER, NODES, STAGES
 from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.methods.collocation.stepper import Stepper
@@ -16,9 +19,10 @@ from convexflow.flows.piece import Change, Piece, Stalled, State, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.flows.start import mirror_start
+from convexflow.flows.stopping import infimum
 from convexflow.flows.trajectory import Constant, Polynomial
 from convexflow.inputs import EPSILON, MAX_ENTRIES, largest, norm
-from convexflow.numerics.tolerances import STACKED
+from convexflow.numerics.tolerances import DOUBTFUL, STACKED
 
 # The start of the unit step and its nodes, and the rows that give z there from the slopes.
 _TIMES, _MOVES = np.append(0.0, NODES), np.vstack([np.zeros(STAGES), BUTCHER])
@@ -46,8 +50,12 @@ class _March:
         first = problem.loss.residual(self._start)
         with np.errstate(all="ignore"):
             self._stepper = Stepper(problem, first, settings)
-        # The size of the residual, and the largest rounding error in it so far.
-        self._size, self._noise = max(largest(first), largest(problem.loss.force)) or 1.0, 0.0
+        # The largest relative rounding error so far, of the residual and of w.
+        self._noise = self._dual_noise = 0.0
+        n, size = problem.loss.A.shape
+        self._may_grade = not problem.loss.is_quadratic and problem.horizon is not None
+        self._may_grade &= n * size * min(n, size) <= settings.max_elimination
+        self._may_grade &= bool(problem.loss.A.column_norms.any())
 
     def pieces(self) -> Iterator[Piece]:
         problem, stepper, settings = self._problem, self._stepper, self._settings
@@ -59,14 +67,15 @@ class _March:
         yield self._piece(Piece(0.0, Constant(stepper.state.z), changes=[start], errors=[error]))
         mark, failures = 0.0, 0
         for count in range(1, limit + 1):
-            if (before := stepper.state).s >= horizon:
+            if (before := self._stepper.state).s >= horizon:
                 return
             yield self._piece(self._step(horizon))
+            stepper = self._stepper
             if self._has_fallback and count % settings.window == 0:
                 is_slow = before.s - mark < settings.crawl_fraction * (problem.horizon or before.s)
                 is_failing = stepper.failures - failures > settings.window / 2
                 is_stalled = before.s - mark < settings.stall_fraction * before.s
-                is_noisy = before.noise > settings.crawl_noise * self._size
+                is_noisy = self._noise > settings.crawl_noise
                 if is_stalled or (is_slow and is_failing and is_noisy):
                     raise self._stalled("it crawls")
                 mark, failures = before.s, stepper.failures
@@ -74,35 +83,70 @@ class _March:
             raise self._stalled(f"it took {limit} steps")
 
     def _step(self, horizon: float) -> Piece:
-        problem, before = self._problem, self._stepper.state
+        problem, before = self._stepper.problem, self._stepper.state
         with np.errstate(all="ignore"):
             step = self._stepper.advance(horizon)
         if step is None:
             raise self._stalled("its steps fell to the rounding of the time")
-        end, tau = step.end, step.end.s - before.s
+        end, tau = step.end, step.clock.tau
         noise_limit = MIRROR_MAP.refuse_above
         if self._has_fallback:
             noise_limit = max(problem.tol, MIRROR_MAP.warn_above)
-        if end.noise > self._size * noise_limit:
+        if end.noise > noise_limit:
             raise self._stalled("the rounding of w swamps x")
         self._noise, length = max(self._noise, end.noise), norm(end.z)
         margin = self._settings.defect_margin * math.sqrt(len(end.z))
-        defect = margin * tau * (step.defect + end.noise) + EPSILON * length
+        defect = margin * tau * (step.defect + self._stepper.noise) + EPSILON * length
         error = StepError(
             peak=step.error, rounding=rounding_of_dual(problem, length), root_gap=0.0, defect=defect
         )
-        z = Polynomial(tau * _TIMES, tau * (_MOVES @ step.slopes), before.s, before.z)
-        return Piece(end.s, z, errors=[error])
+        terms = largest(problem.loss.A.column_norms) * largest(end.z)
+        self._dual_noise = EPSILON * terms / (self._stepper.dual_scale or math.inf)
+        piece, moves = Piece(end.s, errors=[error]), tau * (_MOVES @ step.slopes)
+        if not isinstance(self._stepper, GradedStepper):
+            piece.z = OnClock(Polynomial(tau * _TIMES, moves, base=before.z), step.clock)
+        else:
+            moves, base = problem.loss.A.adjoint(moves.T).T, problem.dual(before.z)
+            piece.w = OnClock(Polynomial(tau * _TIMES, moves, base=base), step.clock)
+        piece.nodes = step.clock.doublings if step.clock.is_log else None
+        return piece
 
     def _piece(self, piece: Piece) -> Piece:
         piece.size, piece.state, piece.review = self._stepper.dual_scale, self._state, self._review
-        if self._problem.horizon is not None and self._stepper.is_still(self._problem.horizon):
-            piece.until = math.inf
+        if (horizon := self._problem.horizon) is None or piece.end >= horizon:
+            return piece
+        with np.errstate(all="ignore"):
+            if self._may_grade and self._needs_grading(horizon):
+                self._stepper = GradedStepper(self._problem, self._stepper)
+            is_over = self._stepper.is_still(horizon) or self._is_lost()
+        piece.until = math.inf if is_over else 0.0
         return piece
 
+    def _needs_grading(self, horizon: float) -> bool:
+        """The rounding of heavy rows may also hide a velocity, and make the flow look still."""
+        stepper = self._stepper
+        if stepper.is_outgrown():
+            return True
+        is_plain = not isinstance(stepper, GradedStepper)
+        return is_plain and stepper.is_still(horizon) and stepper.has_light_rows()
+
+    def _is_lost(self) -> bool:
+        """Return whether x grows for ever, and plain steps can follow it no further."""
+        problem, stepper = self._problem, self._stepper
+        if self._may_grade or problem.loss.is_quadratic or not stepper.is_outgrown():
+            return False
+        return stepper.state.noise > min(problem.tol, DOUBTFUL) and not self._has_fit
+
+    @cached_property
+    def _has_fit(self) -> bool:
+        return infimum(self._problem).is_attained
+
     def _state(self) -> State:
+        loss, stepper = self._problem.loss, self._stepper
+        if loss.is_quadratic:
+            return State(stepper.state.r, None, stepper.noise)
         with np.errstate(all="ignore"):
-            return State(self._stepper.state.r, self._stepper.point, self._stepper.state.noise)
+            return State(loss.residual(x := stepper.point), x, stepper.noise)
 
     def _stalled(self, cause: str) -> Stalled:
         problem, stepper = self._problem, self._stepper
@@ -110,7 +154,7 @@ class _March:
             " Its mirror map jumps, or is too sharp or too noisy for tol. Add prox(self, x, step) "
             "to its class."
         ) * (not self._has_fallback)
-        bad, w = stepper.fault, problem.dual(stepper.state.z)
+        bad, w = stepper.fault, stepper.problem.dual(stepper.state.z)
         is_at_fault = bad is not None and largest(bad - w) <= STACKED * stepper.dual_scale
         if bad is not None and is_at_fault and not self._has_fallback:
             # The mirror map fails within rounding of the path, and its own error says more.
@@ -119,10 +163,7 @@ class _March:
         return Stalled(f"The flow of {problem.h!r} cannot go on: {cause}.{advice}")
 
     def _review(self, run: Run) -> None:
-        problem, stepper = self._problem, self._stepper
-        terms = largest(problem.loss.A.column_norms) * largest(stepper.state.z)
-        dual = EPSILON * (1 + terms / (stepper.dual_scale or math.inf))
-        primal = self._noise / self._size
+        problem, dual, primal = self._problem, EPSILON + self._dual_noise, self._noise
         run.ledger.limit = Shortfall(dual, "Rounding leaves w no more accurate than that.")
         if dual <= problem.tol and not MIRROR_MAP.accepts(primal, problem.tol):
             run.remark = (

@@ -3,9 +3,10 @@
 In the eigenbasis of the Butcher matrix a, it splits into systems I + τγH with complex γ.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg.lapack import zgetrf, zgetrs
 
 from convexflow.flows.methods.collocation.scheme import BUTCHER
 from convexflow.flows.methods.collocation.settings import CollocationSettings
@@ -28,8 +29,15 @@ def _eigenbasis() -> tuple[Any, Any, Any]:
 _GAMMA, _INTO, _BACK = _eigenbasis()
 
 
-class NewtonSystem:
+class System(Protocol):
     """A solver for every step length, at one Jacobian."""
+
+    def solve(self, tau: float, defects: Array) -> Array:
+        """Return Δ. It and G have a row for each stage."""
+
+
+class NewtonSystem:
+    """The system of a quadratic loss."""
 
     def __init__(self, A: LinearMap, jacobian: Jacobian, settings: CollocationSettings) -> None:
         self._A, self._jacobian, self._settings = A, jacobian, settings
@@ -45,7 +53,6 @@ class NewtonSystem:
             self._shifts = _GAMMA * values
 
     def solve(self, tau: float, defects: Array) -> Array:
-        """Return Δ. It and G have a row for each stage."""
         if self._vectors is None:
             return np.asarray((_BACK @ self._iterate(tau * _GAMMA, _INTO @ defects)).real)
         turned = _INTO @ (defects @ self._vectors) / (1 + tau * self._shifts)
@@ -81,3 +88,21 @@ class WeightedSystem(NewtonSystem):
         # A part of G outside the range of Wᵀ is its own solution.
         white = self._metric.whiten(defects.T).T
         return defects + self._metric.adjoint((super().solve(tau, white) - white).T).T
+
+
+class GradedSystem:
+    """The system for a dense H whose rows differ in size by any factor.
+
+    A decomposition of H would lose the small rows. Elimination on rows of equal size keeps them.
+    """
+
+    def __init__(self, H: Array) -> None:
+        self._H, self._tau = H if np.isfinite(H).all() else np.zeros(H.shape), 0.0
+
+    def solve(self, tau: float, defects: Array) -> Array:
+        if tau != self._tau:
+            self._tau, self._sizes = tau, 1 + tau * np.abs(self._H).max(axis=1)
+            rows, diagonal = tau * self._H / self._sizes[:, None], np.diag(1 / self._sizes)
+            self._factors = [zgetrf(diagonal + gamma * rows)[:2] for gamma in _GAMMA]
+        pairs = zip(self._factors, _INTO @ (defects / self._sizes), strict=True)
+        return np.asarray((_BACK @ [zgetrs(*lu, right)[0] for lu, right in pairs]).real)

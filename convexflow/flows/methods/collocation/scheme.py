@@ -48,14 +48,14 @@ def move_weights(theta: Array) -> Array:
 BUTCHER = move_weights(NODES)
 
 
-def extrapolate(slopes: Array, ratio: float) -> Array:
-    """Predict the slopes of the next step, which is `ratio` times as long.
+def extrapolate(slopes: Array, beyond: Array) -> Array:
+    """Predict the slopes at the rising fractions 1 + `beyond` of a step.
 
     The series is cut at its smallest term. On a plateau the later ones are only noise, which a
     long step would blow up.
     """
     series = TO_SERIES @ slopes
-    values = (ratio * NODES)[:, None] ** _POWERS @ _BEYOND
+    values = beyond[:, None] ** _POWERS @ _BEYOND
     terms = np.abs(series[1:]).max(axis=1) * values[-1, 1:]
     kept = STAGES if (cut := int(terms.argmin())) == STAGES - 2 else cut + 1
     return np.asarray(values[:, :kept] @ series[:kept])

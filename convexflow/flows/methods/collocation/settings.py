@@ -1,6 +1,7 @@
 """The tuning of collocation. A step has the length τ and the defect d = z' − r(z).
 
-Norms are the largest entry, `noise` is the rounding error of r, and S = max(‖r‖, ‖b − r‖).
+Norms are the largest entry, `noise` is the rounding error of r, and S = max(‖r‖, ‖b − r‖), or the
+size of the terms of r if that is less.
 """
 
 from dataclasses import dataclass
@@ -46,6 +47,21 @@ class CollocationSettings:
     # The error bound takes defect_margin·(the largest sample of ‖d‖) for its peak between samples.
     defect_margin: float = 2.0
 
+    # Steps are even in log s while ‖z'‖ falls like s^(−p) with |p − 1| < fading_range: z is then
+    # nearer to linear in log s than in s.
+    fading_range: float = 0.5
+    # For a loss that is no quadratic, the steps change to graded coordinates once the terms that
+    # have been summed in w exceed max_cancellation·‖w‖, and Aᵀz would lose that many digits. If r
+    # has lost as many already, through a steep mirror map, √max_cancellation·‖w‖ is enough.
+    max_cancellation: float = 1e5
+    # There a step may have the defect graded_defect·tol, in the units of `GradedStepper`. It is
+    # below 1 since the terms of a row are larger than its value, and errors of steps add up.
+    graded_defect: float = 0.01
+    # They are chosen anew if a weighted entry of L or U exceeds max_multiplier·(its pivot).
+    max_multiplier: float = 100.0
+    # Their elimination takes n·d·min(n, d) operations, and is left out above max_elimination.
+    max_elimination: int = 2**30
+
     # After max_steps steps the flow is stuck, as on a mirror map that is noisy or jumps.
     max_steps: int = 200_000
     # With a fallback, progress is judged every `window` steps, which span several transitions. The
@@ -53,7 +69,7 @@ class CollocationSettings:
     window: int = 64
     stall_fraction: float = 1e-8
     # On a curved boundary Newton's method converges only within 1 / μ of the path. The flow crawls
-    # if it failed over window / 2 times, Δs < crawl_fraction·(the horizon, or else s), and
-    # noise > crawl_noise·max(‖r(0)‖, ‖b‖), as it is for μ > 1e6.
+    # if it failed over window / 2 times, Δs < crawl_fraction·(the horizon, or else s), and the
+    # noise has been above crawl_noise·max(‖r(0)‖, ‖b‖), as it is from about μ = 1e6 on.
     crawl_fraction: float = 0.05
-    crawl_noise: float = 2e-9
+    crawl_noise: float = 2e-10

@@ -6,39 +6,49 @@ a concave function, so it is constant along a straight step if it agrees at both
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from convexflow.flows.methods.collocation import scheme
-from convexflow.flows.methods.collocation.newton import NewtonSystem, WeightedSystem
+from convexflow.flows.methods.collocation.clock import Clock
+from convexflow.flows.methods.collocation.newton import NewtonSystem, System, WeightedSystem
 from convexflow.flows.methods.collocation.scheme import BUTCHER, CHECKS, NODES, STAGES
 from convexflow.flows.methods.collocation.settings import CollocationSettings
 from convexflow.flows.problem import Problem
 from convexflow.flows.stopping import is_rounding
 from convexflow.inputs import EPSILON, Array, largest, norm
-from convexflow.numerics.tolerances import FORMULA, SOLVED
-from convexflow.potentials.jacobians import jitter
+from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, SOLVED
+from convexflow.potentials.jacobians import Jacobian, jitter
 
 # The checks, and then twice the end of the step, where w0 and z are perturbed.
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
-_CHECK_SLOPES = scheme.slope_weights(np.append(CHECKS, 0.0))
+_CHECKS = np.append(CHECKS, 0.0)
+_CHECK_SLOPES = scheme.slope_weights(_CHECKS)
+# A smaller residual has lost digits to underflow.
+_TINY = float(np.finfo(float).tiny)
 
 
 @dataclass
 class State:
-    """A point of the flow. `noise` is the rounding error in the entries of r."""
+    """A point of the flow. The entries of r have the rounding error noise·terms.
+
+    `terms` is the size of what is summed in r, for all entries or for each. It falls with r where
+    the loss has no minimiser.
+    """
 
     s: float
     z: Array
     r: Array
     noise: float
+    terms: Array | float
 
 
 @dataclass
 class Step:
     """A step: its slopes at the nodes, its largest defect, where it ends, and its error in w."""
 
+    clock: Clock
     slopes: Array
     defect: float
     end: State
@@ -47,11 +57,16 @@ class Step:
 
 @dataclass
 class _Stages:
-    """Trial slopes, with w and r at the nodes and the size of the defect at each."""
+    """Trial slopes, with w at the nodes, r at the last, and the defects and their sizes.
+
+    An error in the last r shows `gain` times in its defect.
+    """
 
     slopes: Array
     duals: Array
-    residuals: Array
+    residual: Array
+    mismatch: Array
+    gain: Array | float
     defects: Array
     iterations: int = 0
 
@@ -71,92 +86,168 @@ class Stepper:
 
     def __init__(self, problem: Problem, first: Array, settings: CollocationSettings) -> None:
         """Start at time 0, where the residual is `first`."""
-        self._problem, self._A, self._force = problem, problem.loss.A, problem.loss.force
+        self.problem, self._A, self._force = problem, problem.loss.A, problem.loss.force
         self._mirror_rows, self._settings = problem.description.mirror_tracker(), settings
         n, size = self._A.shape
-        self.state = State(0.0, np.zeros(n), first, FORMULA * largest(self._force))
-        self.dual_scale = largest(problem.w0)
+        self._first_size = max(largest(first), largest(self._force)) or 1.0
+        self.state = State(0.0, np.zeros(n), first, FORMULA, self._terms(problem.w0))
+        # `_live_scale` leaves out entries of w that drift away while their x stays as it is.
+        self.dual_scale = self._live_scale = largest(problem.w0)
         self.fault: Array | None = None
         self.failures = 0
-        self._w0_perturbation = settings.perturbation * EPSILON * jitter(size) * problem.w0
+        self._w0_perturbation = settings.perturbation * EPSILON * jitter(size)
         self._z_perturbation = settings.perturbation * EPSILON * jitter(n + 1)[1:]
         self._widest = largest(self._A.column_norms)
         # The linearised flow, whether it is too old for Newton's method, the fraction of the
         # defect that the last round left, and the error in z so far.
-        self._system: NewtonSystem | None = None
+        self._system: System | None = None
+        self._system_time = 0.0
         self._is_stale, self._rate, self._drift = True, 0.0, np.zeros(n)
-        # The last step, and the length of the next.
-        self._slopes, self._length, self._error = np.tile(first, (STAGES, 1)), math.inf, 0.0
+        # What the entries of a defect are divided by in the step under way.
+        self._units: Array | float = 1.0
+        # The step under way, the last one, and the length of the next.
+        self._clock, self._error = Clock(0.0, 0.0), 0.0
+        self._last = Step(self._clock, np.tile(first, (STAGES, 1)), 0.0, self.state)
         speed = largest(self._A.adjoint(first))
         self._tau = min((self.dual_scale or 1.0) / speed if speed else 1.0, 1e300)
 
     @property
-    def point(self) -> Array | None:
-        """x now, if the residual does not tell the loss."""
-        if self._problem.loss.is_quadratic:
-            return None
-        return np.asarray(self._mirror_rows(self._problem.dual(self.state.z)[None])[0])
+    def point(self) -> Array:
+        """x now."""
+        return np.asarray(self._mirror_rows(self.problem.dual(self.state.z)[None])[0])
+
+    @property
+    def noise(self) -> float:
+        """The largest rounding error in r now."""
+        return self.state.noise * float(np.max(self.state.terms))
+
+    def is_outgrown(self) -> bool:
+        """Return whether w = w0 + Aᵀz is losing its digits, as rows of r that cancel add up."""
+        summed = self.state.s * float(np.max(self.state.terms)) * self._widest
+        limit = self._settings.max_cancellation
+        is_amplified = self.state.noise > limit * FORMULA
+        return summed > (math.sqrt(limit) if is_amplified else limit) * self._live_scale > 0
+
+    def has_light_rows(self) -> bool:
+        """Return whether some rows of r are so small that the rounding of the others hides them."""
+        sizes = self._sizes(self.problem.dual(self.state.z))
+        return bool(sizes.min() < DOUBTFUL * sizes.max())
 
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
         s, tau, growth = self.state.s, self._tau, self._settings.max_growth
+        whole = Clock(s, horizon, horizon < math.inf and self._is_fading())
         while FORMULA * s < tau < math.inf:
-            end = horizon if 1.05 * tau >= horizon - s else s + tau
-            step, factor = self._attempt(end)
+            end = horizon if 1.05 * tau >= whole.tau else s + float(whole.offset(tau))
+            clock = self._clock = replace(whole, end=end)
+            step, factor = self._attempt(clock.tau)
             if step is not None:
-                self.state, self._slopes, self._length = step.end, step.slopes, end - s
-                self._tau = (end - s) * min(factor, growth)
+                self.state, self._last = step.end, step
+                self._tau = clock.tau * float(clock.rate(clock.end)) * min(factor, growth)
                 return step
-            tau, growth = min(tau, end - s) * factor, 1.0
+            tau, growth = min(tau, clock.tau) * factor, 1.0
         return None
+
+    def _is_fading(self) -> bool:
+        """Return whether z' fell like 1 / s in the last step, as it does with no minimiser."""
+        clock, slopes = self._last.clock, np.abs(self._last.slopes).max(axis=1)
+        if self.problem.loss.is_quadratic or not clock.start:
+            return False
+        first = clock.start + float(clock.offset(clock.tau * NODES[0]))
+        speeds = slopes[[0, -1]] / clock.rate(np.array([first, clock.end]))
+        power = np.log(speeds[0] / speeds[1]) / np.log(clock.end / first)
+        return bool(abs(power - 1) < self._settings.fading_range)
+
+    def _predict(self, tau: float) -> Array:
+        """Return the slopes at the nodes of the next step, from those of the last."""
+        clock, last = self._clock, self._last.clock
+        times = clock.start + (offsets := clock.offset(tau * NODES))
+        slopes = scheme.extrapolate(self._last.slopes, last.beyond(offsets))
+        return np.asarray(slopes * (clock.rate(times) / last.rate(times))[:, None])
 
     def is_still(self, horizon: float) -> bool:
         """Return whether w' is rounding error, which the steps to the horizon must not add up."""
         if self._tau >= horizon - self.state.s:
             return False
         # Noise above SOLVED·‖b‖ might hide a true velocity, so it is no evidence of rest.
-        noise = math.sqrt(len(self._force)) * min(self.state.noise, SOLVED * largest(self._force))
+        noise = math.sqrt(len(self._force)) * min(self.noise, SOLVED * largest(self._force))
         return bool(is_rounding(self._A.adjoint(self.state.r), noise, self._A.column_norms).all())
 
-    def _attempt(self, end: float) -> tuple[Step | None, float]:
-        """Try a step. Return it if it passes, and the factor for the next length."""
-        state, tau, settings = self.state, end - self.state.s, self._settings
-        stages = self._stages(tau, scheme.extrapolate(self._slopes, tau / self._length))
+    def _terms(self, w: Array) -> Array | float:
+        """Return the size of the terms of r at w."""
+        loss = self.problem.loss
+        return self._first_size if loss.is_quadratic else largest(self._sizes(w))
+
+    def _sizes(self, w: Array) -> Array:
+        terms, u = self.problem.loss.terms, self._fitted(w)
+        return np.maximum(terms.sizes(u, terms.residual(u), np.abs(u) + terms.unit), _TINY)
+
+    def _fitted(self, w: Array) -> Array:
+        return self._A.apply(np.nan_to_num(self._mirror_rows(w[None])[0], posinf=0.0, neginf=0.0))
+
+    def _live(self, duals: Array) -> float:
+        """Return the size of w, after a step through `duals`, for which errors are allowed."""
+        if self.problem.loss.is_quadratic:
+            return max(self.dual_scale, largest(duals[-1]))
+        first, last = self._mirror_rows(duals[[0, -1]])
+        moving = np.abs(last - first) > FORMULA * largest(last)
+        return max(self._live_scale, largest(duals[-1] * moving)) or largest(duals[-1])
+
+    def _targets(self, tau: float, duals: Array) -> tuple[float, float]:
+        """Return the defect that a step may have, and the size of r, both in `_units`."""
+        state = self.state
         small, large = sorted([largest(state.r), largest(self._force - state.r)])
-        dual_scale = max(self.dual_scale, largest(stages.duals[-1]))
-        allowed = self._problem.tol * min(
-            max(small, settings.defect_floor * large), dual_scale / (tau * self._widest or math.inf)
-        )
-        beyond = settings.transition_defect * max(large, settings.jump_ratio * state.noise)
-        cut = _transition(stages.defects, allowed + 4 * state.noise, beyond, settings)
+        if not self.problem.loss.is_quadratic:
+            large = min(large, float(state.terms))
+        for_x = max(small, self._settings.defect_floor * large)
+        for_w = self._live(duals) / (tau * self._widest or math.inf)
+        return self.problem.tol * min(for_x, for_w), large
+
+    def _attempt(self, tau: float) -> tuple[Step | None, float]:
+        """Try a step. Return it if it passes, and the factor for the next length."""
+        state, settings, last = self.state, self._settings, self._last.clock
+        stages = self._stages(tau, self._predict(tau))
+        allowed, large = self._targets(tau, stages.duals)
+        noise = self._noise_of(state)
+        beyond = settings.transition_defect * max(large, settings.jump_ratio * noise)
+        cut = _transition(stages.defects, allowed + 4 * noise, beyond, settings)
         if cut is not None:
             return None, cut
 
         was_fresh = self._is_stale
-        goal = settings.newton_fraction * allowed + state.noise / 2
+        goal = settings.newton_fraction * allowed + noise / 2
         stages = self._solve(tau, stages, goal, beyond)
         defect = float(stages.defects.max())
-        if not defect <= allowed + 8 * state.noise:
+        if not defect <= allowed + 8 * noise:
             self.failures += was_fresh
             return None, 0.5 if was_fresh else 0.9
-        step, peak = self._check(end, stages, large)
-        if not step.defect + step.end.noise < math.inf:
+        step, peak = self._check(tau, stages, large)
+        if not step.defect + (noise := self._noise_of(step.end)) < math.inf:
             return None, 0.5
 
         # A shorter step would not reduce rounding, nor what Newton's method left.
-        error = max(step.defect - 4 * step.end.noise - 2 * defect, 0.0)
-        error /= allowed + step.end.noise or 1.0
+        error = max(step.defect - 4 * noise - 2 * defect, 0.0)
+        error /= allowed + noise or 1.0
         factor = settings.safety * error ** (-1 / STAGES) if error else settings.max_growth
         if error > 1:
             return None, max(factor, settings.min_shrink)
         # Towards a transition the error grows from step to step, and will go on growing.
         if error > self._error > 1 / settings.jump_ratio:
-            factor *= min(1.0, max(0.5, tau / self._length * (self._error / error) ** (1 / STAGES)))
+            growth = tau / (last.tau * float(last.rate(last.end)))
+            factor *= min(1.0, max(0.5, growth * (self._error / error) ** (1 / STAGES)))
         if stages.iterations > settings.max_iterations // 2:
             factor = min(factor, 1.0)
-        self._error, self.dual_scale = error, dual_scale
+        self._error, self._live_scale = error, self._live(stages.duals)
+        self.dual_scale = max(self.dual_scale, largest(stages.duals))
+        if not self.problem.loss.is_quadratic:
+            # A slope that has sunk into its rounding errs alike at all nodes, and shows no defect.
+            rounding = EPSILON * step.end.terms * stages.gain
+            peak = peak + np.copysign(rounding / NODES[settings.cancellation_node], peak)
         step.error = self._estimate(tau, stages, peak)
         return step, factor
+
+    def _noise_of(self, state: State) -> float:
+        return state.noise * float(np.max(state.terms / self._units))
 
     def _estimate(self, tau: float, stages: _Stages, peak: Array) -> float:
         """Return the likely error in w during a step, from the linearised flow.
@@ -164,22 +255,27 @@ class Stepper:
         That carries on what Newton's method has left at the nodes of all steps. The `peak` of the
         defect between the nodes counts only within its step.
         """
-        carried = self._drift + tau * (BUTCHER @ (stages.slopes - stages.residuals))
+        node = self._settings.cancellation_node
+        carried = self._drift + tau * (BUTCHER @ stages.mismatch)
         between = np.outer(tau * NODES, peak)
         if self._system is not None:
-            faded, between = (self._system.solve(tau, rows) for rows in (carried, between))
-            # An old Jacobian may damp too much, by as much as it slows Newton's method down. The
-            # cube leaves room for directions that are slower than the one that set the rate.
-            decay = norm(faded[-1]) / (norm(carried[-1]) or 1.0)
-            carried = faded / (max(decay, (1 - self._rate) ** 3) or 1.0)
-        self._drift, node = carried[-1], self._settings.cancellation_node
+            faded, between = (self._damped(tau, rows) for rows in (carried, between))
+            carried = faded / self._overdamping(norm(faded[-1]) / (norm(carried[-1]) or 1.0))
+        self._drift = carried[-1]
         rows = np.array([carried[STAGES // 2], carried[-1], between[node]])
         middle, last, passing = map(norm, self._A.adjoint(rows.T).T)
         return max(middle, last) + passing
 
+    def _overdamping(self, decay: float) -> float:
+        """An old Jacobian may damp too much, by as much as it slows Newton's method down.
+
+        The cube leaves room for directions that are slower than the one that set the rate.
+        """
+        return max(decay, (1 - self._rate) ** 3) or 1.0
+
     def _residuals(self, duals: Array) -> Array:
         """Return r for each row w; it is infinite where x is not finite."""
-        loss, points = self._problem.loss, self._mirror_rows(duals)
+        loss, points = self.problem.loss, self._mirror_rows(duals)
         if math.isfinite(points.sum()):
             return loss.residuals(self._A.apply(points.T).T)
         bad = ~np.isfinite(points).all(axis=1, keepdims=True)
@@ -187,17 +283,36 @@ class Stepper:
         return np.where(bad, np.inf, loss.residuals(self._A.apply(np.where(bad, 0.0, points).T).T))
 
     def _stages(self, tau: float, slopes: Array, iterations: int = 0) -> _Stages:
-        duals = self._problem.dual(self.state.z + tau * (BUTCHER @ slopes))
+        duals = self.problem.dual(self.state.z + tau * (BUTCHER @ slopes))
         residuals = self._residuals(duals)
-        return _Stages(slopes, duals, residuals, np.abs(slopes - residuals).max(axis=1), iterations)
+        rates = self._rates(tau * NODES)
+        mismatch = (slopes - rates * residuals) / (growth := self._growth(rates, duals))
+        defects, gain = (np.abs(mismatch) / self._units).max(axis=1), (rates / growth)[-1]
+        return _Stages(slopes, duals, residuals[-1].copy(), mismatch, gain, defects, iterations)
+
+    def _rates(self, elapsed: Array) -> Array:
+        """Return g as a column."""
+        return self._clock.rate(self.state.s + self._clock.offset(elapsed))[:, None]
+
+    def _growth(self, rates: Array, duals: Array) -> Array | float:
+        """Return what the defects k − g·r at these points are divided by."""
+        return 1.0
+
+    def _damped(self, tau: float, rows: Array) -> Array:
+        """Solve Newton's system. In log s, H is taken to fall like z', so g·H is constant."""
+        assert self._system is not None
+        return self._system.solve(tau * float(self._clock.rate(self._system_time)), rows)
 
     def _solve(self, tau: float, stages: _Stages, goal: float, beyond: float) -> _Stages:
         """Bring the defects at the nodes down to `goal`, by Newton's method at one Jacobian."""
         defect = stages.defects.max()
-        while defect > (goal if stages.iterations else self.state.noise):
+        while defect > (goal if stages.iterations else self._noise_of(self.state)):
             if self._system is None or self._is_stale:
                 self._system, self._is_stale = self._linearise(stages.duals[STAGES // 2]), False
-            change = self._system.solve(tau, stages.slopes - stages.residuals)
+                self._system_time = self.state.s + float(
+                    self._clock.offset(tau * NODES[STAGES // 2])
+                )
+            change = self._damped(tau, stages.mismatch)
             stages = self._stages(tau, stages.slopes - change, stages.iterations + 1)
             self._rate = float(stages.defects.max() / defect)
             # The first rounds may raise the defect in a stiff direction, while they mend the rest.
@@ -207,36 +322,45 @@ class Stepper:
         self._is_stale |= stages.iterations > 2 or not defect <= goal
         return stages
 
-    def _linearise(self, w: Array) -> NewtonSystem:
-        settings = self._settings
+    def _jacobian(self, w: Array) -> Jacobian:
         from_z = np.abs(self._A.adjoint(self._z_perturbation * self.state.z))
-        rounding = EPSILON * (np.abs(self._problem.w0) + np.abs(w)) + from_z / settings.perturbation
-        loss, jacobian = self._problem.loss, self._problem.description.jacobian(w, rounding)
+        rounding = EPSILON * (np.abs(self.problem.w0) + np.abs(w))
+        return self.problem.description.jacobian(w, rounding + from_z / self._settings.perturbation)
+
+    def _linearise(self, w: Array) -> System:
+        settings, loss, jacobian = self._settings, self.problem.loss, self._jacobian(w)
         if loss.is_quadratic:
             return NewtonSystem(self._A, jacobian, settings)
-        u = self._A.apply(np.nan_to_num(self._mirror_rows(w[None])[0], posinf=0.0, neginf=0.0))
-        if not np.isfinite(v := loss.terms.residual(u)).all():
+        if not np.isfinite(v := loss.terms.residual(u := self._fitted(w))).all():
             u, v = np.zeros(len(u)), self._force
         metric = loss.terms.metric(u, v, settings.damping)
         return WeightedSystem(self._A, jacobian, metric, settings)
 
-    def _check(self, end: float, stages: _Stages, size: float) -> tuple[Step, Array]:
+    @property
+    def _first_slope(self) -> Array:
+        return self.state.r
+
+    def _check(self, tau: float, stages: _Stages, size: float) -> tuple[Step, Array]:
         """Return the step, and the peak of its defect between the nodes and at the start."""
-        state, r = self.state, stages.residuals[-1].copy()
-        points = state.z + (end - state.s) * (_CHECK_MOVES @ stages.slopes)
+        state, r = self.state, stages.residual
+        points = state.z + tau * (_CHECK_MOVES @ stages.slopes)
         z = points[-1].copy()
         points[-1] += self._z_perturbation * z
-        duals = self._problem.dual(points)
-        duals[-2] += self._w0_perturbation
+        duals = self.problem.dual(points)
+        duals[-2] += self._w0_perturbation * self.problem.w0
         checked = self._residuals(duals)
-        noise = 4 * (largest(checked[-2:] - r) / self._settings.perturbation + FORMULA * size)
-        checked[-2] = state.r
-        defects = _CHECK_SLOPES @ stages.slopes - checked[:-1]
-        sizes = np.abs(defects).max(axis=1)
+        terms = self._terms(stages.duals[-1])
+        measured = largest((checked[-2:] - r) / terms) / self._settings.perturbation
+        noise = 4 * (measured + FORMULA * (size / terms if self.problem.loss.is_quadratic else 1))
+        checked[-2] = self._first_slope
+        rates = self._rates(tau * _CHECKS)
+        defects = _CHECK_SLOPES @ stages.slopes - rates * checked[:-1]
+        defects /= self._growth(rates, duals[:-1])
+        sizes = (np.abs(defects) / self._units).max(axis=1)
         defect = max(sizes.max(), stages.defects.max())
         # One measure of the noise may come out small by chance.
-        last = State(end, z, r, max(noise, state.noise / 2))
-        return Step(stages.slopes, float(defect), last), defects[sizes.argmax()]
+        last = State(self._clock.end, z, r, max(float(noise), state.noise / 2), terms)
+        return Step(self._clock, stages.slopes, float(defect), last), defects[sizes.argmax()]
 
 
 def _transition(
