@@ -20,6 +20,8 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPSILON = float(np.finfo(np.float64).eps)
 _FLOAT64 = np.dtype(np.float64)
+# Data errs by up to STORED_ROUNDINGS·`stored_precision`: a few operations in its own type.
+STORED_ROUNDINGS = 4
 
 # The largest dense array that the library makes on its own: 4 GiB. A factorisation holds a few.
 MAX_ENTRIES = 2**29

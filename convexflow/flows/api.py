@@ -12,6 +12,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.plan import plan
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import Progress, Watch, interruptible
+from convexflow.flows.start import unrounded
 from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
 from convexflow.losses import Loss, as_loss
 from convexflow.numerics.conic.solvers import as_solver
@@ -107,6 +108,7 @@ def mirror_flow(
         step=None if step is None else as_number(step, "step", positive=True),
         solver=None if solver is None else as_solver(solver),
     )
+    problem = unrounded(problem, w0)
     return Driver(watch).solve(problem, plan(problem, method), method)
 
 

@@ -1,13 +1,16 @@
 """Whether a flow can start from w0, and the error that says why not."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from convexflow.errors import AssumptionError, InputError
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array, entry_name, largest
+from convexflow.inputs import Array, entry_name, frozen, largest
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.tolerances import SOLVED
-from convexflow.sets.base import POINT_TOL, ClosedConvexSet
+from convexflow.sets.base import POINT_TOL, ClosedConvexSet, point_tol
 from convexflow.sets.description import describe_set
 
 # A start is moved onto the valid ones if it is within room·‖w0‖∞ of them. The room is the error of
@@ -47,6 +50,16 @@ def valid_start(problem: Problem, *, is_rough: bool = False) -> Array:
         raise start_error(problem)
     is_kept = is_rough or not w0.any() or (distance <= _UNMOVED * scale and not may_be_open)
     return problem.w0 if is_kept else nearest.ravel()
+
+
+def unrounded(problem: Problem, given: Any) -> Problem:
+    """Move a w0 that was `given` in float32 onto the valid starts, if rounding has put it off."""
+    if (room := point_tol(given)) > POINT_TOL and not (problem.set is None or problem.set.is_empty):
+        nearest = nearest_start(problem, problem.w0.reshape(problem.shape)).ravel()
+        scale = largest(problem.w0)
+        if _UNMOVED * scale < largest(nearest - problem.w0) <= room * scale:
+            return replace(problem, w0=frozen(nearest))
+    return problem
 
 
 def nearest_start(problem: Problem, w: Array) -> Array:

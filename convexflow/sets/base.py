@@ -14,7 +14,15 @@ from numpy.typing import ArrayLike
 from convexflow.caching import state_without
 from convexflow.deadline import check_time
 from convexflow.errors import OracleError
-from convexflow.inputs import Array, Shape, as_array, as_shape, as_tolerance
+from convexflow.inputs import (
+    STORED_ROUNDINGS,
+    Array,
+    Shape,
+    as_array,
+    as_shape,
+    as_tolerance,
+    stored_precision,
+)
 from convexflow.losses import Loss, as_loss
 from convexflow.losses.quadratic import as_quadratic
 from convexflow.numerics.conic import as_expression
@@ -224,9 +232,10 @@ class ClosedConvexSet(SetOperators):
         x : array_like
             A point, in the shape of the set.
         tol : float, optional
-            A point this near to C, relative to its size, is a member. By default 1e-9.
+            A point this near to C, relative to its size, is a member. By default 1e-9, or
+            5e-7 for an `x` in float32.
         """
-        return bool(_answer(self, "contains", self._point(x), as_tolerance(tol, POINT_TOL)))
+        return bool(_answer(self, "contains", self._point(x), as_tolerance(tol, point_tol(x))))
 
     def __contains__(self, x: ArrayLike) -> bool:
         return self.contains(x)
@@ -246,7 +255,7 @@ class ClosedConvexSet(SetOperators):
         tol : float, optional
             A point this near to C, relative to its size, is a member. By default 1e-9.
         """
-        return _set_from(self, "normal_cone", self._point(x), as_tolerance(tol, POINT_TOL))
+        return _set_from(self, "normal_cone", self._point(x), as_tolerance(tol, point_tol(x)))
 
     def polar(self) -> "ClosedConvexSet":
         """Return the polar {w : ⟨w, x⟩ ≤ 1 for all x in C}."""
@@ -323,6 +332,11 @@ class ClosedConvexSet(SetOperators):
     def _scaled(self, factor: float) -> "ClosedConvexSet | None":
         """Return factor * C, for a factor that is not zero, if it is in the family of C."""
         return None
+
+
+def point_tol(x: Any) -> float:
+    """Return the default tolerance of membership, for the type that the user gave `x` in."""
+    return max(POINT_TOL, STORED_ROUNDINGS * stored_precision(x))
 
 
 def _answer(C: ClosedConvexSet, oracle: str, *arguments: Any) -> Any:

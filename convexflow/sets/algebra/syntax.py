@@ -19,7 +19,7 @@ from convexflow.sets.algebra.sum import add
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, between
 from convexflow.sets.catalogue.empty import Empty
-from convexflow.sets.catalogue.polyhedron import rows_on
+from convexflow.sets.catalogue.polyhedron import in_agreement, rows_on
 
 
 def _entries(C: ClosedConvexSet, value: Any, role: str) -> Array:
@@ -74,7 +74,8 @@ def meet(C: ClosedConvexSet, other: Any) -> ClosedConvexSet:
     """C & D."""
     if isinstance(other, ClosedConvexSet):
         C, other = _beside(C, other), _beside(other, C)
-    return within_limits(intersect(require_sets([C, other], "An intersection")))
+    parts = flattened(require_sets([C, other], "An intersection"), Intersection)
+    return within_limits(in_agreement(parts, intersect))
 
 
 def _beside(C: ClosedConvexSet, other: ClosedConvexSet) -> ClosedConvexSet:

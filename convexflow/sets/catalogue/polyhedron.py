@@ -1,6 +1,7 @@
 """The sets given by linear inequalities or equations: preimages of a box."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +10,21 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from convexflow.errors import InputError
-from convexflow.inputs import Array, Shape, as_array, as_number, as_vector, entry_name, frozen
+from convexflow.inputs import (
+    EPSILON,
+    Array,
+    Shape,
+    as_array,
+    as_number,
+    as_vector,
+    entry_name,
+    frozen,
+    stored_precision,
+)
 from convexflow.numerics.lifting import Lifting
 from convexflow.sets.algebra.linear import Matrix, as_matrix
 from convexflow.sets.algebra.preimage import Preimage
+from convexflow.sets.algebra.rounded import Rows, reconciled
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, Singleton, whole_space
 from convexflow.sets.description import Description, describe_set
@@ -29,6 +41,8 @@ class _Linear(Preimage):
 class _Rows(_Linear):
     """The set {x : Ax ∈ box}, where each row of A has its own entry of b."""
 
+    _precision = EPSILON
+
     def __init__(self, A: Any, b: ArrayLike, *, equal: bool) -> None:
         shape = tuple(getattr(A, "shape", ()))
         if len(shape) > 1 and shape[0] == 0 and all(shape[1:]):
@@ -41,10 +55,14 @@ class _Rows(_Linear):
         else:
             matrix, shape = as_matrix(A, "A")
             values = frozen(as_vector(b, "b", infinite=not equal))
+            if len(values) != matrix.shape[0]:
+                raise InputError(f"b has {len(values)} entries, but A has {matrix.shape[0]} rows.")
+            _require_reachable(values)
+            self._precision = max(stored_precision(A), stored_precision(b))
+            if self._precision > EPSILON:
+                rows = Rows(matrix.matrix, values, equal, self._precision)
+                (values,) = reconciled([rows], [], None) or [values]
             self.A, self.b = matrix.matrix, values
-        if len(values) != matrix.shape[0]:
-            raise InputError(f"b has {len(values)} entries, but A has {matrix.shape[0]} rows.")
-        _require_reachable(values)
         super().__init__(matrix, Singleton(values) if equal else Box(-np.inf, values), shape)
 
     def _lift(self) -> Lifting:
@@ -144,6 +162,37 @@ def rows_on(C: ClosedConvexSet, shape: Shape) -> ClosedConvexSet | None:
     if type(C) is Halfspace:
         return Halfspace(C.a.reshape(shape), C.b)
     if type(C) is Affine or type(C) is Polyhedron:
-        rows = sparse.coo_array(C.A) if sparse.issparse(C.A) else C.A
-        return type(C)(rows.reshape((len(C.b), *shape)), C.b)
+        return _rebuilt(C, C.b, shape)
     return None
+
+
+def _rebuilt(C: Affine | Polyhedron, b: Array, shape: Shape) -> ClosedConvexSet:
+    rows = sparse.coo_array(C.A) if sparse.issparse(C.A) else C.A
+    other = type(C)(rows.reshape((len(b), *shape)), b)
+    other._precision = C._precision
+    return other
+
+
+def in_agreement(
+    parts: list[ClosedConvexSet], intersect: Callable[[list[ClosedConvexSet]], ClosedConvexSet]
+) -> ClosedConvexSet:
+    """Return the intersection of parts, moved to meet if only rounding keeps them apart."""
+    whole = intersect(parts)
+    rounded = {
+        index: C
+        for index, C in enumerate(parts)
+        if (type(C) is Affine or type(C) is Polyhedron) and C._precision > EPSILON
+    }
+    if not rounded:
+        return whole
+    others = (C for index, C in enumerate(parts) if index not in rounded)
+    # A user's set may change later.
+    exact = [C for C in others if C.polyhedral and not describe_set(C).users]
+    if len(flat := [*exact, *rounded.values()]) == 1:
+        return whole
+    systems = [Rows(C.A, C.b, type(C) is Affine, C._precision) for C in rounded.values()]
+    sides = reconciled(systems, exact, whole if len(flat) == len(parts) else intersect(flat))
+    if sides is None:
+        return whole
+    moved = {i: _rebuilt(C, b, C.shape) for (i, C), b in zip(rounded.items(), sides, strict=True)}
+    return intersect([moved.get(index, C) for index, C in enumerate(parts)])
