@@ -13,6 +13,7 @@ from convexflow.numerics.conic.cones import Cone
 from convexflow.numerics.conic.fit import Scaled, maximize
 from convexflow.numerics.conic.form import ConicForm
 from convexflow.numerics.conic.solvers import FINEST
+from convexflow.numerics.linalg.breakdown import dense_solve
 
 # A member may violate a constraint by MEMBER_TOL·(its terms): the tolerance of `contains`.
 MEMBER_TOL = 1e-9
@@ -100,7 +101,7 @@ def _proves_empty(form: ConicForm, y: Array, extent: float) -> bool:
         if cone.kind != "zero":
             to_dual, s = cone.to_dual(), y[rows]
             if cone.kind in ("exp", "power"):
-                s = np.linalg.solve(to_dual.toarray(), s)
+                s = dense_solve(to_dual.toarray(), s)
             y[rows] += to_dual @ (cone.shortfall(s) * cone.center())
     gap, terms = -float(form.h @ y), float(np.abs(form.h) @ np.abs(y))
     reach = max(extent, terms, largest(form.h[np.abs(y) > MEMBER_TOL]))

@@ -3,6 +3,7 @@
 A solver takes that error, and no other, as the sign to try its next route.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.sparse.linalg import splu
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import Array, Indices
 
-_SINGULAR = "A matrix is singular to working precision."
+SINGULAR = "The data is so badly conditioned that a linear system is singular in float64."
 
 
 def require_finite(*arrays: Array | float) -> None:
@@ -26,7 +27,7 @@ def sparse_lu(matrix: Any, **options: Any) -> Any:
     try:
         return splu(matrix, **options)
     except RuntimeError as error:
-        raise ConvergenceError(_SINGULAR) from error
+        raise ConvergenceError(SINGULAR) from error
 
 
 def dense_solve(matrix: Array, right: Array) -> Array:
@@ -34,7 +35,16 @@ def dense_solve(matrix: Array, right: Array) -> Array:
     try:
         return np.asarray(np.linalg.solve(matrix, right))
     except np.linalg.LinAlgError as error:
-        raise ConvergenceError(_SINGULAR) from error
+        raise ConvergenceError(SINGULAR) from error
+
+
+def positive_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Return right ↦ matrix⁻¹ right, for a positive definite matrix."""
+    try:
+        factor = linalg.cho_factor(matrix, check_finite=False)
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError(SINGULAR) from error
+    return lambda right: linalg.cho_solve(factor, right, check_finite=False)
 
 
 def pivoted_qr(matrix: Array) -> tuple[Array, Indices]:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
-from convexflow.errors import AssumptionError
+from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.inputs import Array, Mask, largest, norm
 from convexflow.losses.terms import Recession, Terms
 from convexflow.numerics.tolerances import FORMULA
@@ -94,7 +94,12 @@ def has_escape(cone: Recession, B: Array, rises: Mask, falls: Mask, E: Array | N
         if not (length := norm(ray)):
             return False
         ray = ray / length
-        ray += nnls(rows.T, -ray, maxiter=_PIVOTS_EACH * len(rows))[0] @ rows
+        try:
+            ray += nnls(rows.T, -ray, maxiter=_PIVOTS_EACH * len(rows))[0] @ rows
+        except RuntimeError as error:
+            raise ConvergenceError(
+                "The data is too nearly separable to tell if the loss has a minimiser. Add a ridge."
+            ) from error
     values = rows @ ray
     top = values[:count].max()
     return bool(top > _OVERLAP and -values.min() <= max(_OVERLAP * top, _NEGLIGIBLE / 10))

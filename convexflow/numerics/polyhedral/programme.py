@@ -104,7 +104,7 @@ class Programme:
                 if (ray := _ray(problem)) is not None:
                     raise Unbounded(ray * units)
                 if (found := _approximate(problem, insist=True)) is None:
-                    raise ConvergenceError("HiGHS or Clarabel stopped without an answer.")
+                    raise ConvergenceError("The constraints are too badly conditioned to solve.")
             size = largest(found[0]) / _LARGEST
             if is_last or 1 / _MISFIT < size < _MISFIT or size < _TOLERANCE:
                 break

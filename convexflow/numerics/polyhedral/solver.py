@@ -32,6 +32,8 @@ MAX_CUTS = 5000
 _MANY_EQUALITIES = 60
 # But a dense A with rows ≥ _ROWS_EACH·equalities would fill the sparse factors.
 _ROWS_EACH = 4
+# Columns whose lengths differ by more than _UNLIKE leave under 4 digits in AᵀA.
+_UNLIKE = 1e6
 
 
 class _Cut(Exception):
@@ -158,7 +160,8 @@ class Solver:
             return best
         causes = "".join(f" {text}" for text in dict.fromkeys(map(str, failures)))
         raise ConvergenceError(
-            f"No route gave an answer on {self._name()} that passes its check.{causes}",
+            f"No route gave an answer on {self._name()} that passes its check.{causes}"
+            f"{_unlike_columns(query)}",
             next((failure.path for failure in failures if failure.path is not None), None),
         )
 
@@ -177,6 +180,18 @@ class Solver:
         cuts = reading.cuts | {(start, (v + 0.0).tobytes()) for start, v in violated}
         self._readings = Readings(replace(wider, coordinates=given.coordinates), cuts)
         raise _Cut
+
+
+def _unlike_columns(query: Query) -> str:
+    """Return the likely cause of a failure, if it is that the columns of A have unlike units."""
+    lengths = np.ones(1) if query.loss is None else query.loss.A.column_norms
+    longest, shortest = lengths.argmax(), np.where(lengths > 0, lengths, np.inf).argmin()
+    if not lengths[longest] / _UNLIKE > lengths[shortest]:
+        return ""
+    return (
+        f" Column {longest} of A has the length {lengths[longest]:.1e}, and column {shortest} only "
+        f"{lengths[shortest]:.1e}. Centre the columns, and scale them alike."
+    )
 
 
 def violated_cuts(reading: Reading, u: Array) -> list[tuple[int, Array]]:

@@ -6,12 +6,12 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, Indices
+from convexflow.numerics.linalg.breakdown import positive_solver, sparse_lu
 from convexflow.numerics.linalg.krylov import conjugate_gradients
 from convexflow.operators import LinearMap
 
@@ -113,9 +113,13 @@ class System:
             return lambda right: right / (diagonal + raised)
         matrix = sparse.csc_array(matrix + sparse.diags_array(raised))
         if self.order <= _DENSE_ORDER and matrix.nnz > _DENSE_FILL * self.order**2:
-            factor = linalg.cho_factor(matrix.toarray(), check_finite=False)
-            return lambda right: linalg.cho_solve(factor, right, check_finite=False)
-        lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            return positive_solver(matrix.toarray())
+        lu = sparse_lu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
         # The matrix is symmetric, and SuperLU solves with the transpose in two thirds of the time.
         solve: Solve = partial(lu.solve, trans="T")
         return self._by_inverse(solve, diagonal) or solve

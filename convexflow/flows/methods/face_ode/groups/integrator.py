@@ -19,6 +19,7 @@ from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.flows.stopping import infimum, is_rounding
 from convexflow.inputs import Array, Indices, largest, norm
+from convexflow.numerics.linalg.breakdown import SINGULAR
 from convexflow.numerics.tolerances import ROUNDING
 from convexflow.sets.base import FACE_TOL
 from convexflow.sets.description import describe_set
@@ -31,8 +32,10 @@ class GroupOde(Method):
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         try:
             yield from Phases(problem, self.settings).pieces()
-        except (ConvergenceError, np.linalg.LinAlgError) as cause:
+        except ConvergenceError as cause:
             raise ConvergenceError(f"The ODE on the groups in use stopped: {cause}.") from cause
+        except np.linalg.LinAlgError as cause:
+            raise ConvergenceError(f"The ODE on the groups in use stopped. {SINGULAR}") from cause
 
 
 class Phases:

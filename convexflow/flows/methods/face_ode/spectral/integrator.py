@@ -23,6 +23,7 @@ from convexflow.flows.run import Run
 from convexflow.flows.start import start_error
 from convexflow.flows.stopping import Rest
 from convexflow.inputs import EPSILON, largest, norm
+from convexflow.numerics.linalg.breakdown import SINGULAR
 from convexflow.numerics.tolerances import SAME_TIME, SPECTRAL
 from convexflow.sets.base import FACE_TOL
 
@@ -34,8 +35,10 @@ class SpectralOde(Method):
     def pieces(self, problem: Problem) -> Iterator[Piece]:
         try:
             yield from Phases(problem, self.settings).pieces()
-        except (Breakdown, np.linalg.LinAlgError) as cause:
+        except Breakdown as cause:
             raise Stalled(f"The face ODE cannot go on: {cause}.") from cause
+        except np.linalg.LinAlgError as cause:
+            raise Stalled(f"The face ODE cannot go on. {SINGULAR}") from cause
 
 
 class Phases:

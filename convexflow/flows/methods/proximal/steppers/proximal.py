@@ -57,7 +57,7 @@ class FlatProx:
         self._groups = None if K is None else describe_set(K).groups
 
     def __call__(self, y: Array, step: float) -> Array:
-        if self._groups is not None and largest(y) < step * _LARGEST:
+        if self._groups is not None and largest(y) / _LARGEST < step:
             # Moreau's identity. The set's own projection passes through each of its parts in turn.
             return step * ((w := y / step) - self._groups.project(w))
         if self._nearby is not None:
