@@ -16,6 +16,7 @@ for computing Lyapunov exponents", ETNA 12, 2001). Carrying T along is our own.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -169,9 +170,11 @@ class FactorSteps:
 def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -> Iterator[float]:
     """Yield the ends of steps to the horizon, with a local error of `accuracy` in the state.
 
-    LSODA is faster, but before SciPy 1.17 all threads share its state, and its failures warn.
+    A Jacobian costs an evaluation for each unknown, and BDF needs dozens of them. So as many steps
+    as there are unknowns are explicit, and BDF takes over only a flow that needs more. LSODA would
+    switch by itself, but before SciPy 1.17 all threads share its state, and its failures warn.
     """
-    from scipy.integrate import BDF
+    from scipy.integrate import BDF, DOP853
 
     factors, layout, s = steps.start, steps.layout, 0.0
     field = Field(loss, steps.mu, factors)
@@ -183,22 +186,17 @@ def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -
     while s < horizon:
         begun, state = s, layout.pack(factors.Q, factors.rho, factors.T)
         first = min(horizon - s, max(accuracy / (field.rate or 1.0), _RESOLUTION * s))
-        solver = BDF(
-            field,
-            s,
-            state,
-            horizon,
-            first_step=first,
-            rtol=_RESOLUTION,
-            atol=accuracy,
-            jac=jacobian,
-        )
+        is_explicit = len(steps.ends) <= len(state)
+        method = DOP853 if is_explicit else partial(BDF, jac=jacobian)
+        solver = method(field, s, state, horizon, first_step=first, rtol=_RESOLUTION, atol=accuracy)
         while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
             s, state = solver.t, solver.y.copy()
             # In this order the steps are whole wherever an interrupt comes.
             steps.interpolants.append((solver.dense_output(), factors.V))
             steps.ends.append(s)
             yield s
+            if is_explicit and len(steps.ends) > len(state):
+                break
         if s == begun:
             raise ConvergenceError(
                 f"The factorisation could not be integrated past s = {s:.6g}: it changes faster "

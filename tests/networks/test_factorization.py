@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
 from convexflow.networks import matrix_factorization
+from convexflow.networks.factor_ode import Field
 from convexflow.networks.graded import graded_svd
 
 MU = np.log(1e100) / 4
@@ -140,6 +141,15 @@ def test_units_only_rescale_the_flow(scale):
         return matrix_factorization(loss, U0, horizon=23 / unit, mu=1).primal(23 / unit) / unit
 
     np.testing.assert_allclose(final(scale), final(1), rtol=1e-5)
+
+
+def test_a_large_flow_that_is_not_stiff_forms_no_jacobian(monkeypatch):
+    monkeypatch.setattr(Field, "jacobian", lambda *_: pytest.fail("a Jacobian was formed"))
+    targets, R = np.linspace(1, 2, 15), rotation(15)
+    loss = cf.LeastSquares(np.eye(225), (R * targets @ R.T).ravel())
+    path = matrix_factorization(loss, 0.1 * np.eye(15), horizon=1, mu=1)
+    logs = [log_logistic(np.log(0.01), target, 1.0) for target in targets]
+    np.testing.assert_allclose(path.primal(1), R * np.exp(logs) @ R.T, atol=1e-6)
 
 
 def test_a_long_plateau_does_not_end_in_overflow():
