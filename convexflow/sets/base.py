@@ -26,6 +26,7 @@ from convexflow.inputs import (
 from convexflow.losses import Loss, as_loss
 from convexflow.losses.quadratic import as_quadratic
 from convexflow.numerics.conic import as_expression
+from convexflow.numerics.conic.copies import Renumbering
 from convexflow.numerics.conic.leaves import embedded
 from convexflow.numerics.lifting import Lifting, atomic
 from convexflow.sets.adapter import Contract, note_assignment, rebuild, watch_constructor
@@ -284,7 +285,8 @@ class ClosedConvexSet(SetOperators):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return state_without(self, *COMPUTED)
+        state = state_without(self, *COMPUTED)
+        return Renumbering(state) if _overrides(self, "constraints") else state
 
     def _followed(self, oracle: str = "") -> "ClosedConvexSet":
         """Return the set that stands for this one in the library, with nothing stale in it."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
 from convexflow.inputs import Array, Shape, describe
+from convexflow.numerics.conic.copies import Renumbering
 from convexflow.sets.adapter import forward
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.overrides import Adapter
@@ -68,6 +69,6 @@ def _defined(shape: int | Shape, rules: dict[str, Any], polyhedral: bool) -> Clo
     holder = SimpleNamespace(**rules)
     members = {name: forward(holder, name, True) for name in rules}
     members["polyhedral"] = polyhedral
-    members["__reduce__"] = lambda C: (_defined, (C.shape, rules, C.polyhedral))
+    members["__reduce__"] = lambda C: (_defined, (C.shape, Renumbering(rules), C.polyhedral))
     C: ClosedConvexSet = type("DefinedSet", (ClosedConvexSet, Adapter), members)(shape)
     return C

@@ -8,6 +8,7 @@ unpickled can pass for another. Here they are told apart as objects.
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 from convexflow.errors import OracleError
@@ -30,8 +31,22 @@ def nodes(trees: Iterable[Any]) -> list[Any]:
 
 def embedded(constraints: Callable[[Any], list[Any]], x: Any) -> list[Any]:
     """Return constraints(x), in which each use of a user's set has variables of its own."""
-    taken = _taken.get()
-    return _asked(lambda: constraints(x), set() if taken is None else taken)
+    if _taken.get() is not None:
+        return constraints(x)
+    return _told_apart(_asked(lambda: constraints(x), set()))
+
+
+def _told_apart(constraints: list[Any]) -> list[Any]:
+    """Give a stand-in to each parameter with the id of another, as one unpickled alone may have."""
+    import cvxpy as cp
+
+    owners: dict[int, Any] = {}
+    stand_ins = {}
+    for leaf in nodes(constraints):
+        if isinstance(leaf, cp.Parameter) and owners.setdefault(leaf.id, leaf) is not leaf:
+            value = partial(getattr, leaf, "value")
+            stand_ins[id(leaf)] = cp.CallbackParam(value, leaf.shape, **_attributes(leaf))
+    return [_replaced(c, stand_ins) for c in constraints] if stand_ins else constraints
 
 
 def _asked(rule: Callable[[], list[Any]], taken: set[int] | None) -> list[Any]:

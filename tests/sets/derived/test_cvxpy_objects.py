@@ -1,6 +1,8 @@
 """Kept variables, parameters that change, constraints that are not convex, and thin sets."""
 
+import copy
 import pickle
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -45,6 +47,59 @@ def test_a_variable_from_another_process_may_have_any_id(ahead):
     C = Diamond()
     C.t.id = cp.Variable().id + ahead
     assert_allclose(C.project([-3, 0.5]), [-1, 0], atol=1e-7)
+
+
+def unpickled(C):
+    return pickle.loads(pickle.dumps(C))
+
+
+@pytest.mark.parametrize(
+    "copied", [unpickled, copy.deepcopy, lambda C: copy.deepcopy(unpickled(copy.deepcopy(C)))]
+)
+def test_a_copy_has_variables_and_parameters_of_its_own(copied):
+    C, x = Diamond(), cp.Variable(4)
+    cp.Problem(cp.Maximize(x[0]), C.constraints(x[:2])).solve()
+    D = copied(C)
+    D.radius.value = 5.0
+    E = copied(C * D)
+    for rules in (C.constraints(x[:2]) + D.constraints(x[2:]), E.constraints(x)):
+        assert cp.Problem(cp.Maximize(x[0] + 2 * x[3]), rules).solve() == pytest.approx(11)
+    assert E.support([1, 0, 0, 2]) == pytest.approx(11)
+
+
+def within(radius, x):
+    return [cp.norm1(x) <= radius]
+
+
+def test_a_copy_of_a_defined_set_has_its_own_parameter():
+    radius, x = cp.Parameter(value=1.0), cp.Variable(2)
+    C = cf.define_set(2, constraints=partial(within, radius))
+    D, radius.value = unpickled(C), 5.0
+    assert cp.Problem(cp.Maximize(x[0] - radius), D.constraints(x)).solve() == pytest.approx(-4)
+
+
+def test_a_parameter_that_was_unpickled_on_its_own():
+    radius, x = cp.Parameter(value=1.0), cp.Variable(2)
+    other = unpickled(radius)
+    other.value = 5.0
+    C = Given(1, partial(within, radius)) * Given(1, partial(within, other))
+    assert cp.Problem(cp.Maximize(cp.sum(x)), C.constraints(x)).solve() == pytest.approx(6)
+
+
+def test_a_copy_can_solve_the_problem_that_it_keeps():
+    C = Diamond()
+    C.problem = cp.Problem(cp.Maximize(C.t[0]), [C.budget])
+    C.problem.solve(solver="SCS")
+    D = unpickled(C)
+    D.radius.value = 5.0
+    assert D.problem.solve() == pytest.approx(5, abs=1e-4)
+
+
+def test_a_shallow_copy_leaves_the_parameter_as_it_is():
+    C = Diamond()
+    number = C.radius.id
+    assert copy.copy(C).radius is C.radius
+    assert C.radius.id == number
 
 
 def test_a_user_can_read_the_kept_variable():
