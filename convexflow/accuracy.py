@@ -34,6 +34,8 @@ POLYHEDRAL = Policy(1e-9, 1e-4)
 EXACT_PATH = Policy(1e-7)
 # The residual of a conic solver, which reaches about √ε. Past 1e-4 it cannot even suggest units.
 CONIC = Policy(1e-7, 1e-4)
+# The duality gap of a conic value. One that is approached only far out has few digits.
+CONIC_VALUE = Policy(1e-7, 1e-2)
 # The optimality conditions of the proximal solver, which end near 1e-13 on a well-posed problem.
 PROXIMAL = Policy(1e-8, 1e-2)
 # Cutting planes bound the error by √gap, so they certify no less than about √ε.

@@ -57,6 +57,14 @@ _BY_IDENTITY = {
     "support_point": ("support", "project", "argmin_on_face", "normal_cone"),
     "faces": ("argmin_on_face", "contains", "normal_cone"),
 }
+# The oracles of a small semidefinite expression that go to the conic solver. Faces stay with the
+# lifting, which flows work on.
+_CONIC_ORACLES = ("support", "support_point", "project", "minimize", "is_empty")
+# A matrix of order n is a dense block of n²/2 rows, which takes n⁶/24 products to factorise. At
+# _CONIC_ORDER those of a solve are as many as in a few thousand decompositions, of 10n³ each.
+_CONIC_ORDER = 32
+# The equalities may tie all the variables together, and so fill the factor.
+_CONIC_VARIABLES = 4 * _CONIC_ORDER**2
 
 
 def basis(C: Any) -> str:
@@ -93,11 +101,29 @@ def derived_route(C: Any, oracle: str) -> Route:
     if oracle in ("polar", "constraints"):
         return _IDENTITIES[oracle]
     name = basis(C)
+    if name == "lifting" and oracle in _CONIC_ORACLES and _is_small_semidefinite(describe_set(C)):
+        name = "constraints"
     if oracle in _BY_IDENTITY[name] or _prefers_identity(describe_set(C), name, oracle):
         return _IDENTITIES[oracle]
     if name == "vertices" and oracle not in ("minimize", "project", "contains"):
         return _DERIVED["support_point"]
     return _DERIVED[name]
+
+
+def _is_small_semidefinite(known: Description) -> bool:
+    """Return whether an expression has matrix parts, and a conic form that is cheap to factorise.
+
+    On such parts the proximal solver needs up to thousands of decompositions, the more the worse
+    the problem is conditioned. An interior-point method needs some twenty factorisations.
+    """
+    orders = [
+        sum(block.atom.shape) if form.singular else block.atom.shape[0]
+        for block in known.lifting.blocks
+        if (form := describe_set(block.atom).spectral) is not None
+    ]
+    work = sum(order**6 for order in orders)
+    is_small = work <= _CONIC_ORDER**6 and known.lifting.variables <= _CONIC_VARIABLES
+    return bool(orders) and is_small and known.gives("constraints")
 
 
 def _prefers_identity(known: Description, name: str, oracle: str) -> bool:

@@ -66,6 +66,24 @@ class Cone:
             return bool(x <= 0 and y == 0 and z >= 0)
         return bool(x <= y * (math.log(z) - math.log(y)))
 
+    def dual_holds(self, y: Array, tol: float) -> bool:
+        """Return whether y is in the dual cone, if each entry may change by `tol` of itself."""
+        if self.is_flat:
+            return self.kind == "zero" or bool((y >= 0).all())
+        if self.kind == "soc":
+            return bool(norm(y[1:]) <= (1 + tol) * y[0])
+        if self.kind == "psd":
+            matrix = (triangle(self.order).T @ y).reshape(self.order, self.order)
+            roots = np.sqrt(np.diag(matrix).clip(0))
+            if matrix[roots == 0].any():
+                return False
+            roots[roots == 0] = 1.0
+            return bool(np.linalg.eigvalsh(matrix / roots / roots[:, None])[0] >= -tol)
+        a, b, c = y
+        if self.kind == "power":
+            return self._holds(a / self.power, b / (1 - self.power), c / (1 + tol))
+        return self._holds(a - b - tol * abs(b), -a, c * (1 + tol))
+
     def to_dual(self) -> Any:
         """Return the symmetric sparse matrix that maps the cone onto its dual (not for zero)."""
         if self.kind == "exp":

@@ -9,46 +9,62 @@ from scipy import sparse
 from convexflow.accuracy import CONIC
 from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, largest
+from convexflow.numerics.conic.certificates import (
+    PROOF_TOL,
+    denoised,
+    farkas_error,
+    in_dual_cones,
+    violation,
+)
 from convexflow.numerics.conic.cones import Cone
-from convexflow.numerics.conic.fit import Scaled, maximize
+from convexflow.numerics.conic.fit import Scaled, maxima
 from convexflow.numerics.conic.form import ConicForm
 from convexflow.numerics.conic.solvers import FINEST
-from convexflow.numerics.linalg.breakdown import dense_solve
 
 # A member may violate a constraint by MEMBER_TOL·(its terms): the tolerance of `contains`.
 MEMBER_TOL = 1e-9
-# A certificate y needs ‖Gᵀy‖∞·R ≤ _CERTIFICATE_TOL·|⟨h, y⟩|, where R is the size of the constants
-# and of the points that were found. It then rules out each u with ‖u‖₁ < R / _CERTIFICATE_TOL.
+# A vector y that is no proof still shows that the set is far away, if ‖Gᵀy‖∞·R ≤
+# _CERTIFICATE_TOL·|⟨h, y⟩|, where R is the size of the constants and of the points that were found.
 _CERTIFICATE_TOL = 1e-3
-# It also needs ⟨h, y⟩ < −_SIGNIFICANT·(its terms), which rounding of the data cannot explain.
+# Either needs ⟨h, y⟩ < −_SIGNIFICANT·(its terms), which rounding of the data cannot explain.
 _SIGNIFICANT = 1e-12
 
 
 @dataclass(frozen=True)
 class Membership:
-    """A flat point, or None for a set that is proved empty, and the point's relative violation."""
+    """A flat point and its relative violation, or None for a set that was found empty.
+
+    That is proved if `distance` is infinite. Else it is known only of the u with ‖u‖₁ < distance.
+    """
 
     point: Array | None
     violation: float = 0.0
+    distance: float = math.inf
 
 
 def find_member(form: ConicForm) -> Membership:
     """Return a point of the set, a proof of none, or else the point that misses by least."""
     if not form.h.any():
         return Membership(np.zeros(form.size))
-    best, extent = Membership(None, math.inf), 0.0
+    best, extent, distance = Membership(None, math.inf), 0.0, 0.0
     for search in (_any_point, _deepest_point):
-        found = search(form)
-        if found.solution.status == "solved":
-            u = found.u[: form.variables]
+        chosen, *others = search(form)
+        for found in (chosen, *others):
+            if found.solution.status == "solved":
+                u = found.u[: form.variables]
+                if (miss := _violation(form, u, 0.0)) <= MEMBER_TOL:
+                    return Membership(u[: form.size], miss)
+        if chosen.solution.status == "solved":
+            u = chosen.u[: form.variables]
             extent = max(extent, largest(u))
-            if (miss := _violation(form, u, 0.0)) <= MEMBER_TOL:
-                return Membership(u[: form.size], miss)
             # Short of a certificate, a row with tiny terms is judged by the solver's noise in u.
             if (miss := _violation(form, u, 10 * FINEST * largest(u))) < best.violation:
                 best = Membership(u[: form.size], miss)
-        if _proves_empty(form, found.solution.y[: len(form.h)], extent):
-            return Membership(None)
+        distance = max(distance, _distance(form, chosen.solution.y[: len(form.h)], extent))
+        if distance == math.inf:
+            break
+    if distance:
+        return Membership(None, distance=distance)
     if best.violation > CONIC.refuse_above:
         raise ConvergenceError(
             "The conic solver found neither a point of the set nor a proof that it has none. The "
@@ -58,17 +74,17 @@ def find_member(form: ConicForm) -> Membership:
     return best
 
 
-def _any_point(form: ConicForm) -> Scaled:
-    return maximize(form, np.zeros(form.size))
+def _any_point(form: ConicForm) -> list[Scaled]:
+    return maxima(form, np.zeros(form.size))
 
 
-def _deepest_point(form: ConicForm) -> Scaled:
+def _deepest_point(form: ConicForm) -> list[Scaled]:
     """Maximise the margin t by which h − Gu is inside the cones, up to a cap.
 
     This program has an interior however thin the set is. If t < 0, its multiplier is a certificate.
     """
     wider = with_margin(form)
-    return maximize(wider, np.eye(1, wider.variables, form.variables)[0])
+    return maxima(wider, np.eye(1, wider.variables, form.variables)[0])
 
 
 def with_margin(form: ConicForm) -> ConicForm:
@@ -85,24 +101,22 @@ def _violation(form: ConicForm, u: Array, noise: float) -> float:
     terms = np.abs(form.h) + sizes @ (np.abs(u) + noise / MEMBER_TOL)
     # Far out along an asymptote any violation is small beside the terms: only rounding counts.
     terms = np.minimum(terms, np.maximum(largest(form.h), 8 * EPSILON / MEMBER_TOL * terms))
-    worst = 0.0
-    for cone, rows in form.blocks():
-        size = terms[rows] if cone.is_flat else largest(terms[rows])
-        worst = max(worst, largest(cone.shortfall(slack[rows]) / np.where(size > 0, size, 1.0)))
-    return worst
+    return violation(form, slack, terms)
 
 
-def _proves_empty(form: ConicForm, y: Array, extent: float) -> bool:
-    """For y in the dual cones a point has ⟨Gᵀy, u⟩ ≤ ⟨h, y⟩. So Gᵀy = 0 > ⟨h, y⟩ leaves none."""
+def _distance(form: ConicForm, y: Array, extent: float) -> float:
+    """Return a bound below ‖u‖₁ on the set, or 0 if y gives none that is far beyond `extent`.
+
+    For y in the dual cones a point has ⟨Gᵀy, u⟩ ≤ ⟨h, y⟩. So Gᵀy = 0 > ⟨h, y⟩ leaves none.
+    """
     if not (np.isfinite(y).all() and y.any()):
-        return False
-    y = y / largest(y)
-    for cone, rows in form.blocks():
-        if cone.kind != "zero":
-            to_dual, s = cone.to_dual(), y[rows]
-            if cone.kind in ("exp", "power"):
-                s = dense_solve(to_dual.toarray(), s)
-            y[rows] += to_dual @ (cone.shortfall(s) * cone.center())
+        return 0.0
+    y = in_dual_cones(form, y / largest(y))
     gap, terms = -float(form.h @ y), float(np.abs(form.h) @ np.abs(y))
     reach = max(extent, terms, largest(form.h[np.abs(y) > MEMBER_TOL]))
-    return gap > _SIGNIFICANT * terms and largest(form.G.T @ y) * reach <= _CERTIFICATE_TOL * gap
+    residual = largest(form.G.T @ y)
+    if gap <= _SIGNIFICANT * terms or residual * reach > _CERTIFICATE_TOL * gap:
+        return 0.0
+    if any(form.h @ z < -gap / 2 and farkas_error(form, z) <= PROOF_TOL for z in denoised(y)):
+        return math.inf
+    return gap / max(residual, EPSILON)

@@ -1,13 +1,14 @@
 """Calls to Clarabel and SCS, judged by residuals that are measured here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
+from convexflow.accuracy import CONIC
 from convexflow.caching import cached_property
 from convexflow.deadline import check_time, seconds_left
 from convexflow.errors import InputError
@@ -31,6 +32,28 @@ _ALONE = 20000
 # does not swamp the residuals.
 FAR = 1e3
 _SCS_ORDER = ("zero", "orthant", "soc", "psd", "exp", "power")
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """One way to run Clarabel."""
+
+    # To split a sparse matrix into cliques is faster, but the multiplier's completion loses digits.
+    chordal: bool = False
+    step_fraction: float = 0.99
+    equilibrate: bool = True
+    # Whether to divide the objective by the multiplier found so far. Clarabel leaves the product of
+    # that and its regularisation, 1e-8, as a residual.
+    rescale: bool = False
+
+
+# These are tried in turn, until an answer needs no warning.
+_TUNINGS = (
+    _Tuning(chordal=True),
+    _Tuning(step_fraction=0.8, rescale=True),
+    _Tuning(step_fraction=0.8),
+    _Tuning(equilibrate=False),
+)
 
 
 def as_solver(value: Any) -> str:
@@ -71,7 +94,9 @@ class Solution:
     """What a solver found: variables u, slacks s = h − Gu and multipliers y.
 
     `error` estimates how far the data, of size 1, must move for (u, y) to be exact. It is `inf`
-    unless the status is ``"solved"``, which promises nothing more than that `error`.
+    unless the status is ``"solved"``, which promises nothing more than that `error`. `gap`
+    estimates the error of the objective. The other statuses are claims, with u or y to check.
+    `others` are all that were found on the way: one with a larger error may have a smaller gap.
     """
 
     status: Literal["solved", "infeasible", "unbounded", "failed"]
@@ -79,6 +104,12 @@ class Solution:
     s: Array
     y: Array
     error: float = math.inf
+    gap: float = math.inf
+    others: tuple["Solution", ...] = ()
+
+
+def _best(found: list[Solution]) -> Solution:
+    return min(found, key=lambda solution: (solution.error, solution.status == "failed"))
 
 
 class Program:
@@ -102,27 +133,61 @@ class Program:
 
     def solve(self, d: Array, q: Array, h: Array, accuracy: float = FINEST) -> Solution:
         """Return the best that the solver finds, stopping at an error of `accuracy`."""
-        h, accuracy = np.minimum(np.append(h, 1.0), self._caps), max(accuracy, FINEST)
+        given, accuracy = np.append(h, 1.0), max(accuracy, FINEST)
+        h = np.minimum(given, self._caps)
         places = np.arange(len(d) + 1)
         P = sparse.csc_matrix((d, places[:-1], places), shape=(len(d), len(d)))
         if self._solver == "scs":
-            best = self._scs(P, q, h, accuracy, self._last, _ALONE)
+            found = [self._scs(P, q, h, accuracy, self._last, _ALONE)]
         else:
-            best = self._clarabel(P, q, h)
-            if best.status in ("solved", "failed") and best.error > accuracy:
-                refined = self._scs(P, q, h, accuracy, best, _REFINING)
-                best = refined if refined.error < best.error or best.status == "failed" else best
-        self._last = best
-        return Solution(best.status, best.u, best.s[:-1], best.y[:-1], best.error)
+            found = self._tuned(P, q, h, accuracy)
+        self._last = _best(found)
+
+        def as_given(one: Solution) -> Solution:
+            # A multiplier that rests on a cap proves nothing about the bound that was given.
+            gap = one.gap + largest(one.y[h < given]) * max(largest(one.u), 1.0)
+            return replace(one, s=one.s[:-1], y=one.y[:-1], gap=gap)
+
+        solved = (as_given(one) for one in found if one.status == "solved")
+        return replace(as_given(self._last), others=tuple(solved))
+
+    def _tuned(self, P: Any, q: Array, h: Array, accuracy: float) -> list[Solution]:
+        """Return Clarabel's answers and their refinements, up to the first that is accepted."""
+        found: list[Solution] = []
+        multiplier = 1.0
+        for tuning in _TUNINGS:
+            if tuning.rescale and multiplier == 1:
+                continue
+            first = self._clarabel(P, q, h, tuning, multiplier if tuning.rescale else 1.0)
+            found.append(first)
+            if first.status in ("infeasible", "unbounded"):
+                break
+            # An answer that is far from size 1 needs another unit, and not another setting.
+            is_lost = first.status == "solved" and largest(first.u) > FAR**2
+            if first.error > accuracy and not is_lost:
+                found.append(self._scs(P, q, h, accuracy, first, _REFINING))
+            if first.status == "solved" and not CONIC.accepts(found[-1].gap, accuracy):
+                found.append(self._with_own_slack(P, q, h, first))
+            best = _best(found)
+            is_claim = best.status in ("infeasible", "unbounded")
+            if is_lost or is_claim or CONIC.accepts(best.error, accuracy):
+                break
+            if best.status == "solved":
+                multiplier = min(max(largest(best.y), 1.0), FAR**2)
+        return found
 
     def _judged(self, P: Any, q: Array, h: Array, u: Array, s: Array, y: Array) -> Solution:
         """Measure a point with s in the cones and y in their duals."""
         if not all(np.isfinite(part).all() and largest(part) < 1 / EPSILON for part in (u, s, y)):
             return Solution("failed", u, s, y)
+        excess, gradient = self._G @ u + s - h, P.data * u + q + self._transpose @ y
         # A large multiplier makes the answer sensitive to its constraint, and a far bound does not.
-        primal = largest((self._G @ u + s - h) / np.maximum(np.abs(s), 1.0)) * max(largest(y), 1.0)
-        dual = largest(P.data * u + q + self._transpose @ y)
-        return Solution("solved", u, s, y, max(primal, dual, _LEAST_ERROR))
+        primal, dual = largest(excess / np.maximum(np.abs(s), 1.0)), largest(gradient)
+        error = max(primal * max(largest(y), 1.0), dual, _LEAST_ERROR)
+        # The two objectives differ by ⟨s, y⟩ + ⟨u, gradient⟩ − ⟨y, excess⟩. A solver can balance
+        # these terms far from the optimum, so each counts. The exact u and y may have size 1.
+        gap = abs(s @ y) + abs(u) @ abs(gradient) + abs(y) @ abs(excess) + primal + dual
+        return Solution("solved", u, s, y, error, float(gap))
 
     @cached_property
     def _for_clarabel(self) -> tuple[Indices, Any, list[Any]]:
@@ -143,24 +208,40 @@ class Program:
             cones.append(make(*arguments))
         return order, sparse.csc_matrix(self._G[order]), cones
 
-    def _clarabel(self, P: Any, q: Array, h: Array) -> Solution:
+    def _clarabel(self, P: Any, q: Array, h: Array, tuning: _Tuning, force: float) -> Solution:
         import clarabel
 
         order, G, cones = self._for_clarabel
-        result = clarabel.DefaultSolver(P, q, G, h[order], cones, clarabel_settings()).solve()
+        settings = clarabel_settings()
+        settings.chordal_decomposition_enable = tuning.chordal
+        settings.max_step_fraction = tuning.step_fraction
+        settings.equilibrate_enable = tuning.equilibrate
+        result = clarabel.DefaultSolver(P / force, q / force, G, h[order], cones, settings).solve()
         check_time()
         u, s, y = np.array(result.x), np.empty(len(h)), np.empty(len(h))
-        s[order], y[order] = result.s, result.z
+        s[order], y[order] = result.s, force * np.array(result.z)
         if result.status == clarabel.SolverStatus.PrimalInfeasible:
             return Solution("infeasible", u, s, y)
         if result.status == clarabel.SolverStatus.DualInfeasible:
             return Solution("unbounded", u, s, y)
         if is_infeasible(result.status):
             return Solution("failed", u, s, y)
+        return self._judged_inside(P, q, h, u, s, y)
+
+    def _judged_inside(self, P: Any, q: Array, h: Array, u: Array, s: Array, y: Array) -> Solution:
+        """Measure an interior point, which may be the root of its gap from the answer."""
         found = self._judged(P, q, h, u, s, y)
         if found.status == "failed":
             return found
-        return Solution("solved", u, s, y, max(found.error, math.sqrt(abs(s @ y))))
+        return replace(found, error=max(found.error, math.sqrt(abs(s @ y))))
+
+    def _with_own_slack(self, P: Any, q: Array, h: Array, found: Solution) -> Solution:
+        """Clarabel's slack of a matrix can be far rougher than h − Gu, moved into the cone."""
+        s, left = found.s.copy(), h - self._G @ found.u
+        for cone, rows in self._blocks:
+            if cone.kind == "psd":
+                s[rows] = left[rows] + cone.shortfall(left[rows]) * cone.center()
+        return self._judged_inside(P, q, h, found.u, s, found.y)
 
     @cached_property
     def _for_scs(self) -> tuple[Indices, Any, dict[str, Any]]:

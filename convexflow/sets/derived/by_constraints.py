@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from convexflow.accuracy import CONIC
+from convexflow.accuracy import CONIC, CONIC_VALUE
 from convexflow.caching import cached_property
 from convexflow.errors import warn_inaccurate
 from convexflow.inputs import Array, describe, largest
@@ -38,15 +38,25 @@ class ByConstraints(Derivation):
     def support(self, w: Array, tol: float) -> float:
         if self.C.is_empty:
             return -math.inf
-        if gives(self.C, "support_point") and math.isfinite(self._peak(w, tol).value):
+        peak = self._peak(w, tol)
+        if gives(self.C, "support_point") and math.isfinite(peak.value):
             return float(np.vdot(w, self.C.support_point(w, tol=tol)))
-        return self._peak(w, tol).value * largest(w)
+        if math.isfinite(peak.value) and not CONIC_VALUE.accepts(peak.gap, tol):
+            warn_inaccurate(
+                f"support on {self.C!r} has a relative duality gap of {peak.gap:.1e}, and its "
+                "error may be larger. The supremum may be approached only far out, or the "
+                "constraints may be badly scaled."
+            )
+        return peak.value * largest(w)
 
     def support_point(self, w: Array, tol: float) -> Array:
         if self._member is None:
             raise empty_error(self.C)
         peak = self._peak(w, tol)
-        point = self._member_of(peak.face) if peak.point is None and peak.face else peak.point
+        self._report("support_point", peak.error, tol)
+        point = peak.point
+        if point is None and peak.face:
+            point = self._member_of(with_interior(peak.face))
         if point is None:
             raise no_face_error(self.C, w)
         return point.reshape(self.C.shape).copy()
@@ -54,8 +64,9 @@ class ByConstraints(Derivation):
     def subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         if self.C.is_empty or not w.any():
             return self.C
-        face = self._peak(w, tol).face
-        return Empty(self.C.shape) if face is None else ConicFace(self.C, w, face)
+        peak = self._peak(w, tol)
+        self._report("subdifferential", peak.error, tol)
+        return Empty(self.C.shape) if peak.face is None else ConicFace(self.C, w, peak.face)
 
     def project_dual(self, w: Array, tol: float) -> Array:
         self._require_point()
@@ -71,10 +82,11 @@ class ByConstraints(Derivation):
     def minimize(self, loss: Datafit, tilt: Array | None, tol: float) -> Array:
         self._require_point()
         w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
-        x, found = Fit(self.form, loss.A, loss.b, w).solve(w, 1.0)
+        fit = Fit(self.form, loss.A, loss.b, w)
+        x, found = fit.solve(w, 1.0)
         if checked(found, "unbounded").solution.status == "unbounded":
             raise unbounded_error(self.C)
-        self._report("minimize", found.solution.error, tol)
+        self._report("minimize", max(found.solution.error, fit.relative_gap(w, found)), tol)
         return x.reshape(self.C.shape)
 
     @cached_property
@@ -91,6 +103,11 @@ class ByConstraints(Derivation):
                 f"{self.C!r}, or a face of it, may be empty: its best point misses a constraint by "
                 f"{found.violation:.1e} of its terms, and no proof was found that it has none."
             )
+        if found.distance < math.inf:
+            warn_inaccurate(
+                f"{self.C!r}, or a face of it, is taken to be empty, but may only be far away: it "
+                f"is proved to have no point of a size below {found.distance:.0e}."
+            )
         return found.point
 
     @cached_property
@@ -101,14 +118,19 @@ class ByConstraints(Derivation):
         if not w.any():
             return Peak(0.0, self.form, self._member)
         peak = self._support_function.peak(w.ravel() / largest(w), tol)
-        self._report("support", peak.error, tol)
+        if peak.gap == math.inf:
+            warn_inaccurate(
+                f"The support of {self.C!r} is taken to be inf, but may be finite: no ray passed "
+                "its check, and no bound was found. The constraints may be badly scaled."
+            )
         return peak
 
     def _report(self, oracle: str, error: float, tol: float) -> None:
         if not CONIC.accepts(error, tol):
-            warn_inaccurate(
+            CONIC_VALUE.report(
+                error,
                 f"{oracle} on {self.C!r} reached a relative error of only {error:.1e}: the conic "
-                "solver got no further."
+                "solver got no further.",
             )
 
 

@@ -1,13 +1,14 @@
 """Sets given by constraints, where a conic solver alone would fail or mislead."""
 
 import math
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.numerics.conic.solvers import Program, Solution
+from convexflow.numerics.conic.solvers import Program
 from tests.support.described import Constrained
 
 PARABOLA = Constrained(2, lambda x: [cp.square(x[0]) <= x[1]])
@@ -99,8 +100,7 @@ def test_a_rough_solve_is_never_passed_off_as_an_answer(monkeypatch, error, outc
     solve = Program.solve
 
     def rough(*arguments):
-        found = solve(*arguments)
-        return Solution("solved", found.u, found.s, found.y, error)
+        return replace(solve(*arguments), error=error)
 
     monkeypatch.setattr(Program, "solve", rough)
     with pytest.raises(outcome):
