@@ -59,6 +59,8 @@ _TILT_WEIGHT = 0.25
 _LAG_WEIGHT = 4.0
 # A column shorter than _FAINT·(the longest) counts as none: it can hardly move the fit.
 _FAINT = 1e-6
+# The sizes of u and λ are taken from a solve to _GLIMPSE·accuracy.
+_GLIMPSE = 30.0
 _MOST_ITERATIONS = 5000
 
 
@@ -155,12 +157,37 @@ class SplittingSolver:
             self._magnified = self._even * magnified / self._unit
             usual = _INVERSE if is_plain else _COUPLED / max(gain, 1.0)
             self._usual = usual / max(usual * self._magnified, 1.0)
+            self.lag = self._magnified
         else:
             magnified = lag.in_limiting_flow(self._system, A, len(self._lower), self._even)
             self._usual, self._magnified = _LIMITING, _LAG_WEIGHT * magnified / self._unit
+            self.lag = 1.0
 
     def solve(self, z: Array, tau: float, accuracy: float, state: Array | None) -> Step:
         """Take the step from z, to an error of about `accuracy` in each entry of w."""
+        return self._solve(z, tau, accuracy, state, prefers_usual=True)
+
+    def solve_first(self, tau: float, accuracy: float, state: Array | None) -> Step:
+        """Take a step from z = 0 that is so short that it only minimises ℓ on the first face.
+
+        In a limiting flow it is all but the linear problem max ⟨w0, x⟩. The usual γ, which grows
+        like 1 / τ, would find its face slowly and magnify rounding. So γ starts as ‖u‖ / ‖λ‖.
+        """
+        z, size = np.zeros(len(self._loss.b)), len(self._lower)
+        if self._is_inverse:
+            return self.solve(z, tau, accuracy, state)
+        state = self.solve(z, tau, _GLIMPSE * accuracy, None).state if state is None else state
+        assert state is not None
+        ratio = norm(state[size:-1]) / (norm(state[:size]) or math.inf)
+        exponent = math.log2(max(ratio / (tau * self._even * self._usual), 1.0))
+        step = self._solve(z, tau, accuracy, np.append(state[:-1], exponent), prefers_usual=False)
+        assert step.state is not None
+        step.state[-1] = 0.0
+        return step
+
+    def _solve(
+        self, z: Array, tau: float, accuracy: float, state: Array | None, *, prefers_usual: bool
+    ) -> Step:
         w, size = self._w0 + self._loss.A.adjoint(z), len(self._lower)
         if self._is_inverse:
             top, tilt = w + tau * self._target - self._shift, None
@@ -169,14 +196,17 @@ class SplittingSolver:
         state = np.zeros(2 * size + 1) if state is None else state
         task = self._task(np.concatenate([top, self._e]), tilt, tau, state[-1])
         now = self._at(task, state[:size] + task.gamma * state[size:-1], np.zeros(len(task.right)))
+        # A large c magnifies r through λ, but not the defect of the linear system.
+        least = accuracy / self._task(task.right, tilt, tau, 0).leverage
         mixing, check = Anderson(size), _PATIENCE
         for count in range(_MOST_ITERATIONS):
             check_time()
             allowed = accuracy / task.leverage
-            if largest(now.r) * self._unit <= allowed and self._defect(task, now) <= allowed:
+            is_small = largest(now.r) * self._unit <= allowed
+            if is_small and self._defect(task, now) <= max(allowed, least):
                 return self._step(task, now, z)
             if count == check:
-                task, now = self._balanced(task, now)
+                task, now = self._balanced(task, now, prefers_usual)
                 check += check // 2
                 mixing.forget()
             image = now.p + now.r
@@ -220,11 +250,12 @@ class SplittingSolver:
         """Return the residual of the linear system, which conflicting equalities keep large."""
         return largest(now.left - self._system.apply(task.c, now.nu))
 
-    def _balanced(self, task: _Task, now: _Iterate) -> tuple[_Task, _Iterate]:
+    def _balanced(self, task: _Task, now: _Iterate, prefers_usual: bool) -> tuple[_Task, _Iterate]:
         """Move c to where the two residuals of ADMM, Δu / γ and γΔλ, count alike."""
         move = self._at(task, now.p + now.r, now.nu).u - now.u
         floor = EPSILON * now.length or 1.0
-        excess = math.log2((norm(move) + floor) / (norm(now.r - move) + floor)) + task.exponent
+        excess = math.log2((norm(move) + floor) / (norm(now.r - move) + floor))
+        excess += task.exponent * prefers_usual
         change = min(max(int(excess / 2), -_MAX_CHANGE), _MAX_CHANGE)
         other = self._task(task.right, task.tilt, task.tau, task.exponent - change)
         factor = other.gamma / task.gamma

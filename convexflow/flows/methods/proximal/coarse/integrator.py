@@ -13,14 +13,14 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Follow, MultiPass
-from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.proximal.coarse.result import rough_pieces, whole_piece
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.methods.proximal.coarse.start import start, time_of_rest
-from convexflow.flows.methods.proximal.coarse.sweep import Scheme, Solver, Sweep
+from convexflow.flows.methods.proximal.coarse.sweep import Node, Scheme, Solver, Sweep
 from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
@@ -55,32 +55,38 @@ class CoarseSteps(MultiPass):
         settings = self.settings
         if horizon is None:
             horizon, lowest = time_of_rest(problem, solver, settings)
-        first, scales, length = start(problem, solver, horizon, settings)
+        first, scales, rough_start = start(problem, solver, horizon, settings)
         search = _Search(Scheme(problem, solver, scales, 0.0, settings), first, follow, lowest)
-        best = search.run(settings.pilot_aim * length)
+        best = search.run(settings.pilot_aim)
         run = search.submit(best)
         cause = f"It is below what steps of {run.method!r} can reach on this problem."
         run.ledger.limit = Shortfall(
             best.excess * problem.tol, f"{cause} {search.obstacle}".strip(), may_retry=True
         )
+        if best.excess <= 1 and rough_start is not None:
+            run.ledger.limit = rough_start
         return run
 
 
 @dataclass(frozen=True)
 class _Measured:
-    """A sweep, what took its steps, and the estimated error of w at each node, in units of tol.
+    """A sweep, what took its steps, and the estimated error of an entry of w at each node.
 
-    That is in the largest entry. In the Euclidean norm an error of tol is about `unit`.
+    The Euclidean norm of the error is about `spread` times as large.
     """
 
     scheme: Scheme
     sweep: Sweep
     errors: Array
-    unit: float = 0.0
+    spread: float = 1.0
+
+    @cached_property
+    def allowed(self) -> Array:
+        return self.scheme.allowed(self.sweep.nodes)
 
     @property
     def excess(self) -> float:
-        return float(self.errors.max())
+        return float((self.errors / self.allowed).max())
 
     def is_local(self, first: int, last: int) -> bool:
         """Return whether few of the steps lie between two nodes."""
@@ -112,7 +118,7 @@ class _Search:
             if best.excess <= 1:
                 break
             self.submit(best)
-            first, last = _window(best.errors, settings)
+            first, last = _window(best, settings)
             is_local = best.is_local(first, last)
             # The solves may be at fault as well as the steps, so they stay as sharp.
             mesh = mesh if is_local else mesh.refined(best.excess, settings)
@@ -161,23 +167,22 @@ class _Search:
         common = zip(coarse.nodes, (fine.nodes[end - 1] for end in ends), strict=True)
         changes = (problem.loss.A.adjoint(a.z - b.z) for a, b in common)
         differences, lengths = np.array([(largest(each), norm(each)) for each in changes]).T
-        size = max(scheme.scales.w, *(largest(problem.dual(node.z)) for node in fine.nodes))
-        allowed = size * self._tol
-        errors = np.repeat(differences, parts)
+        allowed = scheme.allowed(fine.nodes)
+        errors = allowed * np.repeat(differences / allowed[np.subtract(ends, 1)], parts)
         # A rough sweep does not close in on large jumps, and they would mislead it.
         if scheme.scales.least_jump < math.inf:
             errors = np.maximum(errors, _unseen(scheme, fine, allowed))
         glides = self._glides and order > 1
         agreement = settings.gliding_agreement if glides else settings.agreement[order - 1]
-        errors = errors / allowed / agreement
+        errors = errors / agreement
         # The halved steps start from the error at their first node. The others keep theirs.
         is_halved = (ends[first] <= indices) & (indices < ends[last])
-        kept = np.maximum(errors, np.repeat(known.errors, parts))
+        kept = np.maximum(errors, allowed * np.repeat(known.errors / known.allowed, parts))
         errors = np.where(is_halved, errors + known.errors[first], kept)
-        unit = allowed * max(largest(lengths) / (largest(differences) or 1.0), 1.0)
+        spread = max(largest(lengths) / (largest(differences) or 1.0), 1.0)
         # Sharper solves in a few steps do not become the rule for all.
         return _Measured(
-            known.scheme if known.is_local(first, last) else scheme, fine, errors, unit
+            known.scheme if known.is_local(first, last) else scheme, fine, errors, spread
         )
 
     def _take(self, sweep: Sweep, nodes: Iterable[Node]) -> None:
@@ -187,23 +192,23 @@ class _Search:
 
     def submit(self, found: _Measured) -> Run:
         """Give the driver a sweep with its error. It keeps the best, in case the time runs out."""
-        piece = whole_piece(found.scheme, found.sweep, found.excess * found.unit)
+        piece = whole_piece(found.scheme, found.sweep, found.spread * largest(found.errors))
         if (lowest := self._lowest) is not None:
             last = found.sweep.nodes[-1].v
             piece.state = partial(State, last, is_gliding=True, lowest=lambda: lowest)
         return self._follow([piece], self._scheme.scales.horizon)
 
 
-def _window(errors: Array, settings: CoarseSettings) -> tuple[int, int]:
+def _window(found: _Measured, settings: CoarseSettings) -> tuple[int, int]:
     """Return the nodes between which the errors above tol arise, and which are to be halved."""
-    over = np.flatnonzero(errors > 1)
-    first = np.flatnonzero(errors[: over[0]] <= settings.inherited_error)[-1]
-    return max(int(first) - settings.lead_steps, 1), min(
-        int(over[-1]) + settings.lead_steps, len(errors) - 1
-    )
+    errors, lead = found.errors, settings.lead_steps
+    over = np.flatnonzero(errors > found.allowed)
+    inherited = settings.inherited_error * found.allowed[over[0]]
+    first = np.flatnonzero(errors[: over[0]] <= inherited)[-1]
+    return max(int(first) - lead, 1), min(int(over[-1]) + lead, len(errors) - 1)
 
 
-def _unseen(scheme: Scheme, fine: Sweep, harmless: float) -> Array:
+def _unseen(scheme: Scheme, fine: Sweep, harmless: Array) -> Array:
     """Return the error of each step with a jump that may matter, from a wider step around it.
 
     That error goes with the distance from the jump to one end of its step, and two sweeps may
@@ -213,7 +218,7 @@ def _unseen(scheme: Scheme, fine: Sweep, harmless: float) -> Array:
     steps = [(b.s - a.s, largest(A.adjoint(b.v - a.v))) for a, b in pairwise(nodes)]
     rates, errors = [0.0, *(change / h for h, change in steps), math.inf], np.zeros(len(nodes))
     for k, (h, change) in enumerate(steps[2:], 3):
-        if h * change > harmless and rates[k] > settings.sudden_ratio * min(
+        if h * change > harmless[k] and rates[k] > settings.sudden_ratio * min(
             rates[k - 1], rates[k + 1]
         ):
             count = max(fine.after(nodes[k - 1].s - settings.widening * h), 2)

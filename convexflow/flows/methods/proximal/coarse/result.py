@@ -9,10 +9,10 @@ from itertools import chain, pairwise
 import numpy as np
 
 from convexflow.flows.error import Ledger, rounding_of_dual
-from convexflow.flows.methods.bdf import Node
 from convexflow.flows.methods.jumps import jump_time
 from convexflow.flows.methods.proximal.bound import first_step_error, step_error
-from convexflow.flows.methods.proximal.coarse.sweep import Scheme, Sweep, drifted
+from convexflow.flows.methods.proximal.coarse.pooling import pooled
+from convexflow.flows.methods.proximal.coarse.sweep import Node, Scheme, Sweep, drifted
 from convexflow.flows.piece import Change, Piece, StepError
 from convexflow.flows.run import Run
 from convexflow.flows.trajectory import Polynomial
@@ -23,6 +23,8 @@ from convexflow.losses import Datafit
 @dataclass(frozen=True, eq=False)
 class SweepReader:
     """x is linear between nodes, but switches at a jump that was resolved. So is w, if it can be.
+
+    The nodes of `sweep` have the pooled x, whose loss does not rise.
 
     Where a step is `bent`, the nodes are accurate but the chord cuts a corner, so w is read by one
     more implicit step. The true z is within `radius` of the chord, and so is the result.
@@ -93,9 +95,10 @@ def whole_piece(scheme: Scheme, sweep: Sweep, at_nodes: float) -> Piece:
     turns = [0.0, *(largest(loss.A.adjoint(late - early)) for early, late in pairwise(slopes))]
     turns.append(largest(loss.A.adjoint(nodes[-1].v - nodes[-2].v)))
     corners = np.diff(times) * np.add(turns[:-1], turns[1:]) / 4
-    allowed = scheme.settings.chord_tol * problem.tol * scheme.scales.w
+    allowed = scheme.settings.chord_tol * scheme.allowed(nodes)[2:]
     bent = np.append([False, False], corners[1:] > allowed)
     between = largest(corners[1:][~bent[2:]])
+    sweep = Sweep(pooled(nodes, scheme.settings.rise_tol * problem.tol), sweep.orders)
     jumps = _jumps(scheme, sweep)
     changes = [Change(0.0, loss.value(nodes[1].v))]
     changes += [Change(time, loss.value(after.v)) for _, time, after in jumps]
@@ -106,7 +109,7 @@ def whole_piece(scheme: Scheme, sweep: Sweep, at_nodes: float) -> Piece:
     # A jump may be split over two steps, and each is held against the threshold.
     review = partial(_note_least_jump, 2 * scheme.scales.least_jump)
     return Piece(
-        nodes[-1].s, read.z, read.x, None, read.nodes, changes, errors, scheme.scales.w,
+        nodes[-1].s, read.z, read.x, None, read.nodes, changes, errors, nodes[-1].size,
         review=review,
     )  # fmt: skip
 
@@ -121,7 +124,7 @@ def _jumps(scheme: Scheme, sweep: Sweep) -> list[tuple[Node, float, Node]]:
     spans: list[list[int]] = []
 
     def margin(k: int) -> float:
-        return settings.ringing_time * scheme.resolution(nodes[k].s)
+        return settings.ringing_time * scheme.resolution(nodes[k])
 
     def lasts(i: int, j: int) -> bool:
         before = nodes[max(sweep.after(nodes[i].s - margin(i)) - 1, 1)]
@@ -133,7 +136,7 @@ def _jumps(scheme: Scheme, sweep: Sweep) -> list[tuple[Node, float, Node]]:
         end = min(k + 2, len(nodes) - 1)
         # Halving moves a jump a little, perhaps out of the short steps that closed in on it.
         shortest = min(late.s - early.s for early, late in pairwise(nodes[k : end + 1]))
-        is_short = shortest <= settings.closing_step * scheme.resolution(nodes[k].s)
+        is_short = shortest <= settings.closing_step * scheme.resolution(nodes[k])
         if norm(nodes[end if is_short else k + 1].v - nodes[k].v) > scales.least_jump:
             if spans and nodes[spans[-1][1]].s + margin(k) >= nodes[k].s:
                 spans[-1][1] = end

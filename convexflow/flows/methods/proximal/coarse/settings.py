@@ -1,7 +1,8 @@
 """The tuning of the coarse steps.
 
-Here h is the length of a step, W the size of w, and T the time in which w would move by W at its
-first speed. The correction of a step is z − predicted z. A pair has the values for orders 1 and 2.
+Here h is the length of a step, W the unit of w, which is its largest entry so far, and T the time
+in which w would move by W at its first speed. The correction of a step is z − predicted z. A pair
+has the values for orders 1 and 2.
 """
 
 from dataclasses import dataclass, field
@@ -15,9 +16,12 @@ class CoarseSettings:
 
     # A step that only finds a size is solved to rough_tol·W.
     rough_tol: float = 0.01
-    # The first step moves w by at most δ = first_move·tol·W, and is solved to first_accuracy·δ.
+    # The first step moves w by at most δ = first_move·tol·W. It is solved to first_accuracy·δ, and
+    # then to first_accuracy·tol·(its own move), for the sake of x(0).
     first_move: float = 0.25
     first_accuracy: float = 0.1
+    # It has passed an event if a step of first_shrink times its length has another w′.
+    first_shrink: float = 1 / 8
     # A start is not valid if w still jumps on a step of min_first_ratio·(the first that was tried).
     min_first_ratio: float = 1e-6
     # Rest is looked for up to s = look_ahead·T.
@@ -25,6 +29,12 @@ class CoarseSettings:
 
     # One sweep.
 
+    # The iterations for an accuracy grow like lag², for the solver's `lag`. On a picture the early
+    # w is a tenth of the last, and tol of it would take ten times as long. So there W is
+    # min(slack·(the largest entry so far), the last one), with slack = (lag / easy_lag)² in
+    # [1, max_slack].
+    easy_lag: float = 8.0
+    max_slack: float = 16.0
     # The step that is tried first is first_trial·T.
     first_trial: float = 0.03
     # The next step is at most max_growth·h. BDF2 on uneven steps is stable up to 1 + √2.
@@ -92,5 +102,8 @@ class CoarseSettings:
     lasting_jump: float = 0.7
     # It began a step earlier if ‖ΔAx‖ > begun_jump·J on that step.
     begun_jump: float = 0.1
+
+    # x is pooled over steps where ℓ would rise by over rise_tol·tol·min(ℓ, the whole fall of ℓ).
+    rise_tol: float = 0.25
 
     bdf: BdfSettings = field(default_factory=BdfSettings)

@@ -6,30 +6,60 @@ from dataclasses import replace
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
-from convexflow.flows.methods.bdf import Node
+from convexflow.flows.error import Shortfall
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
-from convexflow.flows.methods.proximal.coarse.sweep import Scales, Solver, node_of
+from convexflow.flows.methods.proximal.coarse.sweep import Node, Scales, Solver, node_of
 from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import is_out_of_time
 from convexflow.flows.stopping import Rest
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step
+from convexflow.numerics.tolerances import SOLVED
 
 
 def start(
     problem: Problem, solver: Solver, horizon: float, settings: CoarseSettings
-) -> tuple[list[Node], Scales, float]:
-    """Return the first two nodes, the scales, and about how far z goes."""
-    A, origin = problem.loss.A, np.zeros(len(problem.loss.b))
-    far, size = _far_step(problem, solver, horizon, settings)
-    speed = largest(A.adjoint(problem.loss.b))
-    allowed = settings.first_move * problem.tol * size
+) -> tuple[list[Node], Scales, Shortfall | None]:
+    """Return the first two nodes, which have the same x, the scales, and any fault of that x."""
+    A, tol, size = problem.loss.A, problem.tol, largest(problem.w0)
+    far, far_size = _far_step(problem, solver, horizon, settings)
+    # A w0 that is small beside K says nothing of how far w is from its first event.
+    is_small = size <= (settings.rough_tol * far_size if problem.is_inverse else 0.0)
+    unit, shortfall = far_size if is_small else size, None
+    first = rough = _first_step(problem, solver, horizon, unit, settings)
+    try:
+        first = _on_first_face(problem, solver, rough, unit, settings)
+    except ConvergenceError as failure:
+        shortfall = Shortfall(settings.first_accuracy, f"That is the accuracy of x(0). {failure}")
+    speed = largest(A.adjoint(first.v)) or math.ulp(0.0)
+    # Where x starts at rest, a change is measured against the data.
+    residual = max(norm(first.v), tol * norm(problem.loss.b))
+    scales = Scales(
+        horizon,
+        w=far_size,
+        z=max(norm(far.z), settings.rough_tol * far_size / (largest(A.column_norms) or 1.0)),
+        speed=speed,
+        residual=residual or math.inf,
+        slack=min(max(solver.lag / settings.easy_lag, 1.0) ** 2, settings.max_slack),
+        trial=settings.first_trial * min(unit / speed, horizon) * (first.s / rough.s),
+        least_jump=tol**0.25 * residual or math.inf,
+    )
+    origin = replace(first, index=0, s=0.0, z=np.zeros_like(first.z), size=size)
+    return [origin, first], scales, shortfall
+
+
+def _first_step(
+    problem: Problem, solver: Solver, horizon: float, unit: float, settings: CoarseSettings
+) -> Node:
+    """Return a rough Euler step that moves w by less than tol·unit, or refuse the start."""
+    A, speed = problem.loss.A, largest(problem.loss.A.adjoint(problem.loss.b))
+    allowed = settings.first_move * problem.tol * unit
     tau = longest = min(allowed / speed if speed else math.inf, problem.tol * horizon)
     while True:
-        step = solver.solve(origin, tau, settings.first_accuracy * allowed, None)
+        step = solver.solve_first(tau, settings.first_accuracy * allowed, None)
         if (moved := largest(A.adjoint(step.z))) <= 2 * allowed:
-            break
+            return node_of(problem, 1, tau, step, tau, largest(problem.w0))
         tau *= min(allowed / moved, 0.1)
         if tau < settings.min_first_ratio * longest:
             raise AssumptionError(
@@ -37,13 +67,46 @@ def start(
                 f"first step, an entry of w moves by {moved:.3g}. The nearest valid start is "
                 f"{'K.project(w0)' if problem.is_inverse else 'C.project_dual(w0)'}."
             )
-    first = node_of(problem, 1, tau, step, tau)
-    # Where x starts at rest, a change is measured against the data.
-    residual = max(norm(first.v), problem.tol * norm(problem.loss.b))
-    least_jump = problem.tol**0.25 * residual or math.inf
-    scales = Scales(horizon, size, largest(A.adjoint(first.v)), least_jump)
-    length = max(norm(far.z), settings.rough_tol * size / (largest(A.column_norms) or 1.0))
-    return [replace(first, index=0, s=0.0, z=origin), first], scales, length
+
+
+def _on_first_face(
+    problem: Problem, solver: Solver, rough: Node, unit: float, settings: CoarseSettings
+) -> Node:
+    """Return a first step whose x minimises the loss on the first face, to tol in w′.
+
+    An error δ in w is one of δ / τ in w′ = Aᵀ(b − Ax), so the solve must be accurate to tol of its
+    own move. The step is cut until a shorter one has the same w′, which is constant up to the first
+    event. In an inverse flow, a w0 within tol·‖w0‖∞ of a face counts as on it, as for a restart.
+    """
+    A, tol, size = problem.loss.A, problem.tol, largest(problem.w0)
+    # Where x starts at rest, w′ is measured against the data.
+    least = tol * largest(A.adjoint(problem.loss.b))
+
+    def speed_at(node: Node) -> float:
+        return max(largest(A.adjoint(node.v)), least)
+
+    def solved(tau: float, speed: float, state: Array | None) -> Node:
+        # A rough x may overstate the speed, as where b has a large offset.
+        while True:
+            accuracy = max(settings.first_accuracy * tol * speed, SOLVED * unit / rough.s) * tau
+            node = node_of(problem, 1, tau, solver.solve_first(tau, accuracy, state), tau, size)
+            if speed_at(node) >= speed / 2 or not speed_at(node):
+                return node
+            speed, state = speed_at(node), node.state
+
+    first = solved(rough.s, speed_at(rough), rough.state)
+    if problem.is_inverse and unit <= size:
+        return first
+    while first.s > settings.min_first_ratio * rough.s:
+        state = None if problem.is_inverse else first.state
+        shorter = solved(settings.first_shrink * first.s, speed_at(first), state)
+        if largest(A.adjoint(shorter.v - first.v)) <= tol * speed_at(shorter):
+            break
+        # A move that does not shrink with the step only mends a w0 that is not quite valid.
+        if size and norm(shorter.z) > norm(first.z) / 2:
+            break
+        first = shorter
+    return first
 
 
 def _far_step(
@@ -94,7 +157,9 @@ def time_of_rest(
         tau = s
         if is_out_of_time():
             return s, None
-    lowest = Lowest(seen[-1][1])
+    # A solver that does not measure its error has the one that was asked for.
+    noise = 2 * step.error / s or settings.rough_tol * problem.tol * norm(b)
+    lowest = Lowest(seen[-1][1], noise=noise)
     rest = Rest(problem, first, lambda: lowest)
     reached = next(s for s, residual in seen if rest.is_reached(s, State(residual)))
     if reached > s / 4:

@@ -9,37 +9,77 @@ from typing import Protocol
 import numpy as np
 
 from convexflow.errors import ConvergenceError
-from convexflow.flows.methods.bdf import Formula, Node
+from convexflow.flows.methods import bdf
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.problem import Problem
-from convexflow.inputs import EPSILON, Array, norm
+from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step
 
 
 class Solver(Protocol):
     """A solver for implicit steps whose only memory is the `state` that it is given."""
 
+    # The factor by which the slowest mode of its iteration magnifies a residual in w.
+    lag: float
+
     def solve(self, z: Array, tau: float, accuracy: float, state: Array | None) -> Step:
         """Take the step of `Stepper.solve`, to an error of `accuracy` in each entry of w."""
         ...
 
+    def solve_first(self, tau: float, accuracy: float, state: Array | None) -> Step:
+        """Take that step from z = 0, for a τ so short that w hardly leaves the first face."""
+        ...
+
+
+@dataclass(frozen=True)
+class Node(bdf.Node):
+    """The end of a step, with the largest entry of w up to there."""
+
+    size: float
+
 
 @dataclass(frozen=True)
 class Scales:
-    """The sizes of a flow: its last time, the largest entry of w, and that of w' at the start.
+    """The sizes of a flow.
 
-    `clock` is the time in which w would move by its size at that speed. A change of Ax by more
-    than `least_jump` is followed until it proves to be a jump, or only steep.
+    Attributes
+    ----------
+    w, z : float
+        About the largest entry of w, and the length of z, at the horizon.
+    speed, residual : float
+        The largest entry of w′, and the length of z′, at the start.
+    slack : float
+        tol is relative to `slack`·(the largest entry of w so far), up to `w`.
+    trial : float
+        The step that is tried after the first.
+    least_jump : float
+        A larger change of Ax is followed until it proves to be a jump, or only steep.
     """
 
     horizon: float
     w: float
+    z: float
     speed: float
+    residual: float
+    slack: float
+    trial: float
     least_jump: float
 
-    @property
-    def clock(self) -> float:
-        return min(self.w / (self.speed or math.ulp(0.0)), self.horizon)
+    def unit(self, s: float, size: float) -> float:
+        """Return what tol is relative to at the time s, if w has had this size.
+
+        Flows slow down, so w is at least s / horizon of its last size, unless it is
+        only rounding.
+        """
+        return max(size, self.w * min(max(self.slack * size / self.w, s / self.horizon), 1.0))
+
+    def clock(self, node: Node) -> float:
+        """Return the time in which w would move by its unit at its first speed, or else s."""
+        return max(node.s, min(self.unit(node.s, node.size) / self.speed, self.horizon))
+
+    def length(self, node: Node) -> float:
+        """Return how far z goes in that time."""
+        return max(norm(node.z), min(self.clock(node) * self.residual, self.z))
 
 
 @dataclass(frozen=True)
@@ -60,7 +100,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Scheme:
-    """Takes steps whose solves are accurate to `inner`, relative to w."""
+    """Takes steps whose solves are accurate to `inner`, relative to the unit of w."""
 
     problem: Problem
     solver: Solver
@@ -68,9 +108,14 @@ class Scheme:
     inner: float
     settings: CoarseSettings
 
-    def resolution(self, s: float) -> float:
-        """Return the shortest step at the time s."""
-        return self.settings.resolution * self.problem.tol * max(s, self.scales.clock)
+    def resolution(self, node: Node) -> float:
+        """Return the shortest step beside a node."""
+        return self.settings.resolution * self.problem.tol * self.scales.clock(node)
+
+    def allowed(self, nodes: list[Node]) -> Array:
+        """Return the error that w may have at each node. At time 0 it has none, and may be 0."""
+        units = [self.scales.unit(node.s, node.size) for node in nodes[1:]]
+        return np.asarray(self.problem.tol * np.array([units[0], *units]))
 
     def step(
         self, past: Sequence[Node], s: float, order: int, guess: Array | None = None
@@ -80,7 +125,7 @@ class Scheme:
         The solver starts from the state `guess`, or else from the last states.
         """
         last, scales, settings = past[-1], self.scales, self.settings
-        formula = Formula(past[-settings.stencil :], s - last.s, order, settings.bdf)
+        formula = bdf.Formula(past[-settings.stencil :], s - last.s, order, settings.bdf)
         # The errors of the steps add up like noise.
         least = (
             settings.min_step_ratio
@@ -88,29 +133,32 @@ class Scheme:
             * settings.few_steps
             / max(last.index, settings.few_steps)
         )
-        fraction = max(formula.h / max(s, scales.clock), least)
-        accuracy = self.inner * scales.w * math.sqrt(fraction)
+        fraction = max(formula.h / max(s, scales.clock(last)), least)
+        # The size at s is extrapolated, since from w0 = 0 it grows as fast as the steps do.
+        rate = (last.size - past[-2].size) / (last.s - past[-2].s)
+        size = last.size + rate * min(formula.h, settings.max_growth * last.s)
+        accuracy = self.inner * scales.unit(s, size) * math.sqrt(fraction)
         before = formula.past[1]
         if guess is None:
             ahead = min(formula.h / (last.s - before.s), settings.max_growth) if order > 1 else 0.0
             guess = drifted(last, before, last, ahead)
         found = self.solver.solve(formula.base, formula.tau, accuracy, guess)
-        node = node_of(self.problem, last.index + 1, s, found, formula.tau)
+        node = node_of(self.problem, last.index + 1, s, found, formula.tau, last.size)
         return node, formula.corrections(found.z)[formula.order]
 
     def adapt(self, sweep: Sweep, aim: float, fewest: float, order: int) -> Iterator[Node]:
-        """Extend a sweep by steps whose corrections are about `aim`, closing in on large jumps."""
+        """Extend a sweep by steps with corrections of about `aim`·‖z‖, and close in on jumps."""
         scales, settings = self.scales, self.settings
-        h, present, barrier = settings.first_trial * scales.clock, 1, 0.0
+        h, present, barrier = scales.trial, 1, 0.0
         while (last := sweep.nodes[-1]).s < scales.horizon:
-            shortest, left = self.resolution(last.s), scales.horizon - last.s
+            shortest, left = self.resolution(last), scales.horizon - last.s
             h = min(h, scales.horizon / fewest)
             if barrier > last.s:
                 h = min(h, (barrier - last.s) / 2)
             h = max(h, shortest)
             s = scales.horizon if left <= 1.1 * h else last.s + min(h, left / 2)
             node, correction = self.step(sweep.nodes, s, present)
-            h, ratio = s - last.s, norm(correction) / aim
+            h, ratio = s - last.s, norm(correction) / (aim * scales.length(node))
             change = norm(node.v - last.v) / scales.least_jump
             factor = min(max(ratio, EPSILON) ** (-1 / (present + 1)), settings.max_growth)
             if h > 2 * shortest and change > 1:
@@ -137,7 +185,7 @@ class Scheme:
                 last, s = sweep.nodes[-1], ends[-1]
                 guess = drifted(last, early, late, (s - last.s) / (late.s - early.s))
                 node = self.step(sweep.nodes, s, order, guess)[0]
-                is_long = s - last.s > settings.timing_step * self.resolution(s)
+                is_long = s - last.s > settings.timing_step * self.resolution(node)
                 if is_long and norm(node.v - last.v) > self.scales.least_jump / settings.leniency:
                     ends.append((last.s + s) / 2)
                 else:
@@ -145,7 +193,7 @@ class Scheme:
                     ends.pop()
 
 
-def drifted(node: Node, early: Node, late: Node, fraction: float) -> Array | None:
+def drifted(node: bdf.Node, early: bdf.Node, late: bdf.Node, fraction: float) -> Array | None:
     """Return a node's state, moved by a fraction of the change between two others'.
 
     The last entry of a state is a setting of the solver, and stays.
@@ -157,9 +205,10 @@ def drifted(node: Node, early: Node, late: Node, fraction: float) -> Array | Non
     return state
 
 
-def node_of(problem: Problem, index: int, s: float, step: Step, tau: float) -> Node:
-    v = problem.loss.residual(step.x)
-    return Node(index, s, step.z, step.x, v, step.state, tau, step.error, step.gap)
+def node_of(problem: Problem, index: int, s: float, step: Step, tau: float, size: float) -> Node:
+    """Return the end of a step, before which w had this size."""
+    v, size = problem.loss.residual(step.x), max(size, largest(problem.dual(step.z)))
+    return Node(index, s, step.z, step.x, v, step.state, tau, step.error, step.gap, size)
 
 
 def _extend(sweep: Sweep, node: Node, order: int, settings: CoarseSettings) -> Node:

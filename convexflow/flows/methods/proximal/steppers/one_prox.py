@@ -29,6 +29,8 @@ def is_isotropic(A: LinearMap) -> bool:
 class OneProxStepper:
     """Steps by one call of the prox. A second call measures the error of the first."""
 
+    lag = 1.0
+
     def __init__(self, problem: Problem) -> None:
         self._problem, self._prox = problem, FlatProx(problem)
         self.model = prox_model(self._prox, problem.loss.A, problem.loss.b)
@@ -44,3 +46,6 @@ class OneProxStepper:
         error = max(FORMULA * norm(y), norm(again - x))
         gap = 2 * weight * error * (norm(x) + error)
         return Step(x, z + tau * self._problem.loss.residual(x), gap, tau * self._gain * error)
+
+    def solve_first(self, tau: float, accuracy: float, state: Array | None = None) -> Step:
+        return self.solve(np.zeros(self._problem.loss.A.shape[0]), tau, accuracy)
