@@ -128,10 +128,10 @@ def test_where_splitting_lags_the_early_error_is_within_its_slack():
 
 def test_projected_steps_are_refined_for_the_early_path():
     # The target is outside the ball, so w grows for ever, and hides the errors of its first turn.
-    loss, w0 = cf.LeastSquares(np.eye(2), [5, 0]), [-1, 0.05]
-    true = cf.limiting_flow(cf.Ball(2), loss, w0, horizon=1, tol=1e-8)
+    loss, w0 = cf.LeastSquares(np.eye(2), [2, 0]), [-1, 0.3]
+    true = cf.limiting_flow(cf.Ball(2), loss, w0, horizon=2, tol=1e-8)
     path = cf.limiting_flow(cf.Ball(2), loss, w0, horizon=300, tol=1e-3, method="projected")
-    assert error_so_far(path, true.dual, 1) <= 1e-3
+    assert error_so_far(path, true.dual, 2) <= 1e-3
     assert_allclose(path.primal(0), w0 / np.hypot(*w0), atol=1e-6)
     assert rise(path) <= 1e-3 and path.check().ok
 

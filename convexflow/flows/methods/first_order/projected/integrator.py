@@ -3,12 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from convexflow.flows.error import Shortfall
-from convexflow.flows.method import Follow, MultiPass, dual_distance, refine
+from convexflow.flows.method import Follow, MultiPass, refine
 from convexflow.flows.methods.first_order.projected.run import Pass
 from convexflow.flows.methods.first_order.projected.settings import ProjectedSettings
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
+from convexflow.operators import blocks
 
 
 @dataclass(frozen=True)
@@ -26,11 +29,11 @@ class Projected(MultiPass):
                 yield follow(current.pieces())
                 local /= settings.refinement
 
-        for count, (run, distance) in enumerate(refine(passes(), dual_distance)):
+        for count, (run, distance) in enumerate(refine(passes(), _relative_distance)):
             if problem.step or not (current.scale and current.steps):
                 break
             # Half, not a third: the orders hold only in the limit.
-            error = distance / (2 * current.scale)
+            error = distance / 2
             if error <= problem.tol and local <= problem.tol:
                 break
             steps = current.steps - settings.steps_per_jump * len(run.times)
@@ -46,3 +49,16 @@ class Projected(MultiPass):
                 )
                 break
         return run
+
+
+def _relative_distance(rough: Run, fine: Run) -> float:
+    """Return the largest difference of an entry of w, relative to the largest entry so far."""
+    s = np.concatenate([rough.trajectory.nodes(), fine.trajectory.nodes()])
+    s = np.unique(np.minimum(s, min(rough.horizon, fine.horizon)))
+    differences, sizes = np.empty((2, len(s)))
+    for k in blocks(len(s), len(fine.problem.w0)):
+        w = fine.trajectory.dual(s[k])
+        differences[k] = np.abs(w - rough.trajectory.dual(s[k])).max(axis=1)
+        sizes[k] = np.abs(w).max(axis=1)
+    sizes = np.maximum.accumulate(sizes)
+    return float(np.divide(differences, sizes, out=np.zeros(len(s)), where=sizes > 0).max())
