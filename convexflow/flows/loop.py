@@ -8,16 +8,16 @@ import numpy as np
 
 from convexflow.caching import cached_property
 from convexflow.deadline import check_time
-from convexflow.errors import ConvergenceError
+from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.method import Method, Route
 from convexflow.flows.piece import Change, Lowest, Piece, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import Watch
 from convexflow.flows.run import Log, Run
-from convexflow.flows.start import valid_start
+from convexflow.flows.start import mended_start, valid_start
 from convexflow.flows.stopping import Rest, divergence, infimum, no_fit_at_all, no_fit_on_face
 from convexflow.flows.trajectory import Constant
-from convexflow.inputs import frozen, norm
+from convexflow.inputs import Array, frozen, norm
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.tolerances import SAME_TIME
 
@@ -34,11 +34,19 @@ class Loop:
 
     def solve(self) -> Run:
         """Run the route's method from the valid start."""
-        problem, start, method = self._problem, self._route.start, self._route.method
-        if (
-            start != "own"
-            and (w0 := valid_start(problem, is_rough=start == "rough")) is not problem.w0
-        ):
+        problem, start = self._problem, self._route.start
+        if start != "own":
+            return self._solve_from(valid_start(problem, is_rough=start == "rough"))
+        try:
+            return self._solve_from(problem.w0)
+        except AssumptionError:
+            if self.has_pieces or (w0 := mended_start(problem)) is None:
+                raise
+        return self._solve_from(w0)
+
+    def _solve_from(self, w0: Array) -> Run:
+        problem, method = self._problem, self._route.method
+        if w0 is not problem.w0:
             self._offset, problem = norm(w0 - problem.w0), replace(problem, w0=frozen(w0))
         if isinstance(method, Method):
             return self(method.pieces(problem))

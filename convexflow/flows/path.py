@@ -19,9 +19,11 @@ from convexflow.errors import (
 from convexflow.flows.attempts import Attempt
 from convexflow.flows.check import Check, full_check
 from convexflow.flows.display import events_html
+from convexflow.flows.error import is_noise
 from convexflow.flows.events import Event
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
+from convexflow.flows.start import as_starts
 from convexflow.flows.stopping import infimum
 from convexflow.flows.stored.archive import File, write
 from convexflow.flows.trajectory import Trajectory
@@ -141,6 +143,7 @@ class Path:
         # The bound of an exact flow leaves out how rounding shifts its events.
         estimate = run.ledger.estimate if run.is_exact else run.ledger.capped_estimate()
         self.error_estimate = float(estimate)
+        self._is_noise = not run.is_exact and is_noise(run.problem, run.trajectory, run.ledger)
 
     @cached_property
     def events(self) -> tuple[Event, ...]:
@@ -169,7 +172,11 @@ class Path:
         ndarray
             With the axes of `s`, then those of a point.
         """
-        return read_rows(self._solution.trajectory.dual, self._times(s), self._problem.shape)
+        return read_rows(self._duals, self._times(s), self._problem.shape)
+
+    def _duals(self, s: Array) -> Array:
+        rows, error = self._solution.trajectory.dual(s), self.error_estimate
+        return rows if self.exact else as_starts(self._problem, rows, error, self._is_noise)
 
     def primal(self, s: ArrayLike) -> Array:
         """Return x, like `dual`. At a jump it is the value just after.

@@ -14,10 +14,11 @@ from convexflow.sets.base import POINT_TOL, ClosedConvexSet, point_tol
 from convexflow.sets.description import describe_set
 
 # A start is moved onto the valid ones if it is within room·‖w0‖∞ of them. The room is the error of
-# a projection: POINT_TOL, or _CONIC_ROOM for a conic solver's.
+# a projection, POINT_TOL or _CONIC_ROOM for a conic solver's, or if more that of a path's w: tol.
 _CONIC_ROOM = 1e-7
-# Where another method stopped, it is at least _ROOM_PER_TOL·min(tol, 1e-6).
-_ROOM_PER_TOL = 0.1
+# A path's w is outside the valid starts by far less than tol·‖w0‖∞. Below _SHRUNK·‖w0‖∞, that may
+# still be more than tol·‖w‖∞.
+_SHRUNK = 0.1
 # A start within _UNMOVED·‖w0‖∞ is left as it is, since a projection would round its small entries.
 _UNMOVED = SOLVED / 10
 # Near 0 a projection on K has the rounding of K's terms, so ‖w0‖∞ counts as ≥ _LEAST_SIZE·size of
@@ -41,7 +42,7 @@ def valid_start(problem: Problem, *, is_rough: bool = False) -> Array:
     may_be_open = not (problem.is_inverse or known.cone or known.bounded or known.polyhedral)
     if may_be_open and _has_maximiser(C, w0, _UNMOVED):
         return problem.w0
-    room = max(_CONIC_ROOM if is_rough else POINT_TOL, _ROOM_PER_TOL * min(problem.tol, 1e-6))
+    room = max(_CONIC_ROOM if is_rough else POINT_TOL, problem.tol)
     nearest = nearest_start(problem, w0)
     scale, distance = largest(w0), largest(nearest - w0)
     if problem.is_inverse and distance > room * scale and not known.cone:
@@ -60,6 +61,42 @@ def unrounded(problem: Problem, given: Any) -> Problem:
         if _UNMOVED * scale < largest(nearest - problem.w0) <= room * scale:
             return replace(problem, w0=frozen(nearest))
     return problem
+
+
+def mended_start(problem: Problem) -> Array | None:
+    """Return the valid start near a w0 that an exact method has refused, or None.
+
+    Such a method tests w0 to rounding, and w0 + Aᵀz has κ(A) times that. The sign of an entry is
+    exact, however, so a wrong one stays refused.
+    """
+    if problem.set is None or problem.set.is_empty:
+        return None
+    w0 = problem.w0
+    nearest = nearest_start(problem, w0.reshape(problem.shape)).ravel()
+    room, moves = max(POINT_TOL, problem.tol) * largest(w0), np.abs(nearest - w0)
+    is_near = 0 < largest(moves) <= room and nearest[moves.argmax()] != 0
+    return nearest if is_near else None
+
+
+def as_starts(problem: Problem, rows: Array, error: float, is_noise: bool) -> Array:
+    """Return values of w with this `error` so that each is a valid start, also where it is near 0.
+
+    Where the valid starts are a cone, nothing in such a w alone tells its error from a fault. A
+    projection brings it no further from the true w. If `is_noise`, the true w stays at 0.
+    """
+    if problem.set is None:
+        return rows
+    known, size = describe_set(problem.set), np.inf if is_noise else largest(problem.w0)
+    if problem.is_inverse and not known.cone:
+        return rows
+    sizes = np.abs(rows).max(axis=1, initial=0.0)
+    is_zero = sizes <= min(error, _SHRUNK * problem.tol * size)
+    rows = np.where(is_zero[:, None], 0.0, rows)
+    oracle = "project" if problem.is_inverse else "project_dual"
+    if not known.bounded and known.gives(oracle):
+        for k in np.flatnonzero(~is_zero & (sizes < _SHRUNK * size)):
+            rows[k] = nearest_start(problem, rows[k].reshape(problem.shape)).ravel()
+    return rows
 
 
 def nearest_start(problem: Problem, w: Array) -> Array:

@@ -49,6 +49,7 @@ class Phases:
         self._tols = Tolerances(self._data, problem.tol)
         self._bound = Bound(problem.loss.A, self._data)
         self._horizon = math.inf if problem.horizon is None else problem.horizon
+        self._first_size = largest(problem.w0)
         # The time and the rank of the last event.
         self.time, self._event_time, self._rank = 0.0, -math.inf, 0
 
@@ -97,9 +98,11 @@ class Phases:
 
     def _piece(self, phase: Phase, before: Node | None) -> Piece:
         s, stencil = self.time + phase.time, phase.stencil
+        # W leaves out the parts of w that the set does not see, and may be 0 where w is not.
+        size = max(self._tols.entry, self._first_size)
         return Piece(
             self._horizon if phase.time == self._horizon - self.time else min(s, self._horizon),
-            stencil.z, stencil.x, errors=self._bound.take(), size=self._tols.entry,
+            stencil.z, stencil.x, errors=self._bound.take(), size=size,
             state=partial(self._state, phase.node, before), review=self._review,
         )  # fmt: skip
 
