@@ -127,6 +127,14 @@ def test_a_direction_of_escape_that_is_no_coordinate(name):
     assert_allclose(pickle.loads(pickle.dumps(path)).dual(TIMES), path.dual(TIMES))
 
 
+def test_tall_data():
+    A = np.random.default_rng(5).standard_normal((400, 4))
+    signs, w0 = np.sign(A @ [1, 2, 0.1, 0.5]), np.zeros(4)
+    path = cf.mirror_flow(euclidean(4), cf.Logistic(A, signs > 0), w0, horizon=1e100)
+    assert_follows(path.dual(TIMES), in_log_time(logistic_velocity(A, signs, np.positive), w0))
+    assert steps(path) < 100
+
+
 def test_several_classes():
     A = separable()[0]
     classes = (A @ np.random.default_rng(3).standard_normal((4, 3))).argmax(axis=1)

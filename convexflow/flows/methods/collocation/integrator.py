@@ -123,11 +123,19 @@ class _March:
         return piece
 
     def _needs_grading(self, horizon: float) -> bool:
-        """The rounding of heavy rows may also hide a velocity, and make the flow look still."""
+        """Return whether to choose new coordinates.
+
+        They also spare a tall A its conjugate gradients, and show a velocity that the rounding of
+        heavy rows hides.
+        """
         stepper = self._stepper
         if stepper.is_outgrown():
             return True
         is_plain = not isinstance(stepper, GradedStepper)
+        n, size = self._problem.loss.A.shape
+        is_tall = size <= self._settings.max_dense_rows < n
+        if is_plain and is_tall and (stepper.is_stiff() or stepper.is_fading()):
+            return True
         return is_plain and stepper.is_still(horizon) and stepper.has_light_rows()
 
     def _is_lost(self) -> bool:

@@ -123,10 +123,16 @@ class Stepper:
 
     def is_outgrown(self) -> bool:
         """Return whether w = w0 + Aᵀz is losing its digits, as rows of r that cancel add up."""
-        summed = self.state.s * float(np.max(self.state.terms)) * self._widest
         limit = self._settings.max_cancellation
-        is_amplified = self.state.noise > limit * FORMULA
-        return summed > (math.sqrt(limit) if is_amplified else limit) * self._live_scale > 0
+        return self._cancels(limit) or (self.state.noise > limit * FORMULA and self.is_stiff())
+
+    def is_stiff(self) -> bool:
+        """Return whether the steps are far longer than the time in which r responds to w."""
+        return self._cancels(math.sqrt(self._settings.max_cancellation))
+
+    def _cancels(self, factor: float) -> bool:
+        summed = self.state.s * float(np.max(self.state.terms)) * self._widest
+        return summed > factor * self._live_scale > 0
 
     def has_light_rows(self) -> bool:
         """Return whether some rows of r are so small that the rounding of the others hides them."""
@@ -136,7 +142,7 @@ class Stepper:
     def advance(self, horizon: float) -> Step | None:
         """Take one step. Return None if it would be shorter than the rounding of the time."""
         s, tau, growth = self.state.s, self._tau, self._settings.max_growth
-        whole = Clock(s, horizon, horizon < math.inf and self._is_fading())
+        whole = Clock(s, horizon, horizon < math.inf and self.is_fading())
         while FORMULA * s < tau < math.inf:
             end = horizon if 1.05 * tau >= whole.tau else s + float(whole.offset(tau))
             clock = self._clock = replace(whole, end=end)
@@ -148,7 +154,7 @@ class Stepper:
             tau, growth = min(tau, clock.tau) * factor, 1.0
         return None
 
-    def _is_fading(self) -> bool:
+    def is_fading(self) -> bool:
         """Return whether z' fell like 1 / s in the last step, as it does with no minimiser."""
         clock, slopes = self._last.clock, np.abs(self._last.slopes).max(axis=1)
         if self.problem.loss.is_quadratic or not clock.start:
