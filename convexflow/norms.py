@@ -12,13 +12,14 @@ from scipy import sparse
 
 from convexflow.errors import InputError
 from convexflow.inputs import Array, Shape, as_array, as_real, as_shape, as_vector, entry_name
-from convexflow.potentials.nonsmooth import Support
+from convexflow.potentials.nonsmooth import Support, as_set
 from convexflow.sets import Ball, Box, Product, SpectralBall
 from convexflow.sets.algebra.arranged import Arranged, grouped
 from convexflow.sets.algebra.linear import Matrix
+from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.sorted_ball import SortedBall
 
-__all__ = ["group", "l1", "nuclear", "sorted_l1", "total_variation"]
+__all__ = ["atomic", "group", "l1", "nuclear", "sorted_l1", "total_variation"]
 
 
 def l1(d: int | Shape, weights: ArrayLike | None = None) -> Support:
@@ -140,6 +141,30 @@ def nuclear(shape: Shape) -> Support:
     7.0
     """
     return Support(SpectralBall(shape))
+
+
+def atomic(P: ClosedConvexSet) -> Support:
+    """Return the norm whose unit ball is P: the least Σ μᵢ with x = Σ μᵢaᵢ, μᵢ ≥ 0 and aᵢ in P.
+
+    P need not be symmetric, nor hold 0. This is then a gauge, infinite outside the cone of P.
+
+    Parameters
+    ----------
+    P : ClosedConvexSet
+        The convex hull of the atoms. For a compact one, `support_point` is all that a flow needs.
+
+    Returns
+    -------
+    Support
+        Its dual ball `K` is ``P.polar()``.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> round(cf.norms.atomic(cf.ConvexHull([[1, 0], [0, 2], [-1, -1]]))([1, 2]), 12)
+    2.0
+    """
+    return Support(as_set(P, "P").polar())
 
 
 def total_variation(shape: int | Shape, isotropic: bool = True) -> Support:

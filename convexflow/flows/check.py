@@ -15,10 +15,12 @@ from scipy import linalg
 from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Trajectory
-from convexflow.inputs import Array, largest, norm
+from convexflow.inputs import Array, largest, norm, normalized
 from convexflow.numerics.tolerances import FEASIBLE, ROUNDING, SHORT_SUM, SOLVED, TIE
 from convexflow.operators import LinearMap, blocks
 from convexflow.potentials.base import domain_of
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.by_support import flat_support_point
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
 
@@ -30,6 +32,8 @@ _STEPS_EACH = 100
 _ORACLE_TIMES = 64
 # At rest A is factored if that is needed, and takes at most _QR_WORK products.
 _QR_WORK = 2**30
+# On a polar, w is moved towards x by these fractions of its size, and then shrunk into the set.
+_TILTS = (1e-3, 3e-2, 1.0, 30.0)
 # Gauss's rule on [0, 1], exact for degree 7. Where x is constant on each step, one point is enough.
 _GAUSS = [((t + 1) / 2, weights / 2) for t, weights in map(np.polynomial.legendre.leggauss, (4, 1))]
 
@@ -285,6 +289,8 @@ class _Points:
             return self._off_mirror()
         if h.cost("prox") is Cost.FORMULA and (C is None or not describe_set(C).iteration):
             return self._off_graph()
+        if self._problem.atoms is not None and not self._claim.is_exact:
+            return self._gauge_gap(self._problem.atoms)
         is_slow = self._is_cheap or self._claim.is_coarse
         if C is not None and (is_slow or basis(C) == "support_point"):
             known = describe_set(C)
@@ -330,6 +336,22 @@ class _Points:
         errors = np.abs(supports - np.vecdot(members, normals))
         return _worst(errors, np.abs(supports) + length * self._sizes)
 
+    def _gauge_gap(self, P: ClosedConvexSet) -> float:
+        """Return σ_P(w) − 1, or a lower bound on the gap: ⟨u − w, x⟩ for a few u of K = P°."""
+
+        def support(u: Array) -> float:
+            return max(float(u @ flat_support_point(P, u)), 1.0) if u.any() else 1.0
+
+        gaps, values, outside = [0.0], [0.0], 0.0
+        for x, w, size in zip(self._x, self._w, self._sizes, strict=True):
+            outside = max(outside, support(w) - 1)
+            for t in _TILTS if x.any() else ():
+                u = w + t * size * (x / largest(x))
+                values.append(float(u @ x) / support(u))
+                gaps.append(values[-1] - float(w @ x))
+        least = self._fit_size() / (largest(self._problem.loss.A.column_norms) or 1.0)
+        return max(outside, _worst(max(gaps), max(*values, least * self._sizes[-1])))
+
     def _off_mirror(self) -> float:
         """Return h(x) + h*(w) − ⟨w, x⟩, or NaN for a potential with no formulas for these."""
         h, known = self._problem.h, self._problem.description
@@ -366,6 +388,10 @@ class _Points:
         if _is_norm(problem):
             slope, gain = norm(slopes), norm(A.apply(slopes / columns))
             return max(largest(slopes), slope * (slope / gain) if gain else 0.0)
+        if problem.atoms is not None:
+            gradient = A.adjoint(r)
+            move = A.apply(flat_support_point(problem.atoms, gradient)) if gradient.any() else 0 * r
+            return max(float(r @ normalized(move)), 0.0)
         domain = domain_of(problem.h)
         if not self._may_solve and (
             problem.is_inverse or describe_set(domain).cost("project") is not Cost.FORMULA

@@ -13,9 +13,9 @@ import numpy as np
 
 from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
+from convexflow.flows.start import dual_extent
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import Array, largest, norm
-from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, TIE
 from convexflow.operators import LinearMap
 from convexflow.sets.description import describe_set
@@ -160,7 +160,7 @@ def is_noise(problem: Problem, trajectory: Trajectory, ledger: Ledger) -> bool:
     velocity = loss.A.adjoint(loss.residual(trajectory.primal(np.zeros(1))[0]))
     if (np.abs(velocity) > level * norm(loss.force) * loss.A.column_norms).any():
         return False
-    return K is None or not error or describe_set(K).cone or error <= level * extent(K)
+    return K is None or not error or describe_set(K).cone or error <= level * dual_extent(problem)
 
 
 def _bound(A: LinearMap, drift: float, constant: float) -> float:

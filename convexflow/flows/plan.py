@@ -24,6 +24,7 @@ from convexflow.flows.methods.pivots.newton.integrator import NewtonPivots
 from convexflow.flows.methods.pivots.newton.modelled import LiftedFaces, NormalFaces
 from convexflow.flows.methods.pivots.newton.separable import SeparableFaces, separable_form
 from convexflow.flows.methods.pivots.normals.integrator import NormalPivots, Source
+from convexflow.flows.methods.proximal.atoms.integrator import AtomSteps
 from convexflow.flows.methods.proximal.coarse.integrator import CoarseSteps
 from convexflow.flows.methods.proximal.coarse.sweep import Solver
 from convexflow.flows.methods.proximal.resolved.integrator import ResolvedSteps
@@ -83,6 +84,7 @@ _COARSE_SPLITTING = _coarse("implicit-splitting", SplittingStepper, "splitting (
 _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the projections of its parts")
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
+BY_ATOMS = Route("implicit-atoms", AtomSteps(), "implicit steps, on atoms from support_point")
 _PROJECTED = Route(
     "projected", Projected(), "it has project_dual and argmin_on_face", takes_step=True
 )
@@ -99,6 +101,16 @@ _NEWTON_ROUTES = {
         for route, source in zip((_BY_NORMALS, _BY_VERTICES), _SOURCES, strict=True)
     },
 }
+
+
+def has_atoms(request: Request) -> bool:
+    """Return whether `BY_ATOMS` applies. It takes any loss, `tol` and size, and a polytope too."""
+    return request.atoms is not None
+
+
+def _needs_atoms(request: Request) -> bool:
+    """Return whether every other implicit step would need a projection that is itself a solve."""
+    return has_atoms(request) and not describe_set(request.atoms).gives("project")
 
 
 def _exact(request: Request) -> Plan:
@@ -156,6 +168,8 @@ def _smooth(request: Request) -> Plan:
 
 
 def _implicit(request: Request) -> Plan:
+    if _needs_atoms(request):
+        return (BY_ATOMS,)
     routes = _by_inner_solver(request)
     if not request.is_quadratic:
         more = ", on Newton's models of the loss"
@@ -228,6 +242,8 @@ def event_loop(request: Request, route: Route) -> str:
 
 def _by_size(request: Request, method: str) -> Plan:
     """Return the routes that replace the usual ones on a large problem, or refuse it."""
+    if _needs_atoms(request):
+        return ()
     given = request.loss
     if given is not None and not given.is_quadratic:
         # Each Newton step costs what the step of a quadratic of this size does.

@@ -10,6 +10,7 @@ from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.tolerances import SAME_TIME
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import Description, describe_potential
+from convexflow.sets.algebra.polar import atoms_of
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import describe_set
 from convexflow.sets.groups import Groups
@@ -41,6 +42,12 @@ class Request:
         """Whether this is an inverse scale space flow: h = σ_K."""
         return self.description.support_of is not None
 
+    @cached_property
+    def atoms(self) -> ClosedConvexSet | None:
+        """P if h is the gauge of a user's compact set P that gives `support_point`."""
+        K = self.description.support_of
+        return None if K is None else atoms_of(K)
+
     @property
     def is_quadratic(self) -> bool:
         """Whether the loss is a quadratic, as it is taken to be if there is none."""
@@ -52,7 +59,7 @@ class Request:
         return self.description.lifting
 
     def __getstate__(self) -> dict[str, Any]:
-        return state_without(self, "lifting")
+        return state_without(self, "lifting", "atoms")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError, InputError
 from convexflow.flows.problem import Problem
-from convexflow.inputs import Array, entry_name, frozen, largest
+from convexflow.inputs import Array, entry_name, frozen, largest, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.tolerances import SOLVED
 from convexflow.sets.base import POINT_TOL, ClosedConvexSet, point_tol
@@ -46,7 +46,7 @@ def valid_start(problem: Problem, *, is_rough: bool = False) -> Array:
     nearest = nearest_start(problem, w0)
     scale, distance = largest(w0), largest(nearest - w0)
     if problem.is_inverse and distance > room * scale and not known.cone:
-        scale = max(scale, _LEAST_SIZE * extent(C))
+        scale = max(scale, _LEAST_SIZE * dual_extent(problem))
     if distance > room * scale or (may_be_open and not _has_maximiser(C, nearest, POINT_TOL)):
         raise start_error(problem)
     is_kept = is_rough or not w0.any() or (distance <= _UNMOVED * scale and not may_be_open)
@@ -100,7 +100,9 @@ def as_starts(problem: Problem, rows: Array, error: float, is_noise: bool) -> Ar
 
 
 def nearest_start(problem: Problem, w: Array) -> Array:
-    """Project w, in the shape of a point, on the closure of dom ∂h*."""
+    """Project w, in the shape of a point, on the closure of dom ∂h*. On a polar, shrink it."""
+    if problem.atoms is not None:
+        return w / max(_support(problem.atoms, w), 1.0)
     if (C := problem.set) is None:
         return w
     if not problem.is_inverse:
@@ -108,6 +110,20 @@ def nearest_start(problem: Problem, w: Array) -> Array:
     # The set's own projection would pass through each of its balls in turn.
     groups = describe_set(C).groups
     return C.project(w) if groups is None else groups.project(w.ravel()).reshape(w.shape)
+
+
+def dual_extent(problem: Problem) -> float:
+    """Return the size of a typical point of K. Of a polar, it is one over that of an atom."""
+    assert problem.set is not None
+    if problem.atoms is None:
+        return extent(problem.set)
+    probe = np.random.default_rng(0).standard_normal(problem.shape)
+    return 1 / (max(norm(problem.atoms.support_point(v)) for v in (probe, -probe)) or 1.0)
+
+
+def _support(P: ClosedConvexSet, w: Array) -> float:
+    """A user's formula for a support point may divide by the length of w."""
+    return P.support(w) if w.any() else 0.0
 
 
 def _has_maximiser(C: ClosedConvexSet, w: Array, tol: float) -> bool:
@@ -138,6 +154,11 @@ def start_error(problem: Problem) -> AssumptionError:
     if C.is_empty:
         return AssumptionError(f"{C!r} is empty, so it has no flow.")
     w0 = problem.w0.reshape(problem.shape)
+    if problem.atoms is not None and (value := _support(problem.atoms, w0)) > 1:
+        return AssumptionError(
+            f"w0 is not in K = {C!r}: its product with an atom is {value:.12g}, which is above 1. "
+            "Divide w0 by that."
+        )
     fault, remedy = f"w0 exposes no face of {C!r}", "C.project_dual(w0)"
     if problem.is_inverse:
         fault, remedy = f"w0 is not in K = {C!r}", "K.project(w0)"

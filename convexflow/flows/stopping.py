@@ -14,10 +14,13 @@ from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import Array, Mask, norm
 from convexflow.losses import Datafit
 from convexflow.losses.quadratic import as_quadratic
+from convexflow.numerics.hull.atoms import AtomPool
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.newton.proximal import residual_size
 from convexflow.numerics.tolerances import SHORT_SUM, SOLVED
 from convexflow.potentials.base import domain_of
+from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.derived.by_support import flat_support_point
 from convexflow.sets.newton import Newton
 
 _REMEDY = "For a fit, bound the set or add a ridge term to the loss."
@@ -41,6 +44,8 @@ def is_rounding(velocity: Array, noise: float, column_norms: Array | float) -> M
 
 def infimum(problem: Problem) -> Lowest:
     """Minimise the loss over the domain of h, or come within rounding of its infimum."""
+    if problem.atoms is not None:
+        return _lowest_on_cone(problem.loss, problem.atoms)
     C, loss, is_attained = domain_of(problem.h), problem.loss, True
     if loss.is_quadratic:
         x = _free_fit(loss) if min(loss.A.shape) > _LSQR_STEPS else None
@@ -54,6 +59,14 @@ def infimum(problem: Problem) -> Lowest:
             assert error.x is not None
             x, is_attained = error.x, False
     return Lowest(loss.residual(x), x, is_attained=is_attained)
+
+
+def _lowest_on_cone(loss: Datafit, P: ClosedConvexSet) -> Lowest:
+    """The domain of a gauge is the cone of its atoms. There ‖r − r*‖² ≤ 2·σ_P(Aᵀr)·γ(x*)·ℓ″."""
+    pool = AtomPool(loss, partial(flat_support_point, P))
+    fit = pool.lowest()
+    noise = math.sqrt(2 * fit.excess * loss.stiffness) * math.sqrt(pool.mass)
+    return Lowest(loss.residual(fit.x), fit.x, noise, loss.is_quadratic or not pool.escapes())
 
 
 def _free_fit(loss: Datafit) -> Array | None:

@@ -26,6 +26,16 @@ class UpdatedQR:
         self.count = 0
         self.basis = self._Q
 
+    @classmethod
+    def of(cls, columns: Array) -> "UpdatedQR":
+        """Return the factors of some columns, given as rows."""
+        factor = cls(columns.shape[1])
+        while len(factor._Q) < len(columns):
+            factor._grow()
+        factor._resize(len(columns))
+        factor.replace(columns)
+        return factor
+
     def split(self, column: Array) -> tuple[Array, Array, float]:
         """Return Qᵀ column, the remainder orthogonal to Q, and the length of that."""
         # On small arrays dot has half the overhead of @, and that is most of an event's cost.

@@ -61,7 +61,15 @@ class Expression(ClosedConvexSet, ABC):
             "depth": 1 + max(part.depth for part in parts),
             "terms": sum(part.terms for part in parts),
         }
-        return super()._build_description().having(**facts)
+        return super()._build_description().having(find_rule=self._find_rule, **facts)
+
+    def _find_rule(self, oracle: str) -> Rule | None:
+        """The polar of a curved set that is known by its support points keeps that set whole."""
+        if oracle == "polar" and self._user_parts and not self.polyhedral:
+            known = describe_set(self)
+            if known.bounded and known.gives("support_point") and not known.gives("project"):
+                return None
+        return self._rule_for(oracle)
 
     def _rule_for(self, oracle: str) -> Rule | None:
         """By default a hook passes the oracle on to the parts, and costs what the dearest does."""

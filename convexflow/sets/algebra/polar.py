@@ -14,6 +14,7 @@ from convexflow.sets.algebra.base import Expression, gives, has_origin, is_bound
 from convexflow.sets.algebra.conic_form import lifted_constraints
 from convexflow.sets.algebra.gauge import exit_point, project_on_polar
 from convexflow.sets.algebra.hull import hull_of
+from convexflow.sets.algebra.moved import scaled, unmoved
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, Singleton, origin, whole_space
 from convexflow.sets.catalogue.closed_form import inner, unit
@@ -154,6 +155,16 @@ class Polar(Expression):
         if self.C.is_empty:
             return describe_set(whole_space(self.shape)).lifting
         return polar(without_idle_bounds(describe_set(self.C).lifting, self.C.__repr__))
+
+
+def atoms_of(K: ClosedConvexSet) -> ClosedConvexSet | None:
+    """Return P if K is its polar, for a compact P with `support_point` that holds a user's set."""
+    base, factor, shift = unmoved(K)
+    if not isinstance(base, Polar) or shift.any():
+        return None
+    known = describe_set(base.C)
+    is_usable = known.users and known.bounded and known.gives("support_point")
+    return scaled(base.C, 1 / factor) if is_usable and not base.C.is_empty else None
 
 
 def polar_of(C: ClosedConvexSet) -> ClosedConvexSet:

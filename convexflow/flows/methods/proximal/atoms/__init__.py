@@ -1,0 +1,1 @@
+"""The inverse flow of an atomic norm, by implicit steps on a pool of atoms."""

@@ -1,0 +1,71 @@
+"""Passes at finer and finer accuracy, until two of them agree to tol.
+
+Most jumps of x cost an implicit step nothing, and no local estimate can tell which. So the error is
+measured. On a curved set `support_point` places an atom only to the root of the rounding of σ. All
+passes share that error, so it is added, and no pass aims below it.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from convexflow.errors import ConvergenceError
+from convexflow.flows.error import Shortfall
+from convexflow.flows.method import Follow, MultiPass
+from convexflow.flows.methods.proximal.atoms.record import pieces
+from convexflow.flows.methods.proximal.atoms.settings import AtomSettings
+from convexflow.flows.methods.proximal.atoms.steps import Pass
+from convexflow.flows.problem import Problem
+from convexflow.flows.run import Run
+from convexflow.inputs import largest, norm
+from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, SOLVED
+from convexflow.operators import blocks
+
+
+@dataclass(frozen=True)
+class AtomSteps(MultiPass):
+    settings: AtomSettings = field(default_factory=AtomSettings)
+
+    def solve(self, problem: Problem, follow: Follow) -> Run:
+        assert problem.atoms is not None
+        settings, loss = self.settings, problem.loss
+        floor = SOLVED if problem.atoms.polyhedral else DOUBTFUL
+        accuracy = settings.first_pass * min(max(problem.tol, floor), settings.loosest)
+        run = follow(pieces(problem, Pass(problem, accuracy, settings), settings))
+        error, record, idle, obstacle = math.inf, math.inf, 0, ""
+        while error > max(problem.tol, 2 * floor) and idle < settings.patience:
+            accuracy /= settings.refinement
+            steps = Pass(problem, accuracy, settings)
+            try:
+                coarse, run = run, follow(pieces(problem, steps, settings), run.horizon)
+            except ConvergenceError as failure:
+                if error == math.inf:
+                    raise
+                obstacle = f" {failure}"
+                break
+            factor, size = settings.margin / (settings.refinement - 1), run.ledger.size
+            relative, length = _distance(coarse, run)
+            rounding = FORMULA * run.horizon * norm(loss.force) * loss.A.column_norms
+            floor = max(floor, math.sqrt(steps.violation))
+            error = factor * relative + floor
+            run.ledger.measured = factor * length + floor * size + norm(rounding)
+            record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
+        cause = "It is below what steps on the atoms from support_point can reach."
+        run.ledger.limit = Shortfall(error, cause + obstacle, may_retry=True)
+        return run
+
+
+def _distance(coarse: Run, fine: Run) -> tuple[float, float]:
+    """Return the largest ‖Δw‖∞ relative to the largest entry of w so far, and the largest ‖Δw‖₂."""
+    s = np.concatenate([coarse.trajectory.nodes(), fine.trajectory.nodes()])
+    s = np.unique(np.minimum(s, min(coarse.horizon, fine.horizon)))
+    size = relative = length = 0.0
+    for k in blocks(len(s), len(fine.problem.w0)):
+        w = fine.trajectory.dual(s[k])
+        change = w - coarse.trajectory.dual(s[k])
+        sizes = np.maximum.accumulate(np.abs(w).max(axis=1)).clip(size)
+        size, errors = sizes[-1], np.abs(change).max(axis=1)
+        relative = max(relative, largest(errors[sizes > 0] / sizes[sizes > 0]))
+        length = max(length, *map(norm, change))
+    return relative, length
