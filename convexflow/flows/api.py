@@ -10,10 +10,10 @@ from convexflow.errors import AssumptionError, ConvergenceError, InputError, Ora
 from convexflow.flows.driver import Driver
 from convexflow.flows.path import Path
 from convexflow.flows.plan import plan
-from convexflow.flows.problem import Problem
+from convexflow.flows.problem import Problem, checked_tol
 from convexflow.flows.progress import Progress, Watch, interruptible
 from convexflow.flows.start import unrounded
-from convexflow.inputs import as_array, as_count, as_number, as_tolerance, frozen, norm
+from convexflow.inputs import as_array, as_count, as_number, frozen, norm
 from convexflow.losses import Loss, as_loss
 from convexflow.numerics.conic.solvers import as_solver
 from convexflow.potentials.base import Potential
@@ -31,7 +31,8 @@ def mirror_flow(
     w0: ArrayLike,
     *,
     horizon: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     method: str = "auto",
     max_events: int | None = None,
     time_limit: float | None = None,
@@ -51,14 +52,18 @@ def mirror_flow(
     horizon : float, optional
         The last time. By default the flow runs until the loss reaches its minimum over the domain
         of `h`, exactly or to `tol`. If it has none, the path ends with a warning that says why.
-    tol : float
-        The largest error wanted in w, relative to the largest entry of w so far. For
+    tol : float, optional
+        The largest error wanted in w, relative to the largest entry of w so far. By default 1e-6
+        or, with a warning, what can be afforded if that would take over ten minutes. For
         ``"explicit"`` on a set that is no cone, it is instead the gap within which entries tie.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     method : str
         ``"auto"`` takes the first that applies of ``"exact"``, ``"face_ode"``, ``"smooth"``,
         ``"implicit"`` and ``"projected"``. Two run only on request, with no error control:
         ``"descent"`` is mirror descent, and ``"explicit"`` is the limiting scheme of Berthier and
-        Pillaud-Vivien as printed, which needs `step` and `horizon`.
+        Pillaud-Vivien as printed, which needs `step` and `horizon`. Any other name that
+        `Path.method` can have asks for that route.
     max_events : int, optional
         Stop at this many breakpoints after time 0.
     time_limit : float, optional
@@ -103,7 +108,9 @@ def mirror_flow(
         loss=as_loss(loss, h.shape, owner).compact(),
         w0=frozen(as_array(w0, "w0", h.shape).ravel()),
         horizon=None if horizon == math.inf else horizon,
-        tol=as_tolerance(as_number(tol, "tol", positive=True), 0.0),
+        tol=checked_tol(tol),
+        target_loss=None if target_loss is None else as_number(target_loss, "target_loss"),
+        may_loosen=tol is None,
         max_events=None if max_events is None else as_count(max_events, "max_events", minimum=0),
         step=None if step is None else as_number(step, "step", positive=True),
         solver=None if solver is None else as_solver(solver),
@@ -119,7 +126,8 @@ def limiting_flow(
     w0: ArrayLike,
     *,
     horizon: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     method: str = "auto",
     max_events: int | None = None,
     time_limit: float | None = None,
@@ -140,8 +148,11 @@ def limiting_flow(
         The start of the dual variable. It must expose a face of `C`.
     horizon : float, optional
         The last time. By default the flow runs until the loss is at its minimum.
-    tol : float
-        The largest error wanted in w, relative to the largest entry of w so far.
+    tol : float, optional
+        The largest error wanted in w, relative to the largest entry of w so far. By default 1e-6
+        or, with a warning, what can be afforded if that would take over ten minutes.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional
@@ -168,8 +179,8 @@ def limiting_flow(
     """
     _require(C, ClosedConvexSet, "C")
     return mirror_flow(
-        Indicator(C), loss, w0, horizon=horizon, tol=tol, method=method, max_events=max_events,
-        time_limit=time_limit, progress=progress, step=step, solver=solver,
+        Indicator(C), loss, w0, horizon=horizon, tol=tol, target_loss=target_loss, method=method,
+        max_events=max_events, time_limit=time_limit, progress=progress, step=step, solver=solver,
     )  # fmt: skip
 
 
@@ -180,7 +191,8 @@ def inverse_scale_space(
     w0: ArrayLike | None = None,
     *,
     horizon: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     method: str = "auto",
     max_events: int | None = None,
     time_limit: float | None = None,
@@ -202,8 +214,11 @@ def inverse_scale_space(
         The start of the dual variable, in `K`. By default 0.
     horizon : float, optional
         The last time. By default the flow runs until the loss is at its minimum.
-    tol : float
-        The largest error wanted in w, relative to the largest entry of w so far.
+    tol : float, optional
+        The largest error wanted in w, relative to the largest entry of w so far. By default 1e-6
+        or, with a warning, what can be afforded if that would take over ten minutes.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional
@@ -232,8 +247,8 @@ def inverse_scale_space(
     K = _dual_ball(K)
     return mirror_flow(
         Support(K), loss, np.zeros(K.shape) if w0 is None else w0, horizon=horizon, tol=tol,
-        method=method, max_events=max_events, time_limit=time_limit, progress=progress, step=step,
-        solver=solver,
+        target_loss=target_loss, method=method, max_events=max_events, time_limit=time_limit,
+        progress=progress, step=step, solver=solver,
     )  # fmt: skip
 
 
@@ -245,7 +260,8 @@ def rescaled_flow(
     *,
     mu: float | None = None,
     horizon: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     method: str = "auto",
     max_events: int | None = None,
     time_limit: float | None = None,
@@ -266,8 +282,11 @@ def rescaled_flow(
         By default ‖w0‖.
     horizon : float, optional
         The last rescaled time. By default the flow runs until the loss is at its minimum.
-    tol : float
-        The largest error wanted in w, relative to the largest entry of w so far.
+    tol : float, optional
+        The largest error wanted in w, relative to the largest entry of w so far. By default 1e-6
+        or, with a warning, what can be afforded if that would take over ten minutes.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     method : str
         The integrator, as in `mirror_flow`. ``"auto"`` takes the best that applies.
     max_events : int, optional
@@ -302,6 +321,7 @@ def rescaled_flow(
     try:
         path = mirror_flow(
             h / mu, loss, start / mu, horizon=horizon, tol=tol, method=method,
+            target_loss=target_loss,
             max_events=max_events, time_limit=time_limit, progress=progress, step=step,
             solver=solver,
         )  # fmt: skip

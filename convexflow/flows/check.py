@@ -126,7 +126,7 @@ class Claim:
     horizon: float
     is_exact: bool
     at_rest: bool
-    stays_at_zero: bool = False
+    stays_at_zero: Callable[[], bool]
     is_coarse: bool = False
     is_mirror_flow: bool = True
 
@@ -282,10 +282,17 @@ class _Points:
         """Return it by the sharpest oracle that is worth its cost, or NaN if there is none."""
         if not (np.isfinite(self._w).all() and np.isfinite(self._x).all()):
             return math.inf
+        gap = self._gap()
+        return (
+            0.0
+            if gap > _allowed("gap", self._problem.tol, self._claim.is_exact)
+            and self._claim.stays_at_zero()
+            else gap
+        )
+
+    def _gap(self) -> float:
         h, C = self._problem.description, self._problem.set
-        if self._claim.stays_at_zero:
-            return 0.0
-        if C is None and h.smooth:
+        if C is None and h.smooth and h.cost("prox") is not Cost.FORMULA:
             return self._off_mirror()
         if h.cost("prox") is Cost.FORMULA and (C is None or not describe_set(C).iteration):
             return self._off_graph()
@@ -303,6 +310,9 @@ class _Points:
         """Return the size of Ax. An x that fits less than tol of the data may be all error."""
         loss = self._problem.loss
         least = math.sqrt(self._problem.tol) * norm(loss.force) / loss.stiffness
+        if not least and (reach := self._claim.horizon * largest(loss.A.column_norms)):
+            # With no data, it is one that would move w by as little.
+            least = math.sqrt(self._problem.tol) * self._sizes[-1] / reach
         return max(largest(_lengths(self._fitted)), least)
 
     def _off_graph(self, first: int = 0) -> float:
@@ -393,14 +403,18 @@ class _Points:
             move = A.apply(flat_support_point(problem.atoms, gradient)) if gradient.any() else 0 * r
             return max(float(r @ normalized(move)), 0.0)
         domain = domain_of(problem.h)
-        if not self._may_solve and (
-            problem.is_inverse or describe_set(domain).cost("project") is not Cost.FORMULA
-        ):
+        known, longest = describe_set(domain), largest(columns)
+        is_quick = not problem.is_inverse and known.cost("project") is Cost.FORMULA
+        if not is_quick and known.bounded and known.cost("support_point") is Cost.FORMULA:
+            points = [domain.support_point((slopes * columns).reshape(domain.shape))]
+        elif is_quick or self._may_solve:
+            steps = slopes / columns, slopes * (columns / longest) / longest
+            points = [domain.project((x + d / loss.stiffness).reshape(domain.shape)) for d in steps]
+        else:
             return math.nan
         left = 0.0
-        for step in (slopes / columns, slopes * (columns / largest(columns)) / largest(columns)):
-            target = (x + step / loss.stiffness).reshape(domain.shape)
-            move = A.apply(domain.project(target).ravel() - x)
+        for point in points:
+            move = A.apply(point.ravel() - x)
             if length := norm(move):
                 left = max(left, min(float(r @ (move / length)), loss.stiffness * length))
         return left

@@ -18,6 +18,7 @@ from convexflow.flows.path import Path
 from convexflow.flows.piece import Stalled
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import NO_START, Watch
+from convexflow.flows.race import PATIENCE, Race, next_tol
 from convexflow.flows.run import Run
 from convexflow.numerics.tolerances import SOLVED
 
@@ -54,7 +55,7 @@ class Driver:
             )
         try:
             try:
-                outcome = self._watch.run(partial(self._follow, problem, routes))
+                outcome = self._watch.run(partial(self._start, problem, routes))
             except OutOfTime as stop:
                 if stop.deadline is not self._watch.clock:
                     raise
@@ -63,6 +64,65 @@ class Driver:
         except KeyboardInterrupt as stop:
             self._attach_path(stop)
             raise
+
+    def _start(self, problem: Problem, routes: Sequence[Route]) -> _Outcome:
+        """Follow the routes, unless a coarse one is found to be quicker, or tol must give way."""
+        if routes[0].power and problem.may_loosen:
+            return self._settle(problem, routes[0])
+        if routes[0].rival is None:
+            return self._follow(problem, routes)
+        race, watch = Race(problem, routes[0], PATIENCE), self._watch
+        while True:
+            watch.referee = race.advance
+            try:
+                return race.run(partial(self._follow, problem, routes))
+            except OutOfTime as stop:
+                if stop.deadline is not race:
+                    raise
+            watch.referee = None
+            self._give_up("It proved too slow, and was given up.")
+            if race.concedes():
+                break
+        assert race.rival is not None
+        if race.pilot is not None:
+            self._earlier.append(race.pilot)
+        watch.has_path = bool(self._earlier)
+        if problem.may_loosen:
+            return self._settle(problem, race.rival)
+        return self._follow(problem, (race.rival, *routes))
+
+    def _give_up(self, reason: str) -> None:
+        if self._current is not None:
+            self._attempts.append(Attempt(self._current[0], reason))
+        self._current, self._join = None, lambda run: run
+        self._watch.end()
+
+    def _settle(self, problem: Problem, route: Route) -> _Outcome:
+        """Run a coarse route at tighter and tighter tols, for as long as that is affordable."""
+        tol, best, clock = PATIENCE.loosest, None, self._watch.clock
+        while True:
+            start = clock.elapsed
+            outcome = self._attempt(replace(problem, tol=tol), route)
+            if outcome.accuracy:
+                best = best or outcome
+                break
+            best, left = outcome, (clock.limit - clock.elapsed) / 2
+            patience = replace(
+                PATIENCE,
+                default=min(PATIENCE.default, left),
+                affordable=min(PATIENCE.affordable, left),
+            )
+            last, tol = tol, next_tol(tol, clock.elapsed - start, route, problem.tol, patience)
+            if tol == last:
+                break
+        if best.run is None or best.accuracy or best.run.problem.tol == problem.tol:
+            return best
+        message = (
+            f"The flow ran at tol = {best.run.problem.tol:g}, since the default of {problem.tol:g} "
+            f"is out of reach in {PATIENCE.default / 60:g} minutes. Pass a tol to choose another, "
+            "or this one to silence the warning."
+        )
+        return _Outcome(best.run, message, best.run.problem.tol)
 
     def _follow(self, problem: Problem, routes: Sequence[Route]) -> _Outcome:
         """Return the first run that meets tol, else the most accurate, else the last failure."""
@@ -105,7 +165,8 @@ class Driver:
     def _report(self, outcome: _Outcome, asked: str) -> Path:
         """Return the path with its warnings, or raise the error of the last route."""
         run, attempts = outcome.run, self._attempts
-        if asked not in ("auto", attempts[-1].method.partition("-")[0]):
+        last = attempts[-1].method
+        if asked not in ("auto", last, last.partition("-")[0], "face_ode+implicit"):
             warn_inaccurate(
                 f"method={asked!r} fell short, and {attempts[-1].method!r} took over. "
                 f'{attempts[0].outcome} See path.attempts; method="auto" does this without a '
@@ -185,7 +246,8 @@ class Driver:
 def _judged(run: Run) -> _Outcome:
     """Hold a finished run against tol, and against the equations of the flow."""
     claim = run.claim()
-    shortfall = None if claim.stays_at_zero else run.ledger.shortfall()
+    if (shortfall := run.ledger.shortfall()) and claim.stays_at_zero():
+        shortfall = None
     if not (shortfall and shortfall.is_refused) and (failure := _failure(run, claim)):
         is_worse = shortfall is None or failure.accuracy > shortfall.accuracy
         shortfall = failure if is_worse else replace(shortfall or failure, may_retry=True)

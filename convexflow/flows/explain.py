@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from convexflow.errors import InputError, OracleError
 from convexflow.flows.plan import event_loop, plan, usable
-from convexflow.flows.problem import Request
-from convexflow.inputs import as_number, as_tolerance
+from convexflow.flows.problem import Request, checked_tol
+from convexflow.inputs import as_number
 from convexflow.losses import Loss, as_loss
 from convexflow.potentials import derived
 from convexflow.potentials.base import Potential
@@ -50,7 +50,7 @@ def explain(
     loss: Loss | None = None,
     *,
     horizon: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
 ) -> Explanation:
     """Say how each oracle is computed, which methods a flow would try, and what would help.
 
@@ -78,7 +78,7 @@ def explain(
         raise InputError(
             f"geometry must be a ClosedConvexSet or a Potential, not {type(geometry).__name__}."
         )
-    tol = as_tolerance(as_number(tol, "tol", positive=True), 0.0)
+    tol = checked_tol(tol)
     if horizon is not None:
         horizon = as_number(horizon, "horizon", minimum=0, infinite=True)
     horizon = None if horizon == math.inf else horizon
@@ -105,14 +105,13 @@ def explain(
 
 
 def _methods(request: Request) -> list[tuple[str, str]]:
-    try:
-        first, *later = plan(request)
-    except InputError as refusal:
-        return [("refused", str(refusal))]
+    first, *later = plan(request)
     rows = [(first.name, first.reason)]
     if loop := event_loop(request, first):
         rows.append(("loop", loop))
     rows += [(route.name, f"if that falls short: {route.reason}") for route in later]
+    if rival := first.rival and first.rival():
+        rows.append((rival.name, f"if that is measured to be quicker: {rival.reason}"))
     others = [name for name in usable(request) if name != first.name.partition("-")[0]]
     return [*rows, ("on request", ", ".join(others))] if others else rows
 

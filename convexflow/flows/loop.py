@@ -16,6 +16,7 @@ from convexflow.flows.progress import Watch
 from convexflow.flows.run import Log, Run
 from convexflow.flows.start import mended_start, valid_start
 from convexflow.flows.stopping import Rest, divergence, infimum, no_fit_at_all, no_fit_on_face
+from convexflow.flows.target import Target
 from convexflow.flows.trajectory import Constant
 from convexflow.inputs import Array, frozen, norm
 from convexflow.numerics.newton.escape import NoMinimiser
@@ -66,11 +67,15 @@ class Loop:
         if watch is not None and horizon is not None:
             watch.horizon = horizon
         latest = math.inf if problem.horizon is None else problem.horizon * (1 + SAME_TIME)
+        target = None if problem.target_loss is None else Target(problem)
         try:
             for piece in pieces:
                 log.add(piece)
                 if not piece.is_open:
-                    if piece.until == math.inf or (latest == math.inf and self._rests(log)):
+                    if target is not None and (end := target.time(log)) < latest:
+                        return log.finish(before=end)
+                    may_rest = latest == math.inf and (target is None or target.is_in_doubt)
+                    if piece.until == math.inf or (may_rest and self._rests(log)):
                         return self._at_rest(log)
                     is_late = piece.end > latest or piece.until > latest
                     if is_late or problem.has_all_events(len(log.events.times) - 1):
@@ -109,7 +114,10 @@ class Loop:
         """End a flow that has stopped moving. Unless exact, it may be on its way to infinity."""
         problem, is_exact = self._problem, self._route.name == "exact"
         if problem.loss.is_quadratic or is_exact or self._infimum.is_attained:
-            return log.finish(at_rest=True)
+            run = log.finish(at_rest=True)
+            if problem.target_loss is not None and problem.horizon is None and run.at_rest:
+                run.remark = f"The flow came to rest above target_loss = {problem.target_loss:g}."
+            return run
         run = log.finish(has_fit=False)
         if run.horizon != problem.horizon:
             run.remark = no_fit_at_all(problem, run.horizon)

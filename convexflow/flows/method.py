@@ -58,6 +58,12 @@ class Route:
         by the method's ``"own"`` first solve, where a projection would cost as much as the flow.
     is_resumable : bool
         Whether the next route goes on from where this one fails, and not from time 0.
+    power : float
+        For a coarse route, whose time grows as tol to the minus this power. Else 0.
+    rival : callable, optional
+        Gives the coarse route that takes over if this one proves slow, or None if there is none.
+    is_usually_quick : bool
+        Whether such a race is put off for as long as a user will wait.
     """
 
     name: str
@@ -66,6 +72,9 @@ class Route:
     start: Start = "project"
     is_resumable: bool = False
     takes_step: bool = False
+    power: float = 0.0
+    rival: Callable[[], "Route | None"] | None = None
+    is_usually_quick: bool = False
 
 
 def refine(

@@ -114,6 +114,8 @@ class Path:
         as Ax determines it: along dependent columns of A, x may still be far from its limit.
     mu : float or None
         The factor by which time and w were divided, for a rescaled flow.
+    tol : float
+        The one that the flow ran at.
     error_estimate : float
         The likely size of the largest ‖w(s) − true w(s)‖₂ up to the horizon: usually one to ten
         times it. This is the figure to quote.
@@ -138,7 +140,7 @@ class Path:
         self._events, self.times = run.events, frozen(np.array(run.times, dtype=float))
         self.method, self.attempts, self.mu = run.method, attempts, mu
         self.horizon, self.least_jump = float(run.horizon), float(run.least_jump)
-        self.exact, self.at_rest = run.is_exact, run.at_rest
+        self.exact, self.at_rest, self.tol = run.is_exact, run.at_rest, run.problem.tol
         self._claim, self._error_bound = run.claim(), run.ledger.bound
         # The bound of an exact flow leaves out how rounding shifts its events.
         estimate = run.ledger.estimate if run.is_exact else run.ledger.capped_estimate()
@@ -390,7 +392,8 @@ class Path:
 
     def __repr__(self) -> str:
         count = len(self.times) - 1
-        unlisted = f", jumps below {self.least_jump:.2g} not resolved" if self.least_jump else ""
+        below = f" below {self.least_jump:.2g}" * (self.least_jump < math.inf)
+        unlisted = f", jumps{below} not resolved" if self.least_jump else ""
         return (
             f"<Path: {count} breakpoint{'' if count == 1 else 's'} up to s = {self.horizon:.6g}"
             f"{unlisted}{', at rest' if self.at_rest else ''}{', exact' if self.exact else ''}, "

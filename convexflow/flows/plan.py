@@ -6,14 +6,15 @@ To add a route, return it from a rule in `_RULES`. A rule returns nothing where 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import chain
 
 from convexflow.errors import InputError
-from convexflow.flows.cost import HOUR, Costs
 from convexflow.flows.method import Route, Start
 from convexflow.flows.methods.collocation.integrator import Collocation
 from convexflow.flows.methods.face_ode.groups.integrator import GroupOde
 from convexflow.flows.methods.face_ode.spectral.integrator import SpectralOde
+from convexflow.flows.methods.first_order.averaging.integrator import Averaging
 from convexflow.flows.methods.first_order.descent import Descent
 from convexflow.flows.methods.first_order.explicit import Explicit
 from convexflow.flows.methods.first_order.projected.integrator import Projected
@@ -34,7 +35,7 @@ from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, 
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.methods.proximal.steppers.support import SupportStepper
 from convexflow.flows.problem import Problem, Request
-from convexflow.losses import Datafit
+from convexflow.flows.size import Size
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import Cost, describe_set
@@ -64,7 +65,7 @@ def _on_faces(faces: MakeFaces, like: Route, where: str) -> Route:
 
 def _coarse(name: str, stepper: Callable[[Problem], Solver], solver: str) -> Route:
     reason = f"it is large: steps over small jumps, each by {solver}"
-    return Route(name, CoarseSteps(stepper), reason, "own")
+    return Route(name, CoarseSteps(stepper), reason, "own", power=0.75)
 
 
 _EXACT = Route(
@@ -85,6 +86,9 @@ _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the project
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
 BY_ATOMS = Route("implicit-atoms", AtomSteps(), "implicit steps, on atoms from support_point")
+_AVERAGING = Route(
+    "averaging", Averaging(), "it is compact: means of its support points", "own", power=1.0
+)
 _PROJECTED = Route(
     "projected", Projected(), "it has project_dual and argmin_on_face", takes_step=True
 )
@@ -174,7 +178,7 @@ def _implicit(request: Request) -> Plan:
     if not request.is_quadratic:
         more = ", on Newton's models of the loss"
         return tuple(replace(route, reason=route.reason + more) for route in routes)
-    is_one_prox = routes == (_BY_PROX,) and Costs(request).is_one_prox
+    is_one_prox = routes == (_BY_PROX,) and (size := Size(request)).is_large and size.is_one_prox
     return (_BY_ONE_PROX, *routes) if is_one_prox else routes
 
 
@@ -231,7 +235,7 @@ def usable(request: Request) -> Iterator[str]:
 
 def event_loop(request: Request, route: Route) -> str:
     """Say which event loop a route takes, or nothing if it has no choice of them."""
-    if route is not _EXACT:
+    if route.method is not _EXACT.method:
         return ""
     if not suits_compiled_loop(request):
         return "careful: the compiled one needs a box or an ℓ1 norm, and a dense or sparse A"
@@ -240,55 +244,88 @@ def event_loop(request: Request, route: Route) -> str:
     return "compiled, and the careful one from the first tie or doubt on"
 
 
+def _splitting(request: Request) -> Plan:
+    return (_COARSE_SPLITTING,) if request.is_quadratic and Size(request).can_split else ()
+
+
+def _one_prox(request: Request) -> Plan:
+    return (_COARSE_PROX,) if request.is_quadratic and Size(request).is_one_prox else ()
+
+
+def _averaging(request: Request) -> Plan:
+    return (_AVERAGING,) if Size(request).can_average else ()
+
+
+def _by_oracle(route: Route, oracle: str, request: Request) -> Plan:
+    known = None if request.set is None else describe_set(request.set)
+    applies = (
+        known is not None and known.gives(oracle) and (known.bounded or oracle == "constraints")
+    )
+    return (route,) if applies else ()
+
+
+# The other names that `path.method` can have. Each asks for that one route.
+_NAMED: dict[str, Callable[[Request], Plan]] = {
+    "face_ode+implicit": _face_ode,
+    "implicit-conic": partial(_by_oracle, _BY_CONSTRAINTS, "constraints"),
+    "implicit-support": partial(_by_oracle, _BY_SUPPORT, "support_point"),
+    "implicit-prox": _one_prox,
+    "implicit-splitting": _splitting,
+    "implicit-atoms": lambda request: (BY_ATOMS,) if has_atoms(request) else (),
+    "averaging": _averaging,
+}
+
+
+def _coarse_route(request: Request) -> Route | None:
+    """Return the best route whose cost follows tol, and not the number of events."""
+    size, C = Size(request), request.set
+    if has_atoms(request):
+        return replace(BY_ATOMS, power=0.5)
+    # A vertex is far cheaper than a projection, and an eigenvector is not.
+    if size.can_average and C is not None and (C.polyhedral or basis(C) == "support_point"):
+        return _AVERAGING
+    if not size.is_large:
+        return None
+    return next(chain(_one_prox(request), _splitting(request), _averaging(request)), None)
+
+
 def _by_size(request: Request, method: str) -> Plan:
-    """Return the routes that replace the usual ones on a large problem, or refuse it."""
-    if _needs_atoms(request):
-        return ()
-    given = request.loss
-    if given is not None and not given.is_quadratic:
-        # Each Newton step costs what the step of a quadratic of this size does.
-        request = replace(request, loss=Datafit(given.A, given.force, given.shape))
-    costs = Costs(request)
-    if not costs.is_large:
+    """Return the routes of a large problem: a coarse one first, or as the rival of the usual."""
+    size, coarse = Size(request), cache(partial(_coarse_route, request))
+    if not size.may_skip_events:
         return ()
     # The rules would lift each of the many sets.
-    usual = "implicit" if method == "implicit" or costs.curved_sets else next(usable(request), "")
-    is_endless = costs.seconds(usual) > HOUR
-    if request.loss is not given:
-        if is_endless and method == "auto":
-            raise InputError(
-                f"The {usual} flow on {request.h.size} entries would need hours, and the steps "
-                "that pass over small jumps need a quadratic loss. Make the problem smaller, or "
-                f"pass method={usual!r} to start it as it is."
-            )
-        return ()
-    is_forced = is_endless and method == "implicit"
-    if costs.splits(usual) and (is_forced or costs.seconds("splitting") <= HOUR):
-        first = _COARSE_PROX if costs.is_one_prox else _COARSE_SPLITTING
-        has_fallback = not is_endless and (
-            usual != "implicit" or request.h.size <= _NEWTON_FALLBACK
-        )
-        return (first, *_RULES[usual](request)) if has_fallback else (first,)
-    if is_endless and method == "auto":
-        raise costs.refusal(usual)
-    return ()
+    if (size.has_many_curved_sets or size.is_degenerate) and (route := coarse()):
+        return (route,)
+    rules = ((name, rule(request)) for name, rule in _RULES.items() if method in ("auto", name))
+    usual, routes = next((pair for pair in rules if pair[1]), ("", ()))
+    if usual not in ("exact", "face_ode", "implicit"):
+        return routes
+    if routes[0] is BY_ATOMS:
+        # It takes any tol, and is its own rival only where it may settle for a looser one.
+        rival = coarse if request.may_loosen else None
+        return (replace(BY_ATOMS, rival=rival, is_usually_quick=True),)
+    if usual == "implicit" and (route := coarse()):
+        if route is _AVERAGING and method == "implicit":
+            return routes
+        if size.suits_averaging if route is _AVERAGING else size.suits_splitting:
+            return (route, *routes) if request.h.size <= _NEWTON_FALLBACK else (route,)
+    is_quick = usual == "exact" and size.has_simple_faces
+    return replace(routes[0], rival=coarse, is_usually_quick=is_quick), *routes[1:]
 
 
 def plan(request: Request, method: str = "auto") -> Plan:
     """Return the routes of the method named, or of the best one that applies."""
-    if not isinstance(method, str) or method not in ("auto", *_RULES):
-        raise InputError(f"method must be one of {('auto', *_RULES)}, not {method!r}.")
+    if not isinstance(method, str) or method not in ("auto", *_RULES, *_NAMED):
+        raise InputError(f"method must be one of {('auto', *_RULES, *_NAMED)}, not {method!r}.")
     if method in ("auto", "implicit") and (routes := _by_size(request, method)):
         return routes
-    for name, rule in _RULES.items():
-        if method in ("auto", name) and (routes := rule(request)):
+    rules = _RULES if method == "auto" else {method: (_RULES | _NAMED)[method]}
+    for rule in rules.values():
+        if routes := rule(request):
             return routes
     subject = repr(request.h)
-    if (
-        not request.is_quadratic
-        and method != "auto"
-        and _RULES[method](replace(request, loss=None))
-    ):
+    if not request.is_quadratic and method != "auto" and rules[method](replace(request, loss=None)):
         subject = "this loss: it needs a quadratic one"
     raise InputError(
         f"method={method!r} does not apply to {subject}. These do: {list(usable(request))}."

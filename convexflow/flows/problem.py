@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from convexflow.caching import cached_property, state_without
-from convexflow.inputs import Array, Shape
+from convexflow.inputs import Array, Shape, as_number, as_tolerance
 from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
 from convexflow.numerics.tolerances import SAME_TIME
@@ -15,6 +15,12 @@ from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import describe_set
 from convexflow.sets.groups import Groups
 
+DEFAULT_TOL = 1e-6
+
+
+def checked_tol(tol: float | None) -> float:
+    return DEFAULT_TOL if tol is None else as_tolerance(as_number(tol, "tol", positive=True), 0.0)
+
 
 @dataclass(frozen=True)
 class Request:
@@ -24,9 +30,11 @@ class Request:
     loss: Datafit | None
     _: KW_ONLY
     horizon: float | None = None
-    tol: float = 1e-6
+    tol: float = DEFAULT_TOL
     max_events: int | None = None
     solver: str | None = None
+    # Whether the user gave no tol.
+    may_loosen: bool = False
 
     @property
     def description(self) -> Description:
@@ -73,6 +81,7 @@ class Problem(Request):
     loss: Datafit
     w0: Array
     step: float | None = None
+    target_loss: float | None = None
 
     @property
     def shape(self) -> Shape:

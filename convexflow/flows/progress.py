@@ -106,6 +106,8 @@ class Watch:
         self.is_users_call = _WATCH.get() is None and not _IS_INNER.get()
         self.horizon: float | None = None
         self._has_path = False
+        # It is told each time that the route reaches.
+        self.referee: Callable[[float], None] | None = None
 
     @property
     def has_path(self) -> bool:
@@ -140,6 +142,8 @@ class Watch:
             self.clock.seconds = self.clock.with_grace
         if seconds >= self.clock.seconds:
             raise OutOfTime(self.clock)
+        if self.referee is not None:
+            self.referee(s)
 
     def end(self, s: float | None = None) -> None:
         """Note the end of a route, and the time up to which it has a path."""

@@ -6,6 +6,7 @@ from bisect import bisect
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class Run:
 
     def claim(self) -> Claim:
         """Return what there is to check."""
-        stays_at_zero = is_noise(self.problem, self.trajectory, self.ledger)
+        stays_at_zero = partial(is_noise, self.problem, self.trajectory, self.ledger)
         return Claim(
             self.problem, self.trajectory, self.times, self.horizon, self.is_exact, self.at_rest,
             stays_at_zero, self.least_jump > 0, self.method != "factorization",
@@ -107,8 +108,10 @@ class Log:
         assert self.last is not None
         return Trajectory(self._problem, self._spans, self.last.end)
 
-    def finish(self, *, at_rest: bool = False, has_fit: bool = True) -> Run:
-        """Return the run up to the horizon, to the last event wanted, or to the last piece."""
+    def finish(
+        self, *, at_rest: bool = False, has_fit: bool = True, before: float = math.inf
+    ) -> Run:
+        """Return the run up to the horizon, the last event wanted, the last piece, or `before`."""
         problem, last, spans = self._problem, self.last, self._spans
         assert last is not None
         end = max(last.end, last.until)
@@ -121,7 +124,8 @@ class Log:
             now, path = np.array([last.end]), self.trajectory
             x, w = Constant(path.primal(now)[0]), Constant(path.dual(now)[0])
             spans = [*spans, Span(last.end, None, x, w, None)]
-        run = self._run(last, spans, len(self.events.times), end, at_rest)
+        count = bisect(self.events.times, before * (1 + SAME_TIME))
+        run = self._run(last, spans, count, min(end, before), at_rest)
         run.has_fit = has_fit
         self.run = _reviewed(last, run)
         return run

@@ -83,7 +83,8 @@ def diagonal_network(
     *,
     horizon: float | None,
     mu: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     time_limit: float | None = None,
     progress: Progress = "auto",
 ) -> NetworkPath:
@@ -103,8 +104,10 @@ def diagonal_network(
         The last time s. With None the flow runs until the loss is at its minimum, to `tol`.
     mu : float, optional
         By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
-    tol : float
+    tol : float, default 1e-6
         The largest error wanted in w, relative to the largest entry of w so far.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     time_limit : float, optional
         Seconds of wall time, after which the path so far is returned with a warning.
     progress : bool or "auto"
@@ -124,7 +127,7 @@ def diagonal_network(
     """
     fit = as_datafit(loss)
     network = _network(fit, u0, v0, mu)
-    options = {"horizon": horizon, "tol": tol, "progress": progress}
+    options = {"horizon": horizon, "tol": tol, "target_loss": target_loss, "progress": progress}
     return _solve(network, fit, is_limit=False, time_limit=time_limit, **options)
 
 
@@ -137,7 +140,8 @@ def diagonal_network_limit(
     horizon: float | None = None,
     mu: float | None = None,
     max_events: int | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     time_limit: float | None = None,
     progress: Progress = "auto",
 ) -> NetworkPath:
@@ -158,8 +162,10 @@ def diagonal_network_limit(
         By default ‖log|u0|‖ / 2 if tied, and otherwise the norm of both log|(u0 ± v0) / 2|.
     max_events : int, optional
         Stop at this many breakpoints after time 0.
-    tol : float
+    tol : float, default 1e-6
         The largest error wanted in w, relative to the largest entry of w so far.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     time_limit : float, optional
         Seconds of wall time, after which the path so far is returned with a warning.
     progress : bool or "auto"
@@ -187,7 +193,13 @@ def diagonal_network_limit(
     network = _network(fit, u0, v0, mu)
     _require_small(network)
     _require_escape(network.logs, network.sizes, fit)
-    options = {"horizon": horizon, "max_events": max_events, "tol": tol, "progress": progress}
+    options = {
+        "horizon": horizon,
+        "max_events": max_events,
+        "tol": tol,
+        "target_loss": target_loss,
+        "progress": progress,
+    }
     return _solve(network, fit, is_limit=True, time_limit=time_limit, **options)
 
 

@@ -10,13 +10,12 @@ from convexflow.errors import AssumptionError, InputError, warn_inaccurate
 from convexflow.flows.driver import Driver
 from convexflow.flows.method import Route
 from convexflow.flows.path import Path, solution_of
-from convexflow.flows.problem import Problem
+from convexflow.flows.problem import Problem, checked_tol
 from convexflow.flows.progress import Progress, Watch, interruptible
 from convexflow.inputs import (
     EPSILON,
     Array,
     as_number,
-    as_tolerance,
     frozen,
     norm,
     require_size,
@@ -88,7 +87,8 @@ def matrix_factorization(
     *,
     horizon: float,
     mu: float | None = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
+    target_loss: float | None = None,
     time_limit: float | None = None,
     progress: Progress = "auto",
 ) -> FactorizationPath:
@@ -108,9 +108,11 @@ def matrix_factorization(
     mu : float, optional
         By default ‖log U0U0ᵀ‖ / 4, in the Frobenius norm and over the non-zero eigenvalues. Time
         is then on the scale of ``rescaled_flow(VonNeumann(d), loss, log(U0U0ᵀ))``.
-    tol : float
+    tol : float, default 1e-6
         The largest error wanted in the dual, relative to its largest entry. The flow is run with
         ever finer steps until two runs agree that well.
+    target_loss : float, optional
+        End at the first time that the loss is at most this.
     time_limit : float, optional
         Seconds of wall time for all runs. After them the last whole run is returned, or else the
         first as far as it got, with a warning.
@@ -143,7 +145,8 @@ def matrix_factorization(
             "VonNeumann, and limiting_flow on PSDCone, take any loss."
         )
     horizon = as_number(horizon, "horizon", minimum=0)
-    tol = as_tolerance(as_number(tol, "tol", positive=True), 0.0)
+    tol = checked_tol(tol)
+    target = None if target_loss is None else as_number(target_loss, "target_loss")
     unknowns = d * rank + rank * (rank + 1) // 2
     require_size((unknowns, unknowns), "The Jacobian of the factorisation", "Use fewer columns.")
     start = _decompose(weights, tol)
@@ -154,7 +157,9 @@ def matrix_factorization(
         )
     mu = norm(start.rho) / 2 if mu is None else as_number(mu, "mu", positive=True)
     w0 = frozen(FactorSteps(start, mu)(np.zeros(1))[0])
-    problem = Problem(VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol)
+    problem = Problem(
+        VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol, target_loss=target
+    )
     route = Route("factorization", Refinement(start, mu), start="own")
     return cast(FactorizationPath, Driver(watch, FactorizationPath, mu).solve(problem, [route]))
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from convexflow.deadline import check_time
 from convexflow.errors import ConvexflowError, InputError, OracleError
-from convexflow.inputs import as_array, as_number, as_tolerance, describe
+from convexflow.inputs import Array, as_array, as_number, as_tolerance, describe
 from convexflow.losses import Quadratic, as_loss
 from convexflow.numerics.conic import as_constraints, as_expression
 from convexflow.numerics.conic.leaves import own_constraints
@@ -83,6 +83,24 @@ def on_trial(call: Callable[..., _Result], *values: Any) -> _Result:
 def is_guard(method: Any) -> bool:
     """Return whether `check_overrides` made this method. `functools.wraps` copies the mark."""
     return inspect.isfunction(method) and vars(method).get("_checked") is method
+
+
+def in_a_loop(owner: Any, name: str) -> Callable[[Array], Array]:
+    """Return an oracle from flat points to flat points, with half the overhead of its guard.
+
+    The caller gives it finite points, and tests that the results are finite.
+    """
+    guarded, shape = getattr(owner, name), owner.shape
+    own = getattr(guarded, "__wrapped__", None) if is_guard(guarded.__func__) else None
+
+    def oracle(point: Array) -> Array:
+        if inspect.isfunction(own):
+            result = run(owner, own, owner, point.reshape(shape).copy())
+            if type(result) is np.ndarray and result.shape == shape and result.dtype == float:
+                return result.ravel()
+        return np.asarray(guarded(point.reshape(shape)).ravel())
+
+    return oracle
 
 
 def check_overrides(cls: type, base: type, oracles: Oracles = SET_ORACLES) -> None:

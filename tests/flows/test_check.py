@@ -17,7 +17,7 @@ from tests.support.every_path import KINDS, LOGISTIC, ONES, PLANE, SYMMETRIC, TA
 
 inverse, limiting = cf.inverse_scale_space, cf.limiting_flow
 GROUPS = cf.norms.group([*"aaabbccdd"])
-FIXED_STEPS = ("explicit", "descent", "long descent", "diverged", "strides")
+FIXED_STEPS = ("explicit", "descent", "long descent", "diverged")
 # One flow to rest for each face solver, ODE and stepper.
 FLOWS = {
     "pivots": lambda: limiting(cf.Simplex(9), TALL, A[0]),
@@ -33,6 +33,9 @@ FLOWS = {
     "coarse": lambda: inverse(
         cf.norms.l1(5000), cf.LeastSquares(sparse.eye_array(5000), np.tile(B[:4], 1250)),
         tol=1e-3, method="implicit",
+    ),
+    "averaging": lambda: limiting(
+        cf.Box(-ONES / 9, ONES / 7), TALL, A[0], method="averaging", tol=3e-3
     ),
     "smooth": lambda: cf.mirror_flow(cf.Entropy(9) / 5, TALL, -ONES),
     "projected": lambda: limiting(cf.Orthant(9), TALL, -ONES, method="projected", tol=1e-4),

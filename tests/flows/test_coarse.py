@@ -222,12 +222,8 @@ def test_an_error_above_tol_is_reported():
 
 
 @pytest.mark.parametrize("isotropic", [False, True])
-def test_a_flow_of_hours_is_refused_with_a_tol_that_works(isotropic):
+def test_a_large_picture_goes_straight_to_splitting(isotropic):
     K, loss = variation_ball(100, isotropic=isotropic), cf.LeastSquares(*picture(100))
-    with pytest.raises(cf.InputError, match=r"Pass tol=1e-0[34] or more"):
-        cf.inverse_scale_space(K, loss, horizon=8)
-    with pytest.raises(cf.InputError, match="in place of max_events"):
-        cf.inverse_scale_space(K, loss, max_events=50, tol=1e-2)
     request = Request(cf.Support(K), as_datafit(loss), horizon=8, tol=1e-4)
     assert [route.name for route in planner.plan(request)] == ["implicit-splitting"]
 
@@ -235,7 +231,7 @@ def test_a_flow_of_hours_is_refused_with_a_tol_that_works(isotropic):
 def test_small_problems_keep_their_route_at_any_tol():
     loss = cf.LeastSquares(*picture(8))
     text = str(cf.explain(variation_ball(8, isotropic=False), loss, horizon=8, tol=1e-2))
-    assert "event to event" in text and "splitting" not in text
+    assert text.index("event to event") < text.index("if that is measured to be quicker")
 
 
 @pytest.mark.parametrize("kind", ["blurred", "trend", "fused", "spikes"])

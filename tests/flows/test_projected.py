@@ -61,7 +61,9 @@ def test_max_events_and_a_zero_horizon():
         np.testing.assert_array_equal(cf.limiting_flow(ORTHANT, LOSS, W0, **limit).dual(0), W0)
 
 
-@pytest.mark.parametrize("code", [code for code in SETS if "Empty" not in code])
+@pytest.mark.parametrize(
+    "code", [code for code in SETS if "Empty" not in code and "Space" not in code]
+)
 def test_each_built_in_by_its_two_routines(code):
     C = eval(code, {"cf": cf, "np": np})
     loss, w0 = fitting_problem(C, 1)

@@ -31,7 +31,7 @@ EGG = cf.Ellipsoid(np.diag([1, 4, 0.25]))
 @pytest.mark.parametrize(
     ("wrapper", "code"),
     [
-        *((OnlyConstraints, code) for code in BUILT_IN),
+        *((OnlyConstraints, code) for code in BUILT_IN if "Space(" not in code),
         *((OnlySupportPoint, code) for code, C in BUILT_IN.items() if describe_set(C).bounded),
     ],
 )

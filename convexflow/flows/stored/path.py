@@ -65,7 +65,7 @@ class StoredPath(Path):
         self.events, self.method, self.attempts = record.events, record.method, record.attempts
         self.horizon, self.exact, self.at_rest = record.horizon, record.exact, record.at_rest
         self.error_bound, self.error_estimate = record.error_bound, record.error_estimate
-        self.mu, self.least_jump = record.mu, record.least_jump
+        self.mu, self.least_jump, self.tol = record.mu, record.least_jump, record.tol
 
     def dual(self, s: ArrayLike) -> Array:
         return read_rows(self._dual_rows, self._times(s), self.record.subject.shape)

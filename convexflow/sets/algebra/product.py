@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from convexflow.caching import cached_property
 from convexflow.errors import InputError
-from convexflow.inputs import Array, as_array, largest
+from convexflow.inputs import Array, Indices, as_array, largest
 from convexflow.numerics import lifting
 from convexflow.sets.algebra.base import (
     Expression,
@@ -28,9 +28,14 @@ from convexflow.sets.algebra.base import (
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.ball import Ball
 from convexflow.sets.catalogue.closed_form import inner, is_near
+from convexflow.sets.catalogue.l1_ball import L1Ball
+from convexflow.sets.catalogue.simplex import Simplex
 from convexflow.sets.description import Binding, Description, Rule, describe_set
 from convexflow.sets.groups import Groups
 from convexflow.sets.text import listing, operand
+
+# Whether the parts are ℓ1 balls and not simplices, a row of coordinates for each, and their radii.
+_Table = tuple[bool, Indices, Array]
 
 
 class Product(Expression):
@@ -140,6 +145,24 @@ class Product(Expression):
         sizes = np.array([span.stop - span.start for span in self._spans])
         return Groups(sizes, np.array(radii), np.arange(self.size))
 
+    @cached_property
+    def _tables(self) -> tuple[list[_Table], list[tuple[ClosedConvexSet, slice]]]:
+        """The simplices and ℓ1 balls, as one table for each kind and size, and the other parts."""
+        kinds: dict[tuple[bool, int], list[tuple[int, float]]] = {}
+        others = []
+        for part, span in zip(self.parts, self._spans, strict=True):
+            if type(part) is Simplex or type(part) is L1Ball:
+                kind = type(part) is L1Ball, part.size
+                kinds.setdefault(kind, []).append((span.start, part.radius))
+            else:
+                others.append((part, span))
+        tables = [
+            (is_signed, np.add.outer(starts, np.arange(size)), np.array(radii))
+            for (is_signed, size), rows in kinds.items()
+            for starts, radii in [zip(*rows, strict=True)]
+        ]
+        return tables, others
+
     def _rule_for(self, oracle: str) -> Rule | None:
         if oracle == "polar" and not (is_cone(self) or len(self.parts) == 1):
             return None
@@ -155,9 +178,21 @@ class Product(Expression):
     def _support_point(self, w: Array, tol: float) -> Array:
         if self._balls is not None and np.isfinite(self._balls.norms(w)).all():
             return self._balls.support_point(w)
-        error = tol * largest(w)
-        points = (support_point_of(part, piece, error, tol) for part, piece in self._pieces(w))
-        return self._maximiser(w, lambda: _joined(points))
+        (tables, others), x = self._tables, np.zeros(self.size)
+        for is_signed, places, radii in tables:
+            entries = w[places]
+            best = places[
+                np.arange(len(places)), (abs(entries) if is_signed else entries).argmax(1)
+            ]
+            x[best] = radii * np.sign(w[best]) if is_signed else radii
+
+        def filled() -> Array:
+            error = tol * largest(w)
+            for part, span in others:
+                x[span] = support_point_of(part, w[span].reshape(part.shape), error, tol).ravel()
+            return x
+
+        return self._maximiser(w, filled)
 
     def _subdifferential(self, w: Array, tol: float) -> ClosedConvexSet:
         error = tol * largest(w)
