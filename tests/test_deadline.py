@@ -120,7 +120,7 @@ def test_the_search_for_the_minimum_is_stopped_with_a_path(monkeypatch):
 
     monkeypatch.setattr(deadline, "monotonic", calls.__len__)
     C, w0 = cf.define_set(100, support_point=support_point), normal(100)
-    path = limiting(C, squares(30, 100), w0, time_limit=1000)
+    path = limiting(C, squares(30, 100), w0, tol=1e-6, time_limit=1000)
     assert 1000 <= len(calls) < 1100 and not path.at_rest
     assert_allclose(path.primal(0), largest_three(w0), atol=1e-5)
 

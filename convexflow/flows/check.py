@@ -6,7 +6,9 @@ oracle that is no formula only at the end, and only if each step has cost as muc
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +45,19 @@ _FAULTS = {
     "rise": "the loss rises",
     "rest": "it ends at rest where the loss can still fall",
 }
+
+
+IS_CHECKED = ContextVar("is_checked", default=True)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Leave out the driver's check, for the laws: they name the fault of an oracle behind it."""
+    token = IS_CHECKED.set(False)
+    try:
+        yield
+    finally:
+        IS_CHECKED.reset(token)
 
 
 @dataclass(frozen=True)
@@ -266,9 +281,12 @@ class _Points:
     """w and x at rising times, of which the last is the end. `sizes` bound w so far from below."""
 
     def __init__(self, claim: Claim, s: Array, sizes: Array | float, *, is_cheap: bool) -> None:
-        problem, loss = claim.problem, claim.problem.loss
+        problem, loss, C = claim.problem, claim.problem.loss, claim.problem.set
         self._claim, self._problem, self._s, self._is_cheap = claim, problem, s, is_cheap
-        self._may_solve = not (is_cheap and (claim.is_exact or claim.is_coarse))
+        # A step on faces solves over one face, and a projection over the whole set.
+        self._may_solve = not is_cheap or not (
+            claim.is_exact or claim.is_coarse or (C is not None and basis(C) == "faces")
+        )
         self._w, self._x = claim.trajectory.dual(s), claim.trajectory.primal(s)
         self._fitted = loss.A.apply(self._x.T).T
         self._residuals = loss.residuals(self._fitted)
@@ -377,6 +395,10 @@ class _Points:
         problem, loss, r = self._problem, self._problem.loss, self._residuals[-1]
         data, left = norm(loss.force), self._descent_step()
         noise = SOLVED * data + ROUNDING * loss.stiffness * norm(loss.A.column_norms * self._x[-1])
+        if left > noise:
+            # A later x is a sum with terms as large as x(0).
+            first = self._claim.trajectory.primal(np.zeros(1))[0]
+            noise += ROUNDING * loss.stiffness * norm(loss.A.column_norms * first)
         # A perfect fit leaves no residual to compare with: there `left` may be tol·‖force‖.
         slack = 0.0 if self._claim.is_exact else problem.tol * data
         is_fit = norm(r) <= noise + slack * (loss.A.shape[0] <= loss.A.shape[1])

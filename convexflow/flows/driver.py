@@ -9,7 +9,7 @@ from typing import Any
 from convexflow.deadline import OutOfTime
 from convexflow.errors import ConvergenceError, InputError, divert_inaccuracy, warn_inaccurate
 from convexflow.flows.attempts import FINISHED, Attempt
-from convexflow.flows.check import Claim, cheap_check, faults
+from convexflow.flows.check import IS_CHECKED, Claim, cheap_check, faults
 from convexflow.flows.error import Shortfall
 from convexflow.flows.handover import Handover
 from convexflow.flows.loop import Loop
@@ -117,10 +117,12 @@ class Driver:
                 break
         if best.run is None or best.accuracy or best.run.problem.tol == problem.tol:
             return best
+        is_limited = clock.limit < 2 * PATIENCE.default
+        time = "within time_limit" if is_limited else f"in {PATIENCE.default / 60:g} minutes"
         message = (
             f"The flow ran at tol = {best.run.problem.tol:g}, since the default of {problem.tol:g} "
-            f"is out of reach in {PATIENCE.default / 60:g} minutes. Pass a tol to choose another, "
-            "or this one to silence the warning."
+            f"is out of reach {time}. Pass a tol to choose another, or this one to silence the "
+            "warning."
         )
         return _Outcome(best.run, message, best.run.problem.tol)
 
@@ -261,7 +263,7 @@ def _judged(run: Run) -> _Outcome:
 
 def _failure(run: Run, claim: Claim) -> Shortfall | None:
     """Check a run, and take back what it claims and the check refutes."""
-    if run.problem.step is not None or not run.has_fit or run.is_certified:
+    if run.problem.step is not None or not run.has_fit or run.is_certified or not IS_CHECKED.get():
         return None
     report, ledger = cheap_check(claim), run.ledger
     # The x of an exact path is exact, so even a small gap is an error of w.

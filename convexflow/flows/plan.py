@@ -310,7 +310,7 @@ def _by_size(request: Request, method: str) -> Plan:
             return routes
         if size.suits_averaging if route is _AVERAGING else size.suits_splitting:
             return (route, *routes) if request.h.size <= _NEWTON_FALLBACK else (route,)
-    is_quick = usual == "exact" and size.has_simple_faces
+    is_quick = usual == "exact" and size.has_simple_faces and not size.is_one_prox
     return replace(routes[0], rival=coarse, is_usually_quick=is_quick), *routes[1:]
 
 

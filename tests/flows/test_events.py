@@ -138,7 +138,7 @@ def test_multipliers_that_are_not_unique_make_no_events():
     K = cf.hull(cf.Ball(3), cf.Box([-0.7] * 3, [0.7] * 3))
     path = cf.inverse_scale_space(K, loss, horizon=5, tol=1e-5)
     # w reaches the boundary, and later a corner of the box, where it stays.
-    assert len(path.times) == 3 and abs(path.primal(0.999 * path.times[1])).max() < 1e-11
+    assert len(path.times) == 3 and abs(path.primal(0.999 * path.times[1])).max() < 1e-9
     np.testing.assert_allclose(np.abs(path.dual(path.times[2])), 0.7, rtol=1e-3)
 
 

@@ -68,7 +68,9 @@ def strides():
 
 def denoising():
     loss = cf.LeastSquares(sparse.eye_array(5000), np.random.default_rng(0).standard_normal(5000))
-    return cf.inverse_scale_space(cf.norms.l1(5000), loss, horizon=0.4, tol=0.01)
+    return cf.inverse_scale_space(
+        cf.norms.l1(5000), loss, horizon=0.4, tol=0.01, method="implicit-prox"
+    )
 
 
 # The method that each must have, and how it is made.

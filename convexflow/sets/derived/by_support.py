@@ -81,7 +81,12 @@ class BySupport(Derivation):
 
 
 def flat_support_point(C: ClosedConvexSet, w: Array) -> Array:
-    """Call the oracle on a direction of size near 1, where the user's formula is safest."""
+    """Call the oracle on a direction of size near 1, where the user's formula is safest.
+
+    Every point of C answers w = 0, where a formula such as w / ‖w‖ does not.
+    """
+    if not w.any():
+        w = np.ones(len(w))
     exponent = math.frexp(largest(w))[1]
     return C.support_point(np.ldexp(w, -exponent).reshape(C.shape)).ravel()
 

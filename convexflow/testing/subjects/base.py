@@ -6,6 +6,7 @@ from typing import Any
 
 from convexflow.errors import AccuracyWarning, ConvergenceError
 from convexflow.flows.api import mirror_flow
+from convexflow.flows.check import unchecked
 from convexflow.flows.path import Path
 from convexflow.flows.progress import inner_flows
 from convexflow.inputs import EPSILON, Array, largest, norm
@@ -162,9 +163,10 @@ class Subject(ABC):
         key = (loss.A.tobytes(), loss.b.tobytes(), w0.tobytes(), horizon)
         if key not in self._paths:
             try:
-                self._paths[key] = mirror_flow(
-                    self.potential, loss, w0, horizon=horizon, tol=FLOW_TOL
-                )
+                with unchecked():
+                    self._paths[key] = mirror_flow(
+                        self.potential, loss, w0, horizon=horizon, tol=FLOW_TOL
+                    )
             except (AccuracyWarning, ConvergenceError) as shortfall:
                 self._paths[key] = shortfall
         path = self._paths[key]

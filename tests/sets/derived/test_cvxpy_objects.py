@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import convexflow as cf
+from convexflow.numerics.conic import leaves
 from convexflow.numerics.conic.solvers import Program, Solution
 
 
@@ -198,7 +199,20 @@ def test_a_false_claim_of_the_solver_is_not_believed(status, monkeypatch):
         Given(2, lambda x: [x >= 1, x <= 2]).is_empty  # noqa: B018
 
 
-def test_a_kept_variable_that_cannot_be_copied_serves_once():
+def test_a_kept_variable_of_a_perspective_is_copied_or_refused():
+    t, s = cp.Variable(1), cp.Variable(nonneg=True)
+    C = Given(1, lambda x: [cp.perspective(cp.sum_squares(t), s) <= 1, s <= 4, t == x])
+    try:
+        constraints = (C * C).constraints(x := cp.Variable(2))
+    except cf.OracleError as error:
+        assert "anew" in str(error)
+    else:
+        assert cp.Problem(cp.Maximize(x[0] - x[1]), constraints).solve() == pytest.approx(4, 1e-4)
+
+
+def test_a_kept_variable_that_cannot_be_copied_serves_once(monkeypatch):
+    """Before CVXPY 1.10 a perspective is such a case by itself."""
+    monkeypatch.setattr(leaves, "_with_copies", lambda constraints, kept: None)
     t, s = cp.Variable(1), cp.Variable(nonneg=True)
     C = Given(1, lambda x: [cp.perspective(cp.sum_squares(t), s) <= 1, s <= 4, t == x])
     assert C.support([1]) == pytest.approx(2)
