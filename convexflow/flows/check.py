@@ -22,6 +22,7 @@ from convexflow.numerics.tolerances import FEASIBLE, ROUNDING, SHORT_SUM, SOLVED
 from convexflow.operators import LinearMap, blocks
 from convexflow.potentials.base import domain_of
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.catalogue.box import Box
 from convexflow.sets.derived.by_support import flat_support_point
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
@@ -210,10 +211,12 @@ def _worst(errors: Array | float, sizes: Array | float) -> float:
     return math.inf if math.isnan(worst) else worst
 
 
-def _is_norm(problem: Problem) -> bool:
+def _is_finite(problem: Problem) -> bool:
     """Return whether h is finite, so that at rest the gradient is zero."""
-    K = problem.description.support_of
-    return K is not None and describe_set(K).bounded
+    if (K := problem.description.support_of) is not None:
+        return describe_set(K).bounded
+    C = domain_of(problem.h)
+    return isinstance(C, Box) and bool(np.isinf(C.lower).all() and np.isinf(C.upper).all())
 
 
 def _outside_range(A: LinearMap, r: Array) -> Array | None:
@@ -403,8 +406,8 @@ class _Points:
         slack = 0.0 if self._claim.is_exact else problem.tol * data
         is_fit = norm(r) <= noise + slack * (loss.A.shape[0] <= loss.A.shape[1])
         # A small gradient may still be that of a long way, as between two columns that are nearly
-        # equal. For a norm, the residual of a minimiser is orthogonal to all columns.
-        is_doubtful = _is_norm(problem) and left > SOLVED * norm(r) and not is_fit
+        # equal. For a finite h, the residual of a minimiser is orthogonal to all columns.
+        is_doubtful = _is_finite(problem) and left > SOLVED * norm(r) and not is_fit
         if is_doubtful and (unfit := _outside_range(loss.A, r)) is not None:
             left, slack = norm(r - unfit), slack * (norm(unfit) <= noise)
         if least_residual is not None:
@@ -417,7 +420,7 @@ class _Points:
         problem, loss, x, r = self._problem, self._problem.loss, self._x[-1], self._residuals[-1]
         A, columns = loss.A, np.where(loss.A.column_norms > 0, loss.A.column_norms, 1.0)
         slopes = A.adjoint(r) / columns
-        if _is_norm(problem):
+        if _is_finite(problem):
             slope, gain = norm(slopes), norm(A.apply(slopes / columns))
             return max(largest(slopes), slope * (slope / gain) if gain else 0.0)
         if problem.atoms is not None:

@@ -120,3 +120,9 @@ def test_x_is_followed_where_the_residual_hardly_sees_it(rng, make):
     path = cf.limiting_flow(cf.Ball(4), loss, [1, 0, 0, 0])
     w, x = (read(path.horizon * np.geomspace(1e-6, 1, 200)) for read in (path.dual, path.primal))
     assert_allclose(x, w / np.linalg.norm(w, axis=1, keepdims=True), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [10048, 10061])
+def test_hard_cases_of_the_sweep_are_right_or_say_so(seed):
+    """Gradient flow between two near copies, and on timestamps with separable classes."""
+    assert units.verdict(seed, 5)[0] != "wrong"

@@ -1,6 +1,6 @@
 """Geometries and losses on data in raw units: is any flow wrong without a warning?
 
-python -m tests.sweeps.units [FIRST_SEED COUNT]
+python -m tests.sweeps.units [FIRST_SEED COUNT [SECONDS]]
 
 The judge shares no code with the package. It has closed forms for each geometry, its own
 quadrature in extended precision, and its own search for a lower loss.
@@ -231,12 +231,12 @@ def faults(case, path):
     return found
 
 
-def verdict(seed):
+def verdict(seed, seconds=20):
     """Return "right", "warned", "refused" or "wrong", and why."""
     case = draw(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            path = case.flow(time_limit=20)
+            path = case.flow(time_limit=seconds)
         except (cf.ConvergenceError, cf.AssumptionError) as error:
             return "refused", str(error)
     if caught:
@@ -247,10 +247,10 @@ def verdict(seed):
 
 
 if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:] or (0, 260))
+    first, count = map(int, sys.argv[1:3] or (0, 260))
     totals = {ailment: Counter() for ailment in AILMENTS}
     for seed in range(first, first + count):
-        kind, why = verdict(seed)
+        kind, why = verdict(seed, *map(float, sys.argv[3:]))
         totals[draw(seed).ailment][kind] += 1
         if why:
             print(f"{seed} ({draw(seed)}) {kind}: {why}", flush=True)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
+from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.model import Model
 from convexflow.numerics.proximal.newton import Iterate, Newton, Subproblem
@@ -148,6 +149,8 @@ class ProximalSolver:
             if not count:
                 # With no guess, the first round moves the point by about its own size.
                 c = usual * self._step_factor if is_warm else max(1 / load, 1 / _LONGEST_STEP)
+            if not 0 < c / weight < math.inf:
+                raise ConvergenceError("The implicit step has left the range of floats.")
             compliance, anchor = np.ones(len(d)), np.zeros(len(d))
             compliance[n:], anchor[n:] = 1 / (penalty * load), d[n:]
             problem = Subproblem(model, compliance, anchor, c, c / weight)
