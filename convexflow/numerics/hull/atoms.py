@@ -19,8 +19,8 @@ from convexflow.losses.terms import Metric
 from convexflow.numerics.hull.weights import ratio_test
 from convexflow.numerics.linalg.qr import UpdatedQR
 from convexflow.numerics.newton.escape import has_escape, keeps_falling
-from convexflow.numerics.newton.proximal import LEAST_DAMPING, Trial, next_damping
-from convexflow.numerics.tolerances import FORMULA, ROUNDING, SHORT_SUM, SOLVED
+from convexflow.numerics.newton.proximal import LEAST_DAMPING, Trial, next_damping, residual_size
+from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, ROUNDING, SHORT_SUM, SOLVED
 
 # With k atoms in use, the search ends when the violation has not halved in _PATIENCE·(k + 1) calls.
 _PATIENCE = 40
@@ -32,13 +32,14 @@ _MAX_MODELS = 200
 
 @dataclass(frozen=True)
 class Fit:
-    """A non-negative combination x of atoms, with W = w + τAᵀv, where v is its residual.
+    """A non-negative combination x of atoms, with its residual v, and W = w + τ·slope for Aᵀv.
 
     `support` is σ(W), and `excess` is how far that is above what was asked for and rounding.
     """
 
     x: Array
     v: Array
+    slope: Array
     W: Array
     support: float
     excess: float
@@ -85,6 +86,15 @@ class AtomPool:
     @property
     def fitted(self) -> Array:
         return self._weights @ self._images
+
+    def is_stationary(self, slope: Array, v: Array) -> bool:
+        """Return whether Aᵀv is rounding, which atoms at a small angle magnify."""
+        loss, columns = self._loss, self._loss.A.column_norms
+        terms = norm(loss.b) if loss.is_quadratic else residual_size(loss, self.fitted, v)
+        if (np.abs(slope) > DOUBTFUL * terms * columns).any():
+            return False
+        level = max(SHORT_SUM, FORMULA / self._factor.least_sine())
+        return bool((np.abs(slope) <= level * terms * columns).all())
 
     def escapes(self) -> bool:
         """Return whether the loss falls for ever along a combination of the atoms in use."""
@@ -135,7 +145,7 @@ class AtomPool:
                 del atoms[position], images[position]
             self._deletions += len(dropped)
             v = fit.residual if metric is None else metric.adjoint(fit.residual)
-            W = w + A.adjoint(tau * v)
+            W = w + tau * (slope := A.adjoint(v))
             atom = self._oracle(W) if W.any() else W
             support = float(atom @ W)
             if (excess := support - level - slack) <= 0:
@@ -155,7 +165,7 @@ class AtomPool:
             images.append(image)
         self._atoms = np.array(atoms).reshape(-1, len(w))
         self._images, self._weights = np.array(images).reshape(-1, len(v)), fit.weights
-        return Fit(self._weights @ self._atoms, v, W, support, max(excess, 0.0))
+        return Fit(self._weights @ self._atoms, v, slope, W, support, max(excess, 0.0))
 
 
 class _PricedFit:

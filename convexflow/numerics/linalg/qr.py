@@ -97,6 +97,11 @@ class UpdatedQR:
         unit[position] = 1.0
         return self.solve(unit, transposed=True)
 
+    def least_sine(self) -> float:
+        """Return the least sine of the angle between a column and the span of those before it."""
+        R = self._R[: self.count, : self.count]
+        return float((np.abs(R.diagonal()) / np.hypot.reduce(R, initial=0.0)).min(initial=1.0))
+
     def _resize(self, count: int) -> None:
         self.count = count
         self.basis = self._Q[:count]

@@ -2,10 +2,11 @@
 
 Most jumps of x cost an implicit step nothing, and no local estimate can tell which. So the error is
 measured. On a curved set `support_point` places an atom only to the root of the rounding of σ. All
-passes share that error, so it is added, and no pass aims below it.
+passes share that error, so it is added to the estimate, and no pass aims below it.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +16,7 @@ from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Follow, MultiPass
 from convexflow.flows.methods.proximal.atoms.record import pieces
 from convexflow.flows.methods.proximal.atoms.settings import AtomSettings
-from convexflow.flows.methods.proximal.atoms.steps import Pass
+from convexflow.flows.methods.proximal.atoms.steps import Pass, TooSlack
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.inputs import largest, norm
@@ -30,15 +31,14 @@ class AtomSteps(MultiPass):
     def solve(self, problem: Problem, follow: Follow) -> Run:
         assert problem.atoms is not None
         settings, loss = self.settings, problem.loss
-        floor = SOLVED if problem.atoms.polyhedral else DOUBTFUL
-        accuracy = settings.first_pass * min(max(problem.tol, floor), settings.loosest)
-        run = follow(pieces(problem, Pass(problem, accuracy, settings), settings))
+        floor = SOLVED if problem.atoms.polyhedral else DOUBTFUL / 2
+        first = settings.first_pass * min(max(problem.tol, floor), settings.loosest)
+        passes = self._passes(problem, follow, first)
+        run, _ = next(passes)
         error, record, idle, obstacle = math.inf, math.inf, 0, ""
-        while error > max(problem.tol, 2 * floor) and idle < settings.patience:
-            accuracy /= settings.refinement
-            steps = Pass(problem, accuracy, settings)
+        while error > max(problem.tol, floor) and idle < settings.patience:
             try:
-                coarse, run = run, follow(pieces(problem, steps, settings), run.horizon)
+                coarse, (run, steps) = run, next(passes)
             except ConvergenceError as failure:
                 if error == math.inf:
                     raise
@@ -46,14 +46,31 @@ class AtomSteps(MultiPass):
                 break
             factor, size = settings.margin / (settings.refinement - 1), run.ledger.size
             relative, length = _distance(coarse, run)
-            rounding = FORMULA * run.horizon * norm(loss.force) * loss.A.column_norms
+            rounding = (
+                FORMULA * min(steps.reach, run.horizon) * norm(loss.force) * loss.A.column_norms
+            )
             floor = max(floor, math.sqrt(steps.violation))
-            error = factor * relative + floor
-            run.ledger.measured = factor * length + floor * size + norm(rounding)
+            error = max(factor * relative, floor)
+            # Two passes may cut a corner of w by the same chord.
+            run.ledger.measured = max(factor * length, steps.chord) + floor * size + norm(rounding)
             record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
         cause = "It is below what steps on the atoms from support_point can reach."
         run.ledger.limit = Shortfall(error, cause + obstacle, may_retry=True)
         return run
+
+    def _passes(self, problem: Problem, follow: Follow, eta: float) -> Iterator[tuple[Run, Pass]]:
+        settings, horizon = self.settings, None
+        slack = (settings.angle * eta) ** 2
+        while True:
+            steps = Pass(problem, eta, slack, settings)
+            try:
+                run = follow(pieces(problem, steps, settings), horizon)
+            except TooSlack:
+                slack /= settings.tightening
+                continue
+            yield run, steps
+            eta, slack = eta / settings.refinement, slack / settings.refinement**2
+            horizon = run.horizon
 
 
 def _distance(coarse: Run, fine: Run) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """From steps to pieces: w and x between the nodes, and the large jumps."""
 
+import math
 from bisect import bisect
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.proximal.atoms.settings import AtomSettings
-from convexflow.flows.methods.proximal.atoms.steps import Pass, Step
+from convexflow.flows.methods.proximal.atoms.steps import Pass, Step, speed
 from convexflow.flows.piece import Change, Piece, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
@@ -62,7 +63,7 @@ def pieces(problem: Problem, steps: Pass, settings: AtomSettings) -> Iterator[Pi
     for around in _windows(steps):
         _, before, step, after, _ = around
         changes = [] if step.start else [event(0.0, step.x)]
-        w.add(step.end, step.w)
+        w.add(step.end, step.w / step.support)
         if step.start and _holds_jump(around, settings):
             time = _jump_time(before, step, after)
             changes.append(event(time, after.x))
@@ -73,6 +74,7 @@ def pieces(problem: Problem, steps: Pass, settings: AtomSettings) -> Iterator[Pi
             x.add(step.middle + max(step.length - after.length, 0.0) / 2, step.x)
         yield Piece(
             step.end, None, x, w, w.nodes, changes, size=step.size,
+            until=math.inf if step.is_still else 0.0,
             state=partial(state, x.values[-1]), review=review,
         )  # fmt: skip
 
@@ -104,12 +106,8 @@ def _holds_jump(around: list[Step], settings: AtomSettings) -> bool:
         return False
     if change < norm(step.v - first.v) or change <= norm(last.v - step.v):
         return False
-    speed = min(_speed(first, before), _speed(after, last))
-    return change > settings.sudden * speed * (after.middle - before.middle)
-
-
-def _speed(early: Step, late: Step) -> float:
-    return 0.0 if late is early else norm(late.v - early.v) / (late.middle - early.middle)
+    beside = min(speed(first, before), speed(after, last))
+    return change > settings.sudden * beside * (after.middle - before.middle)
 
 
 def _jump_time(before: Step, step: Step, after: Step) -> float:

@@ -26,6 +26,10 @@ class AtomSettings:
     # On a curved set, an atom with σ(w) − 1 = δ is at an angle √(2δ) from the best, and so is x.
     # So δ ≤ (angle·η)².
     angle: float = 1.5
+    # An atom enters up to δ·s late, and x overshoots to make up for it. If that delay is over
+    # max_delay of a step, the pass starts again, and δ is `tightening` times less from then on.
+    max_delay: float = 0.1
+    tightening: float = 1e3
     # Newton's method leaves an error of newton·η in w′, relative to ‖w‖ / s.
     newton: float = 0.1
     # BDF2 starts a step outside K, and a bounded gradient may be unable to bring it back. So after

@@ -10,8 +10,10 @@ combination of atoms, moves w as the chord does, and does not overshoot after a 
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -19,26 +21,34 @@ from convexflow.errors import ConvergenceError
 from convexflow.flows.methods.proximal.atoms.settings import AtomSettings
 from convexflow.flows.problem import Problem
 from convexflow.inputs import MAX_ENTRIES, Array, largest, norm
-from convexflow.numerics.hull.atoms import AtomPool
+from convexflow.numerics.hull.atoms import AtomPool, Fit
 from convexflow.numerics.newton.escape import NoMinimiser, is_long
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, SHORT_SUM
 from convexflow.sets.derived.by_support import flat_support_point
 
 
+class TooSlack(ConvergenceError):
+    """An atom may enter late by slack·s, and the steps have become too short to hide that."""
+
+
 @dataclass(frozen=True)
 class Step:
-    """The means of x and of its residual v from `start` to `end`, and w at the end, which is in K.
+    """The means of x, of its residual v and of w′ from `start` to `end`, and w at the end.
 
-    `size` is the largest entry of w so far. A change of v by `least_jump` may be a jump.
+    w / `support` is in K, and `size` is the largest entry of w so far. A change of v by
+    `least_jump` may be a jump. The flow `is_still` if w′ is rounding, which time must not add up.
     """
 
     start: float
     end: float
-    w: Array
     x: Array
     v: Array
+    slope: Array
+    w: Array
     size: float
-    least_jump: float
+    support: float = 1.0
+    least_jump: float = math.inf
+    is_still: bool = False
 
     @property
     def length(self) -> float:
@@ -49,80 +59,114 @@ class Step:
         return (self.start + self.end) / 2
 
 
-class Pass:
-    """The steps at one accuracy. `violation` is the largest σ(w) − 1 that could not be cut off."""
+def speed(early: Step, late: Step) -> float:
+    """Return how fast the residual moves from one step to another."""
+    time = late.middle - early.middle
+    return norm(late.v - early.v) / time if time else 0.0
 
-    def __init__(self, problem: Problem, accuracy: float, settings: AtomSettings) -> None:
+
+class Pass:
+    """The steps at one accuracy η, which leave σ(w) ≤ 1 + slack.
+
+    Attributes
+    ----------
+    reach : float
+        The end of the last step.
+    chord : float
+        The largest distance of w from the chord of a step, if each step held a corner.
+    violation : float
+        The largest σ(w) − 1 above the slack, where the oracle or rounding allowed no better.
+    least_jump : float
+        The change of the residual above which every jump is listed.
+    """
+
+    def __init__(self, problem: Problem, eta: float, slack: float, settings: AtomSettings) -> None:
         assert problem.atoms is not None
-        self._problem, self._accuracy, self._settings = problem, accuracy, settings
-        self._oracle = partial(flat_support_point, problem.atoms)
-        self.violation = 0.0
+        self._problem, self._eta, self._slack, self._settings = problem, eta, slack, settings
+        loss, oracle = problem.loss, partial(flat_support_point, problem.atoms)
+        self._pool, self._fitted = AtomPool(loss, oracle), 0 * loss.force
+        self.violation = self.reach = self.chord = 0.0
+        self.least_jump = settings.least_jump * math.sqrt(eta) * norm(loss.force) or math.inf
+        slope, size = loss.A.adjoint(loss.force), largest(problem.w0)
+        self._origin = Step(0.0, 0.0, 0 * slope, loss.force, slope, problem.w0, size)
+        self._speed = largest(slope)
+        self._rounding = SHORT_SUM * norm(loss.force) * largest(loss.A.column_norms)
+        # In this time w would move by its size, or from 0 to the edge of K.
+        self._clock = problem.horizon or 1.0
+        if self._speed:
+            # With no edge ahead, the terms of σ(w′) still have the units of 1 / s.
+            terms = oracle(slope) * slope
+            rate = abs(float(terms.sum())) or float(np.abs(terms).sum()) or self._speed
+            self._clock = size / self._speed or 1 / rate
 
     def __iter__(self) -> Iterator[Step]:
         """Yield steps for ever. Past the horizon they are short, and only show a jump before it."""
-        problem, settings, eta = self._problem, self._settings, self._accuracy
-        loss, horizon = problem.loss, math.inf if problem.horizon is None else problem.horizon
-        pool = AtomPool(loss, self._oracle)
-        s, w, size, x, v = 0.0, problem.w0, largest(problem.w0), 0 * problem.w0, loss.force
-        slope, fitted = loss.A.adjoint(v), 0 * v
-        speed, clock = largest(slope), self._clock(slope)
-        # The last step has the length `last`, which is inf where it is to be forgotten.
-        h, last, growth, count = clock, math.inf, settings.max_growth, 0
-        while True:
-            h = min(h, max(horizon - s, 0.0) + eta * max(s, clock))
-            memory, scale = h / (last + 2 * h), max(size, speed * min(h, clock))
-            slack = max((settings.angle * eta) ** 2, 2 * self.violation)
-            accuracy = settings.newton * eta * scale * h / max(s + h, clock)
-            base, models = w + memory * h * slope, settings.max_models if memory else None
-            try:
-                fit = pool.step(base, (1 - memory) * h, slack, accuracy, models)
-            except ConvergenceError:
-                if not memory:
-                    raise
-                last = math.inf
-                continue
-            reached, move = max(size, largest(fit.W)), fit.W - w
-            rounding = SHORT_SUM * h * norm(loss.force) * largest(loss.A.column_norms)
-            allowed = settings.bend * eta * reached + rounding
-            ratio = largest(move - h * slope) / allowed if allowed else 0.0
-            factor = settings.safety / math.sqrt(ratio) if ratio else math.inf
-            if not ratio <= 1:
-                h, growth = h * max(1 / settings.max_shrink, factor), 1.0
-                if h <= FORMULA * s or not h:
-                    raise ConvergenceError("The steps on the atoms have shrunk to nothing.")
-                continue
-            if not loss.is_quadratic and is_long(loss.terms, pool.fitted - fitted):
-                if pool.escapes():
-                    raise NoMinimiser("The loss has no minimiser on a face.", fit.x)
-                fitted = pool.fitted
-            if fit.excess:
-                self.violation = max(self.violation, fit.support - 1)
-            change, x = (1 - memory) * (fit.v - v), memory * x + (1 - memory) * fit.x
-            w, size, v, slope, start, s = fit.W, reached, v + change, move / h, s, s + h
-            # Late in the flow w′ is about ‖w‖ / s, and the steps resolve smaller jumps.
-            late = min(size / (speed * s), 1.0) if speed else 1.0
-            least_jump = self.least_jump * max(late, DOUBTFUL)
-            yield Step(start, s, w / max(fit.support, 1.0), x, v, size, least_jump)
-            last = math.inf if not start or norm(change) > least_jump / 2 else h
-            h, growth, count = h * min(factor, growth), settings.max_growth, count + 1
-            if count * 2 * len(w) > MAX_ENTRIES / 2 or s + h == math.inf:
+        settings, horizon = self._settings, self._problem.horizon
+        last, h, rate, turn, is_smooth = self._origin, self._clock, 0.0, 0.0, False
+        for taken in count():
+            if 4 * taken * len(last.w) > MAX_ENTRIES or last.end + h == math.inf:
                 raise ConvergenceError(
-                    f"The {count} steps are the most that can be kept. Raise tol, or lower the "
+                    f"The {taken} steps are the most that can be kept. Raise tol, or lower the "
                     "horizon."
                 )
+            if horizon is not None:
+                h = min(h, max(horizon - last.end, 0.0) + self._eta * max(last.end, self._clock))
+            step, h = self._advance(last, h, is_smooth)
+            # A corner that turns w′ by a at the start of a step and b at its end is hab / (a + b) off.
+            a, turn, self.reach = turn, norm(step.slope - last.slope), step.end
+            self.chord = max(self.chord, last.length * a * (turn / (a + turn or 1.0)))
+            yield step
+            # After a jump, Euler's step forgets the slope from before it.
+            before, rate = rate, speed(last, step)
+            is_sudden = rate > settings.sudden * before
+            is_jump = is_sudden and norm(step.v - last.v) > step.least_jump / 2
+            last, is_smooth = step, taken > 0 and not is_jump
 
-    @property
-    def least_jump(self) -> float:
-        """The change of the residual above which every jump is listed."""
-        level = self._settings.least_jump * math.sqrt(self._accuracy)
-        return level * norm(self._problem.loss.force) or math.inf
+    def _advance(self, last: Step, h: float, is_smooth: bool) -> tuple[Step, float]:
+        """Return the next step that bends little enough, and the length to try after it."""
+        settings, growth = self._settings, self._settings.max_growth
+        while True:
+            fit, memory = self._solve(last, h, is_smooth)
+            bend = (1 - memory) * h * largest(fit.slope - last.slope)
+            allowed = settings.bend * self._eta * max(last.size, largest(fit.W))
+            allowed += h * self._rounding
+            factor = settings.safety * math.sqrt(allowed / bend) if bend else math.inf
+            if bend <= allowed:
+                return self._accept(last, h, fit, memory), h * min(factor, growth)
+            h, growth = h * max(1 / settings.max_shrink, factor), 1.0
+            if self._slack > FORMULA and settings.max_delay * h < self._slack * last.end:
+                raise TooSlack("The steps on the atoms need a smaller slack.")
+            if h <= FORMULA * last.end:
+                raise ConvergenceError(
+                    "The steps on the atoms have shrunk to nothing. Scale the columns of A alike."
+                )
 
-    def _clock(self, slope: Array) -> float:
-        """Return the time in which w would move by its size, or from 0 to the edge of K."""
-        size, speed = largest(self._problem.w0), largest(slope)
-        if not speed:
-            return self._problem.horizon or 1.0
-        atom = self._oracle(slope)
-        # With no edge ahead, the atom still has the units of 1 / w.
-        rate = float(atom @ slope) or float(np.abs(atom) @ np.abs(slope))
-        return size / speed or 1 / (abs(rate) or speed)
+    def _solve(self, last: Step, h: float, is_smooth: bool) -> tuple[Fit, float]:
+        """Return the implicit step, and the weight of the last slope in the new one."""
+        settings, slack = self._settings, max(self._slack, 2 * self.violation)
+        size = max(last.size, self._speed * min(h, self._clock))
+        accuracy = settings.newton * self._eta * size * (h / max(last.end + h, self._clock))
+        if is_smooth:
+            memory = h / (last.length + 2 * h)
+            base, tau = last.w + memory * h * last.slope, (1 - memory) * h
+            with suppress(ConvergenceError):
+                return self._pool.step(base, tau, slack, accuracy, settings.max_models), memory
+        return self._pool.step(last.w, h, slack, accuracy), 0.0
+
+    def _accept(self, last: Step, h: float, fit: Fit, memory: float) -> Step:
+        pool, loss, end = self._pool, self._problem.loss, last.end + h
+        if not loss.is_quadratic and is_long(loss.terms, pool.fitted - self._fitted):
+            if pool.escapes():
+                raise NoMinimiser("The loss has no minimiser on a face.", fit.x)
+            self._fitted = pool.fitted
+        if fit.excess:
+            self.violation = max(self.violation, fit.support - 1)
+        pairs = (last.x, fit.x), (last.v, fit.v), (last.slope, fit.slope)
+        x, v, slope = (memory * old + (1 - memory) * new for old, new in pairs)
+        size = max(last.size, largest(fit.W))
+        # Late in the flow w′ is about ‖w‖ / s, and the steps resolve smaller jumps.
+        late = min(max(size / self._speed / end, DOUBTFUL), 1.0) if self._speed else 1.0
+        return Step(
+            last.end, end, x, v, slope, fit.W, size, max(fit.support, 1.0), late * self.least_jump,
+            pool.is_stationary(slope, v),
+        )  # fmt: skip
