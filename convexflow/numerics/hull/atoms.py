@@ -21,11 +21,14 @@ from convexflow.numerics.linalg.qr import UpdatedQR
 from convexflow.numerics.newton.escape import has_escape, keeps_falling
 from convexflow.numerics.newton.proximal import LEAST_DAMPING, Trial, next_damping, residual_size
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, ROUNDING, SHORT_SUM, SOLVED
+from convexflow.operators import LinearMap
 
 # With k atoms in use, the search ends when the violation has not halved in _PATIENCE·(k + 1) calls.
 _PATIENCE = 40
 # The factor is renewed after _RENEWAL + k deletions, each of which adds a rounding error to it.
 _RENEWAL = 100
+# To gather an entry of a dense A reads a cache line, and costs _GATHER times what it does in A·x.
+_GATHER = 16
 # Each long step of Newton's method divides a slope by about 2.7, so these go far below rounding.
 _MAX_MODELS = 200
 
@@ -150,7 +153,7 @@ class AtomPool:
             support = float(atom @ W)
             if (excess := support - level - slack) <= 0:
                 break
-            image = A.apply(atom)
+            image = _image(A, atom)
             column = image if metric is None else metric.apply(image)
             # With no gauge the residual of a perfect fit is itself the rounding of the target.
             terms = FORMULA * norm(fit.residual) if level else ROUNDING * norm(target)
@@ -166,6 +169,12 @@ class AtomPool:
         self._atoms = np.array(atoms).reshape(-1, len(w))
         self._images, self._weights = np.array(images).reshape(-1, len(v)), fit.weights
         return Fit(self._weights @ self._atoms, v, slope, W, support, max(excess, 0.0))
+
+
+def _image(A: LinearMap, atom: Array) -> Array:
+    if not A.is_dense or _GATHER * len(used := atom.nonzero()[0]) > len(atom):
+        return A.apply(atom)
+    return np.asarray(A.columns(used) @ atom[used])
 
 
 class _PricedFit:

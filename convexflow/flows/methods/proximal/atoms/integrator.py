@@ -1,7 +1,9 @@
 """Passes at finer and finer accuracy, until two of them agree to tol.
 
 Most jumps of x cost an implicit step nothing, and no local estimate can tell which. So the error is
-measured. On a curved set `support_point` places an atom only to the root of the rounding of σ. All
+measured at the nodes. Between them it is that of the chord, which the slopes tell.
+
+On a curved set `support_point` places an atom only to the root of the rounding of σ. All
 passes share that error, so it is added to the estimate, and no pass aims below it.
 """
 
@@ -50,18 +52,19 @@ class AtomSteps(MultiPass):
                 FORMULA * min(steps.reach, run.horizon) * norm(loss.force) * loss.A.column_norms
             )
             floor = max(floor, math.sqrt(steps.violation))
-            error = max(factor * relative, floor)
-            # Two passes may cut a corner of w by the same chord.
-            run.ledger.measured = max(factor * length, steps.chord) + floor * size + norm(rounding)
+            error = max(math.hypot(factor * relative, steps.relative_chord), floor)
+            run.ledger.measured = (
+                math.hypot(factor * length, steps.chord) + floor * size + norm(rounding)
+            )
             record, idle = (error, 0) if error < record / 2 else (record, idle + 1)
         cause = "It is below what steps on the atoms from support_point can reach."
         run.ledger.limit = Shortfall(error, cause + obstacle, may_retry=True)
         return run
 
     def _passes(self, problem: Problem, follow: Follow, eta: float) -> Iterator[tuple[Run, Pass]]:
-        settings, horizon = self.settings, None
-        slack = (settings.angle * eta) ** 2
+        settings, horizon, slack = self.settings, None, math.inf
         while True:
+            slack = min(slack, (settings.angle * eta) ** 2)
             steps = Pass(problem, eta, slack, settings)
             try:
                 run = follow(pieces(problem, steps, settings), horizon)
@@ -69,14 +72,14 @@ class AtomSteps(MultiPass):
                 slack /= settings.tightening
                 continue
             yield run, steps
-            eta, slack = eta / settings.refinement, slack / settings.refinement**2
+            eta, slack = eta / settings.refinement, slack / settings.refinement
             horizon = run.horizon
 
 
 def _distance(coarse: Run, fine: Run) -> tuple[float, float]:
-    """Return the largest ‖Δw‖∞ relative to the largest entry of w so far, and the largest ‖Δw‖₂."""
-    s = np.concatenate([coarse.trajectory.nodes(), fine.trajectory.nodes()])
-    s = np.unique(np.minimum(s, min(coarse.horizon, fine.horizon)))
+    """Return the largest ‖Δw‖∞ / (largest entry of w so far), and ‖Δw‖₂, at the coarse nodes."""
+    s = coarse.trajectory.nodes()
+    s = s[s <= fine.horizon]
     size = relative = length = 0.0
     for k in blocks(len(s), len(fine.problem.w0)):
         w = fine.trajectory.dual(s[k])

@@ -72,8 +72,9 @@ class Pass:
     ----------
     reach : float
         The end of the last step.
-    chord : float
-        The largest distance of w from the chord of a step, if each step held a corner.
+    chord, relative_chord : float
+        The largest distance of w from the chord of a step, if each step held a corner: Euclidean,
+        and in one entry relative to the largest so far.
     violation : float
         The largest σ(w) − 1 above the slack, where the oracle or rounding allowed no better.
     least_jump : float
@@ -85,7 +86,7 @@ class Pass:
         self._problem, self._eta, self._slack, self._settings = problem, eta, slack, settings
         loss, oracle = problem.loss, partial(flat_support_point, problem.atoms)
         self._pool, self._fitted = AtomPool(loss, oracle), 0 * loss.force
-        self.violation = self.reach = self.chord = 0.0
+        self.violation = self.reach = self.chord = self.relative_chord = 0.0
         self.least_jump = settings.least_jump * math.sqrt(eta) * norm(loss.force) or math.inf
         slope, size = loss.A.adjoint(loss.force), largest(problem.w0)
         self._origin = Step(0.0, 0.0, 0 * slope, loss.force, slope, problem.w0, size)
@@ -102,7 +103,8 @@ class Pass:
     def __iter__(self) -> Iterator[Step]:
         """Yield steps for ever. Past the horizon they are short, and only show a jump before it."""
         settings, horizon = self._settings, self._problem.horizon
-        last, h, rate, turn, is_smooth = self._origin, self._clock, 0.0, 0.0, False
+        last, h, is_smooth = self._origin, self._clock, False
+        rate, turn = 0.0, 0 * last.w
         for taken in count():
             if 4 * taken * len(last.w) > MAX_ENTRIES or last.end + h == math.inf:
                 raise ConvergenceError(
@@ -112,15 +114,21 @@ class Pass:
             if horizon is not None:
                 h = min(h, max(horizon - last.end, 0.0) + self._eta * max(last.end, self._clock))
             step, h = self._advance(last, h, is_smooth)
-            # A corner that turns w′ by a at the start of a step and b at its end is hab / (a + b) off.
-            a, turn, self.reach = turn, norm(step.slope - last.slope), step.end
-            self.chord = max(self.chord, last.length * a * (turn / (a + turn or 1.0)))
+            before, turn, self.reach = turn, step.slope - last.slope, step.end
+            self._note_corner(last, before, turn)
             yield step
             # After a jump, Euler's step forgets the slope from before it.
-            before, rate = rate, speed(last, step)
-            is_sudden = rate > settings.sudden * before
+            earlier, rate = rate, speed(last, step)
+            is_sudden = rate > settings.sudden * earlier
             is_jump = is_sudden and norm(step.v - last.v) > step.least_jump / 2
             last, is_smooth = step, taken > 0 and not is_jump
+
+    def _note_corner(self, step: Step, first: Array, second: Array) -> None:
+        """If the slope turns by a into a step and by b out of it, a corner is hab / (a + b) off."""
+        a, b = np.abs(first), np.abs(second)
+        errors = step.length * a * (b / np.maximum(a + b, math.ulp(0.0)))
+        self.chord = max(self.chord, norm(errors))
+        self.relative_chord = max(self.relative_chord, largest(errors) / (step.size or math.inf))
 
     def _advance(self, last: Step, h: float, is_smooth: bool) -> tuple[Step, float]:
         """Return the next step that bends little enough, and the length to try after it."""
