@@ -30,7 +30,7 @@ from convexflow.flows.methods.proximal.coarse.integrator import CoarseSteps
 from convexflow.flows.methods.proximal.coarse.sweep import Solver
 from convexflow.flows.methods.proximal.resolved.integrator import ResolvedSteps
 from convexflow.flows.methods.proximal.steppers.conic import ConicStepper
-from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
+from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper, coarse_prox_stepper
 from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, prox_stepper
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.methods.proximal.steppers.support import SupportStepper
@@ -80,7 +80,7 @@ _FACE_ODE = Route(
 _GROUP_ODE = Route("face_ode", GroupOde(), "it is a product of balls, so each face has an ODE")
 _BY_PROX = _steps("implicit", prox_stepper, "Newton's method on its prox")
 _BY_ONE_PROX = _steps("implicit", OneProxStepper, "one prox, since AᵀA is a multiple of I")
-_COARSE_PROX = _coarse("implicit-prox", OneProxStepper, "one prox")
+_COARSE_PROX = _coarse("implicit-prox", coarse_prox_stepper, "one prox")
 _COARSE_SPLITTING = _coarse("implicit-splitting", SplittingStepper, "splitting (ADMM)")
 _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the projections of its parts")
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
@@ -245,11 +245,11 @@ def event_loop(request: Request, route: Route) -> str:
 
 
 def _splitting(request: Request) -> Plan:
-    return (_COARSE_SPLITTING,) if request.is_quadratic and Size(request).can_split else ()
+    return (_COARSE_SPLITTING,) if Size(request).can_split else ()
 
 
 def _one_prox(request: Request) -> Plan:
-    return (_COARSE_PROX,) if request.is_quadratic and Size(request).is_one_prox else ()
+    return (_COARSE_PROX,) if Size(request).is_one_prox else ()
 
 
 def _averaging(request: Request) -> Plan:

@@ -21,6 +21,7 @@ from convexflow.numerics.tolerances import SHORT_SUM, SOLVED
 from convexflow.potentials.base import domain_of
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.by_support import flat_support_point
+from convexflow.sets.description import describe_set
 from convexflow.sets.newton import Newton
 
 _REMEDY = "For a fit, bound the set or add a ridge term to the loss."
@@ -67,6 +68,13 @@ def _lowest_on_cone(loss: Datafit, P: ClosedConvexSet) -> Lowest:
     fit = pool.lowest()
     noise = math.sqrt(2 * fit.excess * loss.stiffness) * math.sqrt(pool.mass)
     return Lowest(loss.residual(fit.x), fit.x, noise, loss.is_quadratic or not pool.escapes())
+
+
+def is_attained(problem: Problem) -> bool:
+    """Return whether the loss has a minimiser over the domain of h."""
+    if problem.loss.is_quadratic or describe_set(domain_of(problem.h)).bounded:
+        return True
+    return infimum(problem).is_attained
 
 
 def _free_fit(loss: Datafit) -> Array | None:

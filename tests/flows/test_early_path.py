@@ -12,6 +12,7 @@ from convexflow.flows.methods.proximal.coarse.pooling import pooled
 from convexflow.flows.methods.proximal.coarse.sweep import Node
 from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
+from convexflow.losses import as_datafit
 from tests.support.pictures import blur, picture, variation_ball
 from tests.support.splitting import by_route, by_splitting
 from tests.sweeps import signals, strides
@@ -143,5 +144,7 @@ def test_pooling_keeps_the_integral_of_x_and_touches_only_the_rise(unit):
         Node(k, s, x, x, 10 * unit - x, None, 1, 0, 0, 0)
         for k, (s, x) in enumerate(zip(times, points, strict=True))
     ]
-    means = np.array([node.x[0] for node in pooled(nodes, 1e-3)])
+    means = np.array(
+        [node.x[0] for node in pooled(as_datafit(cf.LeastSquares([[1]], [0])), nodes, 1e-3)]
+    )
     assert_allclose(means / unit, [0, 0, 5.4, 5.4, 5.4, 9])

@@ -209,11 +209,8 @@ def test_what_surrounds_a_path():
     assert "face_ode" not in str(cf.explain(cf.NuclearBall((2, 3)), problem.loss))
 
 
-def test_a_wrong_start_and_an_endless_flow_are_refused():
+def test_a_wrong_start_is_refused():
     loss = case("logistic").loss
     for flow, C in (cf.inverse_scale_space, cf.norms.l1(4)), (cf.limiting_flow, cf.Orthant(4)):
         with pytest.raises(cf.AssumptionError, match=r"w0\[2\] = 3"):
             flow(C, loss, [0, 0, 3, 0])
-    picture = cf.Poisson(sparse.eye_array(64 * 64), np.arange(64 * 64) % 7)
-    with pytest.raises(cf.InputError, match="need a quadratic loss"):
-        cf.inverse_scale_space(cf.norms.total_variation((64, 64), isotropic=False), picture)

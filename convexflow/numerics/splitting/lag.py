@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from convexflow.inputs import Array, largest, norm, normalized
+from convexflow.inputs import Array, Mask, largest, norm, normalized
 from convexflow.numerics.splitting.system import System
 from convexflow.operators import LinearMap
 
@@ -18,6 +18,8 @@ from convexflow.operators import LinearMap
 _SLIGHT = 1e-9
 # At c = _STIFF·even, a solve meets the equalities and leaves the fit to follow.
 _STIFF = 1e5
+# A mean is taken over _SAMPLES random moves: for an A of one row it is then right to a factor of 2.
+_SAMPLES = 8
 
 
 def in_inverse_flow(system: System, A: LinearMap, size: int, even: float) -> tuple[float, float]:
@@ -44,6 +46,21 @@ def in_limiting_flow(system: System, A: LinearMap, size: int, even: float) -> fl
         r = _residual(system, c, A.apply(normalized(move)))
         move = A.adjoint(c * _response(system, c, r)[:height])
     return norm(move)
+
+
+def mean_gain(system: System, A: LinearMap, is_free: Mask, even: float) -> float:
+    """Return the mean of ‖ALu‖² / ‖u‖² over the moves u that keep a limiting flow's equalities.
+
+    That is the curvature which the iteration meets. It is far below that of a column where A sees
+    few entries, or one of many that are tied together.
+    """
+    generator, fitted, moved = np.random.default_rng(0), 0.0, 0.0
+    for _ in range(_SAMPLES):
+        u = generator.standard_normal(len(is_free)) * ~is_free
+        u -= system.spread(system.solve(even * _STIFF, system.gather(u), np.zeros(system.order)))
+        fitted = math.hypot(fitted, norm(system.gather(u)[: A.shape[0]]))
+        moved = math.hypot(moved, norm(u))
+    return (fitted / (moved or math.inf)) ** 2
 
 
 def _noise(size: int) -> Array:

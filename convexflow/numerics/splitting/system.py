@@ -19,7 +19,8 @@ Solve = Callable[[Array], Array]
 
 # The diagonal is multiplied by 1 + _RIDGE, since equalities may repeat each other.
 _RIDGE = 1e-12
-# A matrix of order n ≤ _DENSE_ORDER (32 MiB) is held dense if it has over _DENSE_FILL·n² entries.
+# A matrix of order n ≤ _DENSE_ORDER (32 MiB) is held dense if most rows have over _DENSE_FILL·n
+# entries. A few full rows do not fill a sparse factor.
 _DENSE_ORDER, _DENSE_FILL = 2048, 0.1
 # In a larger one, a row of over _LONG_ROW entries would fill it, and is left to conjugate
 # gradients.
@@ -33,6 +34,8 @@ _SMALL_BLOCK, _INVERTIBLE = 16, 1e6
 _REDUCTION, _MOST_STEPS = 1e-2, 200
 # The last _KEPT factors are kept, as the solver moves c up and down by powers of two.
 _KEPT = 4
+# A product with _FEW_ENTRIES entries takes about as long as the call.
+_FEW_ENTRIES = 2**13
 
 
 class System:
@@ -43,8 +46,8 @@ class System:
     """
 
     def __init__(self, F: LinearMap, G: list[LinearMap]) -> None:
-        if all(part.is_sparse for part in G):
-            G = [LinearMap(sparse.hstack([part.matrix for part in G], format="csc"))]
+        if any(part.is_sparse for part in G) and all(map(_suits_sparse, G)):
+            G = [LinearMap(sparse.hstack([sparse.csc_array(part.matrix) for part in G], "csc"))]
         self._F, self._G = F, G
         self._cuts = np.cumsum([part.shape[1] for part in G])[:-1]
         self.order = sum(part.shape[1] for part in G)
@@ -112,7 +115,8 @@ class System:
         if matrix.count_nonzero() == np.count_nonzero(diagonal):
             return lambda right: right / (diagonal + raised)
         matrix = sparse.csc_array(matrix + sparse.diags_array(raised))
-        if self.order <= _DENSE_ORDER and matrix.nnz > _DENSE_FILL * self.order**2:
+        is_full = np.median(np.diff(matrix.indptr)) > _DENSE_FILL * self.order
+        if self.order <= _DENSE_ORDER and is_full:
             return positive_solver(matrix.toarray())
         lu = sparse_lu(
             matrix,
@@ -143,6 +147,12 @@ class System:
         columns = solve(np.eye(places.max() + 1)[places])
         inverse = sparse.csr_array((columns[pattern.row, places[pattern.col]], pattern.coords))
         return inverse.dot if (inverse.diagonal() * diagonal).max() <= _INVERTIBLE else None
+
+
+def _suits_sparse(part: LinearMap) -> bool:
+    if not part.is_dense:
+        return part.is_sparse
+    return bool(np.count_nonzero(part.matrix) <= max(_FEW_ENTRIES, _DENSE_FILL * part.matrix.size))
 
 
 def _fills_in(pattern: Any) -> bool:

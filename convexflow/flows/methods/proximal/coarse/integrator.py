@@ -6,7 +6,7 @@ is our own.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, pairwise
@@ -17,14 +17,16 @@ from convexflow.caching import cached_property
 from convexflow.errors import ConvergenceError
 from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Follow, MultiPass
+from convexflow.flows.methods.proximal.coarse.escape import Escape, Escaped
 from convexflow.flows.methods.proximal.coarse.result import rough_pieces, whole_piece
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
-from convexflow.flows.methods.proximal.coarse.start import start, time_of_rest
+from convexflow.flows.methods.proximal.coarse.start import last_time, start
 from convexflow.flows.methods.proximal.coarse.sweep import Node, Scheme, Solver, Sweep
-from convexflow.flows.piece import Lowest, State
+from convexflow.flows.piece import Lowest, Piece, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.inputs import Array, largest, norm
+from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.sets.description import describe_set
 
 
@@ -51,21 +53,46 @@ class CoarseSteps(MultiPass):
     settings: CoarseSettings = field(default_factory=CoarseSettings)
 
     def solve(self, problem: Problem, follow: Follow) -> Run:
-        solver, lowest, horizon = self.make_solver(problem), None, problem.horizon
-        settings = self.settings
-        if horizon is None:
-            horizon, lowest = time_of_rest(problem, solver, settings)
-        first, scales, rough_start = start(problem, solver, horizon, settings)
-        search = _Search(Scheme(problem, solver, scales, 0.0, settings), first, follow, lowest)
-        best = search.run(settings.pilot_aim)
-        run = search.submit(best)
-        cause = f"It is below what steps of {run.method!r} can reach on this problem."
-        run.ledger.limit = Shortfall(
-            best.excess * problem.tol, f"{cause} {search.obstacle}".strip(), may_retry=True
-        )
-        if best.excess <= 1 and rough_start is not None:
-            run.ledger.limit = rough_start
-        return run
+        settings, solver = self.settings, self.make_solver(problem)
+        escape, latest = Escape(problem, settings), problem.horizon or math.inf
+        horizon, lowest = last_time(problem, solver, escape, settings)
+        extensions, has_escaped = 0, False
+        while True:
+            first, scales, rough_start = start(problem, solver, horizon, settings)
+            scheme = Scheme(problem, solver, scales, 0.0, settings, escape)
+            try:
+                run = _Search(scheme, first, follow, lowest).finished(rough_start)
+            except Escaped as escaped:
+                if escaped.time <= first[-1].s:
+                    return follow(_without_fit(problem, first[-1]))
+                horizon, has_escaped = (1 - settings.escape_margin) * escaped.time, True
+                continue
+            if run.at_rest or horizon == latest or _meets_target(run):
+                return run
+            if has_escaped or extensions == settings.max_extensions:
+                run.remark = escape.remark(horizon) if has_escaped else _unfinished(run)
+                return run
+            horizon, extensions = min(settings.extension * horizon, latest), extensions + 1
+
+
+def _meets_target(run: Run) -> bool:
+    loss, target = run.problem.loss, run.problem.target_loss
+    x = run.trajectory.primal(np.array([run.horizon]))[0]
+    return target is not None and loss.value_at(x, loss.residual(x)) <= target
+
+
+def _unfinished(run: Run) -> str:
+    goal = "rest" if run.problem.target_loss is None else "target_loss was reached"
+    return (
+        f"The path ends at s = {run.horizon:.6g}, before {goal}: its x is too rough to come "
+        "nearer. Lower tol, or give a horizon."
+    )
+
+
+def _without_fit(problem: Problem, first: Node) -> Iterator[Piece]:
+    """Tell the driver that the loss has no minimiser on the first face."""
+    yield from ()
+    raise NoMinimiser(problem.loss.terms.cause, first.x)
 
 
 @dataclass(frozen=True)
@@ -106,7 +133,18 @@ class _Search:
         is_curved = C is not None and not C.polyhedral
         self._glides = is_curved and (not is_inverse or describe_set(C).spectral is not None)
 
-    def run(self, aim: float) -> _Measured:
+    def finished(self, rough_start: Shortfall | None) -> Run:
+        """Return the run of the best sweep, with what keeps it from tol."""
+        run = self.submit(best := self._best(self._settings.pilot_aim))
+        cause = f"It is below what steps of {run.method!r} can reach on this problem."
+        run.ledger.limit = Shortfall(
+            best.excess * self._tol, f"{cause} {self.obstacle}".strip(), may_retry=True
+        )
+        if best.excess <= 1 and rough_start is not None:
+            run.ledger.limit = rough_start
+        return run
+
+    def _best(self, aim: float) -> _Measured:
         """Return the first sweep that is within tol, or else the last."""
         settings, mesh = self._settings, _Mesh(1, aim, self._settings.min_steps)
         mesh = self._pilot(mesh) if self._tol < settings.pilot_tol else mesh
@@ -189,13 +227,16 @@ class _Search:
         """Take the steps that complete a sweep."""
         pieces = rough_pieces(self._scheme.problem.loss, sweep.nodes[:], nodes)
         self._follow(pieces, self._scheme.scales.horizon)
+        # The driver stops at target_loss, but two sweeps are compared over their whole length.
+        for _ in pieces:
+            pass
 
     def submit(self, found: _Measured) -> Run:
         """Give the driver a sweep with its error. It keeps the best, in case the time runs out."""
         piece = whole_piece(found.scheme, found.sweep, found.spread * largest(found.errors))
         if (lowest := self._lowest) is not None:
-            last = found.sweep.nodes[-1].v
-            piece.state = partial(State, last, is_gliding=True, lowest=lambda: lowest)
+            last = found.sweep.nodes[-1]
+            piece.state = partial(State, last.v, last.x, is_gliding=True, lowest=lambda: lowest)
         return self._follow([piece], self._scheme.scales.horizon)
 
 

@@ -74,7 +74,7 @@ class SweepReader:
 
 def rough_pieces(loss: Datafit, start: list[Node], nodes: Iterable[Node]) -> Iterator[Piece]:
     """Yield a sweep under way as chords, with no events and no claim on its error."""
-    changes = [Change(0.0, loss.value(start[1].v))]
+    changes = [Change(0.0, loss.value_at(start[1].x, start[1].v))]
     for early, late in pairwise(chain(start, nodes)):
         z, x = (
             Polynomial([early.s, late.s], pair) for pair in ([early.z, late.z], [early.x, late.x])
@@ -98,10 +98,10 @@ def whole_piece(scheme: Scheme, sweep: Sweep, at_nodes: float) -> Piece:
     allowed = scheme.settings.chord_tol * scheme.allowed(nodes)[2:]
     bent = np.append([False, False], corners[1:] > allowed)
     between = largest(corners[1:][~bent[2:]])
-    sweep = Sweep(pooled(nodes, scheme.settings.rise_tol * problem.tol), sweep.orders)
+    sweep = Sweep(pooled(loss, nodes, scheme.settings.rise_tol * problem.tol), sweep.orders)
     jumps = _jumps(scheme, sweep)
-    changes = [Change(0.0, loss.value(nodes[1].v))]
-    changes += [Change(time, loss.value(after.v)) for _, time, after in jumps]
+    changes = [Change(0.0, loss.value_at(nodes[1].x, nodes[1].v))]
+    changes += [Change(time, loss.value_at(after.x, after.v)) for _, time, after in jumps]
     rounding = rounding_of_dual(problem, max(norm(node.z) for node in nodes))
     chord = ledger.drift * bool(bent.any())
     errors.append(StepError(peak=at_nodes + between, rounding=rounding, root_gap=0.0, chord=chord))

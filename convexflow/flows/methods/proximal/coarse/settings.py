@@ -27,6 +27,17 @@ class CoarseSettings:
     # Rest is looked for up to s = look_ahead·T.
     look_ahead: float = 2.0**24
 
+    # The end.
+
+    # A flow that has reached neither rest nor its target is run again, up to max_extensions times,
+    # for `extension` times as long.
+    extension: float = 3.0
+    max_extensions: int = 4
+    # x may have run off if a step leaves only `collapse` of the residual. That time is found to
+    # escape_margin of itself, and the flow is run again to as much before it.
+    collapse: float = 0.1
+    escape_margin: float = 0.04
+
     # One sweep.
 
     # The iterations for an accuracy grow like lag², for the solver's `lag`. On a picture the early

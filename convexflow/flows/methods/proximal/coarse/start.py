@@ -1,12 +1,14 @@
 """The sizes of a flow, its first step and its last time, from a few rough steps."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.flows.error import Shortfall
+from convexflow.flows.methods.proximal.coarse.escape import Escape
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.methods.proximal.coarse.sweep import Node, Scales, Solver, node_of
 from convexflow.flows.piece import Lowest, State
@@ -34,7 +36,7 @@ def start(
         shortfall = Shortfall(settings.first_accuracy, f"That is the accuracy of x(0). {failure}")
     speed = largest(A.adjoint(first.v)) or math.ulp(0.0)
     # Where x starts at rest, a change is measured against the data.
-    residual = max(norm(first.v), tol * norm(problem.loss.b))
+    residual = max(norm(first.v), tol * norm(problem.loss.force))
     scales = Scales(
         horizon,
         w=far_size,
@@ -53,7 +55,7 @@ def _first_step(
     problem: Problem, solver: Solver, horizon: float, unit: float, settings: CoarseSettings
 ) -> Node:
     """Return a rough Euler step that moves w by less than tol·unit, or refuse the start."""
-    A, speed = problem.loss.A, largest(problem.loss.A.adjoint(problem.loss.b))
+    A, speed = problem.loss.A, largest(problem.loss.A.adjoint(problem.loss.force))
     allowed = settings.first_move * problem.tol * unit
     tau = longest = min(allowed / speed if speed else math.inf, problem.tol * horizon)
     while True:
@@ -80,7 +82,7 @@ def _on_first_face(
     """
     A, tol, size = problem.loss.A, problem.tol, largest(problem.w0)
     # Where x starts at rest, w′ is measured against the data.
-    least = tol * largest(A.adjoint(problem.loss.b))
+    least = tol * largest(A.adjoint(problem.loss.force))
 
     def speed_at(node: Node) -> float:
         return max(largest(A.adjoint(node.v)), least)
@@ -113,7 +115,7 @@ def _far_step(
     problem: Problem, solver: Solver, tau: float, settings: CoarseSettings
 ) -> tuple[Step, float]:
     """Return one rough step from 0, and the size of w at its ends."""
-    A, b = problem.loss.A, problem.loss.b
+    A, b = problem.loss.A, problem.loss.force
     size = first = largest(problem.w0) + tau * largest(A.adjoint(b)) or 1.0
     state = None
     while True:
@@ -125,43 +127,68 @@ def _far_step(
         size = max(found, settings.rough_tol * size)
 
 
-def time_of_rest(
-    problem: Problem, solver: Solver, settings: CoarseSettings
+def last_time(
+    problem: Problem, solver: Solver, escape: Escape, settings: CoarseSettings
 ) -> tuple[float, Lowest | None]:
-    """Return a time by which the flow is at rest, from Euler steps that double, and their end.
+    """Return about when the flow ends, from Euler steps that double, and where, if that is at rest.
 
-    If the time limit passes first, return the time that those steps have reached, and no end.
+    It ends at its horizon, at `target_loss`, where x runs off, or when the time limit has passed.
     """
-    A, b = problem.loss.A, problem.loss.b
-    speed = largest(A.adjoint(b)) or largest(A.column_norms) ** 2 or 1.0
+    loss, target, latest = problem.loss, problem.target_loss, problem.horizon or math.inf
+    if problem.horizon is not None and target is None:
+        return problem.horizon, None
+    speed = largest(loss.A.adjoint(loss.force)) or largest(loss.A.column_norms) ** 2 or 1.0
+    size = _size_of_dual(problem, solver, speed, settings)
+    clock, tol = size / speed, problem.tol
+
+    def doubling(first: float, accuracy: Callable[[float], float]) -> Iterator[Node]:
+        node = None
+        while node is None or node.s < min(settings.look_ahead * clock, latest):
+            z, s, state = (
+                (0 * loss.force, 0.0, None) if node is None else (node.z, node.s, node.state)
+            )
+            tau = s or first
+            step = solver.solve(z, tau, settings.rough_tol * speed * accuracy(tau), state)
+            yield (node := node_of(problem, 0, s + tau, step, tau, size))
+
+    def is_over(seen: list[Node]) -> bool:
+        last = seen[-1]
+        if target is not None and loss.value_at(last.x, last.v) <= target:
+            return True
+        has_escaped = len(seen) > 1 and escape.is_seen(seen[0].v, seen[-2].v, last.v)
+        return has_escaped or is_out_of_time()
+
+    # A target needs the loss only roughly. Rest needs b − Ax to tol, which a long step gives
+    # however rough its w is.
+    rough = doubling(settings.first_trial * clock, lambda tau: max(min(clock, tau), tol * tau))
+    sharp = doubling(tol * clock, lambda tau: tol * max(clock, tau))
+    for steps in [rough] * (target is not None) + [sharp] * (problem.horizon is None):
+        seen: list[Node] = []
+        for node in steps:
+            seen.append(node)
+            if is_over(seen):
+                return min(node.s, latest), None
+    if problem.horizon is not None:
+        return problem.horizon, None
+    # A solver that does not measure its error has the one that was asked for.
+    noise = 2 * node.error / node.s or settings.rough_tol * tol * norm(loss.force)
+    lowest = Lowest(node.v, node.x, noise)
+    rest = Rest(problem, seen[0].x, lambda: lowest)
+    reached = next(each.s for each in seen if rest.is_reached(each.s, State(each.v, each.x)))
+    if reached > node.s / 4:
+        raise ConvergenceError(f"The loss is still falling at s = {node.s:.3g}. Give a horizon.")
+    return reached, lowest
+
+
+def _size_of_dual(
+    problem: Problem, solver: Solver, speed: float, settings: CoarseSettings
+) -> float:
+    """Return about the largest entry of w by the time that x has begun to move."""
     size = _far_step(problem, solver, (largest(problem.w0) or 1.0) / speed, settings)[1]
     while problem.is_inverse and size < 1 / EPSILON**2:
         # w fills K, whose size may be any.
-        last, size = (
-            size,
-            _far_step(problem, solver, size / speed / settings.rough_tol, settings)[1],
-        )
+        last, tau = size, size / speed / settings.rough_tol
+        size = _far_step(problem, solver, tau, settings)[1]
         if size < last / math.sqrt(settings.rough_tol):
             break
-    z, state, s, tau = np.zeros(len(b)), None, 0.0, problem.tol * size / speed
-    seen: list[tuple[float, Array]] = []
-    first = np.zeros(0)
-    while s < settings.look_ahead * size / speed:
-        # Only b − Ax is wanted, which a long step gives well however rough its w is.
-        step = solver.solve(
-            z, tau, settings.rough_tol * problem.tol * max(size, tau * speed), state
-        )
-        z, state, s = step.z, step.state, s + tau
-        first = first if seen else step.x
-        seen.append((s, problem.loss.residual(step.x)))
-        tau = s
-        if is_out_of_time():
-            return s, None
-    # A solver that does not measure its error has the one that was asked for.
-    noise = 2 * step.error / s or settings.rough_tol * problem.tol * norm(b)
-    lowest = Lowest(seen[-1][1], noise=noise)
-    rest = Rest(problem, first, lambda: lowest)
-    reached = next(s for s, residual in seen if rest.is_reached(s, State(residual)))
-    if reached > s / 4:
-        raise ConvergenceError(f"The loss is still falling at s = {s:.3g}. Give a horizon.")
-    return reached, lowest
+    return size

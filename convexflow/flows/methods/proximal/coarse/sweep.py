@@ -10,9 +10,11 @@ import numpy as np
 
 from convexflow.errors import ConvergenceError
 from convexflow.flows.methods import bdf
+from convexflow.flows.methods.proximal.coarse.escape import Escape, Escaped
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.numerics.splitting.majorant import Unsolvable
 from convexflow.numerics.steps import Step
 
 
@@ -22,8 +24,13 @@ class Solver(Protocol):
     # The factor by which the slowest mode of its iteration magnifies a residual in w.
     lag: float
 
-    def solve(self, z: Array, tau: float, accuracy: float, state: Array | None) -> Step:
-        """Take the step of `Stepper.solve`, to an error of `accuracy` in each entry of w."""
+    def solve(
+        self, z: Array, tau: float, accuracy: float, state: Array | None, *, may_fail: bool = False
+    ) -> Step:
+        """Take the step of `Stepper.solve`, to an error of `accuracy` in each entry of w.
+
+        If it `may_fail`, raise `Unsolvable` as soon as it seems to have no solution.
+        """
         ...
 
     def solve_first(self, tau: float, accuracy: float, state: Array | None) -> Step:
@@ -107,6 +114,7 @@ class Scheme:
     scales: Scales
     inner: float
     settings: CoarseSettings
+    escape: Escape
 
     def resolution(self, node: Node) -> float:
         """Return the shortest step beside a node."""
@@ -142,9 +150,24 @@ class Scheme:
         if guess is None:
             ahead = min(formula.h / (last.s - before.s), settings.max_growth) if order > 1 else 0.0
             guess = drifted(last, before, last, ahead)
-        found = self.solver.solve(formula.base, formula.tau, accuracy, guess)
+        try:
+            found = self.solver.solve(
+                formula.base, formula.tau, accuracy, guess, may_fail=order > 1
+            )
+        except Unsolvable:
+            return self.step(past, s, 1, guess)
         node = node_of(self.problem, last.index + 1, s, found, formula.tau, last.size)
         return node, formula.corrections(found.z)[formula.order]
+
+    def _advance(
+        self, sweep: Sweep, s: float, order: int, guess: Array | None = None
+    ) -> tuple[Node, Array]:
+        """Take the next step of a sweep, or raise `Escaped` if x runs off to infinity in it."""
+        first, last = sweep.nodes[0], sweep.nodes[-1]
+        node, correction = self.step(sweep.nodes, s, order, guess)
+        if self.escape.is_seen(first.v, last.v, node.v):
+            raise Escaped(last.s)
+        return node, correction
 
     def adapt(self, sweep: Sweep, aim: float, fewest: float, order: int) -> Iterator[Node]:
         """Extend a sweep by steps with corrections of about `aim`·‖z‖, and close in on jumps."""
@@ -157,7 +180,13 @@ class Scheme:
                 h = min(h, (barrier - last.s) / 2)
             h = max(h, shortest)
             s = scales.horizon if left <= 1.1 * h else last.s + min(h, left / 2)
-            node, correction = self.step(sweep.nodes, s, present)
+            try:
+                node, correction = self._advance(sweep, s, present)
+            except Escaped:
+                if s - last.s <= max(settings.escape_margin * s, 2 * shortest):
+                    raise
+                barrier = s
+                continue
             h, ratio = s - last.s, norm(correction) / (aim * scales.length(node))
             change = norm(node.v - last.v) / scales.least_jump
             factor = min(max(ratio, EPSILON) ** (-1 / (present + 1)), settings.max_growth)
@@ -184,7 +213,7 @@ class Scheme:
             while ends:
                 last, s = sweep.nodes[-1], ends[-1]
                 guess = drifted(last, early, late, (s - last.s) / (late.s - early.s))
-                node = self.step(sweep.nodes, s, order, guess)[0]
+                node = self._advance(sweep, s, order, guess)[0]
                 is_long = s - last.s > settings.timing_step * self.resolution(node)
                 if is_long and norm(node.v - last.v) > self.scales.least_jump / settings.leniency:
                     ends.append((last.s + s) / 2)
