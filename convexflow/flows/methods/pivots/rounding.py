@@ -35,10 +35,11 @@ def count_rounding(segments: Segments, run: Run) -> None:
         defect = segments.rounding * float(durations @ scales) + SAME_TIME * float(times @ jumps)
     rounding = FORMULA * (norm(problem.w0) + norm(last))
     run.ledger.add(StepError(peak=drift, rounding=rounding, root_gap=root_gap, defect=defect))
-    _note_limit(run, drift)
+    note_limit(run, drift)
 
 
-def _note_limit(run: Run, error: float) -> None:
+def note_limit(run: Run, error: float) -> None:
+    """Hold an error of rounding in one entry of w against tol."""
     size, run.ledger.limit = run.ledger.size, None
     if error > run.problem.tol * size > 0:
         run.ledger.limit = Shortfall(
@@ -96,5 +97,5 @@ def measured(
         return run
     distance = dual_distance(run, second, pace=c**2, order=2)
     run.ledger.measured = min(limit.accuracy * size, settings.second_run_margin * distance)
-    _note_limit(run, run.ledger.measured)
+    note_limit(run, run.ledger.measured)
     return run

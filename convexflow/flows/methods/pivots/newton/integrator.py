@@ -1,5 +1,6 @@
 """From face to face, each with its minimiser by Newton's method."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,6 +14,7 @@ from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Method
 from convexflow.flows.methods.pivots.newton.check import backward_error
 from convexflow.flows.methods.pivots.newton.faces import RESIDUAL_ERROR, MakeFaces
+from convexflow.flows.methods.pivots.rounding import note_limit
 from convexflow.flows.methods.pivots.segments import Segments, SparsePoints
 from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.piece import Change, Piece, StepError, positions
@@ -66,7 +68,12 @@ def _review(segments: Segments, is_certified: bool, run: Run) -> None:
     problem, last = run.problem, segments.w(np.array([run.horizon]))
     error = run.backward_error = backward_error(problem, segments, run.horizon, is_certified)
     run.ledger.size = max(largest(problem.w0), largest(last))
-    run.ledger.add(StepError(peak=max(error, EPSILON) * max(norm(problem.w0), norm(last))))
+    # Each of the n terms of (Aᵀz)ⱼ rounds by ε / 2. At the ends of a segment that may cancel.
+    z = segments.z(np.array(run.times[-1:]))[0]
+    rounding = EPSILON / 2 * largest(problem.loss.A.column_norms) * norm(z) / math.sqrt(len(z))
+    peak = max(error, EPSILON) * max(norm(problem.w0), norm(last))
+    run.ledger.add(StepError(peak=peak, rounding=rounding))
+    note_limit(run, rounding)
     if POLYHEDRAL.accepts(error, min(problem.tol, POLYHEDRAL.refuse_above)):
         return
     cause = (

@@ -172,6 +172,9 @@ class Record:
         # The time comes last, so that an interrupt finds no node without its values.
         self.times.append(node.s)
         self._last = node
+        if self._problem.description.smooth:
+            # x is then a function of w, and its size so far stands for that of a set.
+            self._extent = max(self._extent, norm(node.x))
         self.scale = max(self.scale, largest(self._problem.dual(node.z)))
         self._noise = math.hypot(self._noise, self.gain * node.error)
         self._fitted = max(self._fitted, norm(self._problem.loss.force - node.v))
