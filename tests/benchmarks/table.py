@@ -31,10 +31,16 @@ def onto_l1_ball(x):
     return np.sign(x) * np.maximum(abs(x) - shift, 0)
 
 
-def by_faces(C):
-    return cf.define_set(
-        C.shape, project_dual=lambda w: w, argmin_on_face=lambda loss, w: C.argmin_on_face(loss, w)
-    )
+class ByFaces(cf.ClosedConvexSet):
+    def __init__(self, twin):
+        super().__init__(twin.shape)
+        self.twin = twin
+
+    def project_dual(self, w):
+        return w
+
+    def argmin_on_face(self, loss, w):
+        return self.twin.argmin_on_face(loss, w)
 
 
 def descriptions(d):
@@ -53,7 +59,7 @@ def descriptions(d):
             define(support_point=np.sign, polyhedral=True),
         ),
         "`support_point` of the unit ball": (None, define(support_point=signed_unit).polar()),
-        "the two on faces": tuple(map(by_faces, balls)),
+        "the two on faces": tuple(map(ByFaces, balls)),
     }
 
 

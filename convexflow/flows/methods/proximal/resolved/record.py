@@ -121,7 +121,8 @@ class Record:
             self._unseen_turn(start, end),
             self._problem.tol ** (0.5 / (len(stencil) + 1)),
         )
-        self.most_growth = max(allowed / angle, 1.0) if angle else math.inf
+        least = 0.5 if self._problem.description.smooth else 1.0
+        self.most_growth = max(allowed / angle, least) if angle else math.inf
 
     def reopen(self, before: Node) -> None:
         """Count the steps since that node as a crossing."""
