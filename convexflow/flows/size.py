@@ -11,7 +11,8 @@ from convexflow.sets.description import Cost, describe_set
 # For x of under _SMALL entries, Newton's method is quick and every event is looked for. For cutting
 # planes that holds under _FEW entries.
 _SMALL, _FEW = 64, 16
-# Newton's matrix is dear if x has at least _LARGE entries, and A at least _MANY_ROWS rows.
+# Newton's matrix is dear if x has at least _LARGE entries, and A is sparse with at least _MANY_ROWS
+# rows. Splitting then keeps the sparsity.
 _LARGE, _MANY_ROWS = 256, 200
 # Newton's method takes curved sets one by one, and the exact one holds equalities in a dense
 # matrix. Both are slow for _MANY or more.
@@ -68,9 +69,12 @@ class Size:
     @property
     def suits_splitting(self) -> bool:
         """Whether splitting is known to beat Newton's method or a conic solver."""
-        if self._A is None or self._request.tol < _LOOSE or self._size < _LARGE:
+        if self._A is None or self._request.tol < _LOOSE:
             return self.has_many_curved_sets
-        return self._A.shape[0] >= _MANY_ROWS or self._is_coupled
+        if self._is_coupled:
+            is_matrix = len(self._request.h.shape) == 2
+            return self._size >= _LARGE or is_matrix or self.has_many_curved_sets
+        return self._size >= _LARGE and self._A.shape[0] >= _MANY_ROWS and not self._A.is_dense
 
     @property
     def has_many_curved_sets(self) -> bool:

@@ -205,14 +205,8 @@ def face_error(case, w, x, size):
     return max(abs(w * wrong).max() / size, (low - x).max(), (x - high).max())
 
 
-def faults(case, path):
-    """Return what is wrong with a path at the default tol, in words."""
-    end = path.horizon
-    s = np.unique(np.r_[path.times, end * np.geomspace(1e-16, 1, 300), end * np.linspace(0, 1, 9)])
-    w, x = (read(s).reshape(len(s), D) for read in (path.dual, path.primal))
-    sizes, found = np.maximum.accumulate(abs(w).max(axis=1)), []
-    if (error := max(map(face_error, [case] * len(s), w, x, sizes))) > 1e-3:
-        found.append(f"off its face by {error:.1e}")
+def integral_errors(case, path, s):
+    """Return how far the move of w between each two times is from the integral of −∇ℓ(x)."""
     t, weights = np.polynomial.legendre.leggauss(3)
     inner = (s[:-1, None] + np.diff(s)[:, None] * (t + 1) / 2).ravel()
     r = np.array([case.terms(each)[1] for each in path.primal(inner).reshape(-1, D)], float)
@@ -221,9 +215,24 @@ def faults(case, path):
     moves, spread = weights / 2 @ r @ case.A, np.ptp(r @ case.A, axis=1)
     terms = 1e-4 * np.outer(np.linalg.norm(r, axis=2).max(axis=1), np.linalg.norm(case.A, axis=0))
     terms += 1e-6 * np.linalg.norm(case.y) * np.linalg.norm(case.A, axis=0)
-    excess = abs(np.diff(w, axis=0) - np.diff(s)[:, None] * moves)
-    excess -= np.diff(s)[:, None] * (spread + terms)
-    if (error := (excess.max(axis=1) / np.maximum(sizes[1:], 1e-300)).max(initial=0)) > 1e-3:
+    excess = abs(np.diff(path.dual(s).reshape(-1, D), axis=0) - np.diff(s)[:, None] * moves)
+    return (excess - np.diff(s)[:, None] * (spread + terms)).max(axis=1)
+
+
+def faults(case, path):
+    """Return what is wrong with a path at the default tol, in words."""
+    end = path.horizon
+    s = np.unique(np.r_[path.times, end * np.geomspace(1e-16, 1, 300), end * np.linspace(0, 1, 9)])
+    w, x = (read(s).reshape(len(s), D) for read in (path.dual, path.primal))
+    sizes, found = np.maximum.accumulate(abs(w).max(axis=1)), []
+    if (error := max(map(face_error, [case] * len(s), w, x, sizes))) > 1e-3:
+        found.append(f"off its face by {error:.1e}")
+    errors = integral_errors(case, path, s) / np.maximum(sizes[1:], 1e-300)
+    # Three points may miss a kink, so an interval that fails is cut into a hundred.
+    for k in np.flatnonzero(errors > 1e-3):
+        errors[k] = integral_errors(case, path, np.linspace(*s[k : k + 2], 101)).clip(0).sum()
+        errors[k] /= max(sizes[k + 1], 1e-300)
+    if (error := errors.max(initial=0)) > 1e-3:
         found.append(f"off its integral by {error:.1e}")
     fall, move = lower_loss(case, x[-1])
     if not path.at_rest or fall > 1e-4 or move > 2e-3:
