@@ -55,11 +55,13 @@ class Race(Deadline):
         self._problem, self._route, self._patience = problem, route, patience
         shortest, longest = patience.head_start_range
         start = min(max(patience.head_start / problem.tol, shortest), longest)
-        self._due = self._next_pilot = longest if route.is_usually_quick else start
+        self._due = longest if route.is_usually_quick else start
         self.pilot: Run | None = None
         # The first route may need `_allowed` more. It had reached `_last` at the last judgement.
         self._allowed = patience.default if problem.may_loosen else math.inf
         self._last, self._paused = (0.0, 0.0), 0.0
+        # The time that the last rough pass had. The next gets twice that, so little is wasted.
+        self._tried = 0.0
         super().__init__(math.inf)
         if not route.is_usually_quick:
             self._set_deadline()
@@ -83,8 +85,8 @@ class Race(Deadline):
             self._set_deadline()
         if spent < self._due:
             return
-        if self.pilot is None and spent >= self._next_pilot and self._is_worrying(spent, s):
-            self._try_pilot(self._pilot_budget(spent, s))
+        if self.pilot is None and (budget := self._pilot_budget(spent, s)) > 2 * self._tried:
+            self._try_pilot(budget)
         if self.pilot is not None:
             is_overdue = spent > self._allowed and not self._problem.may_loosen
             if is_overdue or _remaining(self._last[0], spent, *self._progress(s)) > self._allowed:
@@ -112,20 +114,13 @@ class Race(Deadline):
             seconds = self._due + max(self._patience.stalled, self._due)
         self.seconds = self._paused + seconds if self.rival is not None else math.inf
 
-    def _is_worrying(self, spent: float, s: float) -> bool:
-        """Return False if the horizon is near at the present pace."""
-        if (horizon := self._problem.horizon) is None:
-            return True
-        left = _remaining(self._last[0], spent, self._last[1] / horizon, s / horizon)
-        return left > (self._allowed if self._problem.may_loosen else spent)
-
     def _pilot_budget(self, spent: float, s: float) -> float:
-        """Return half of what the first route needs if it keeps its pace in log s."""
-        (before, earlier), horizon = self._last, self._problem.horizon
-        if horizon is None or not 0 < earlier < s < horizon:
-            return spent / 4 if horizon is None else spent
-        left = (spent - before) * math.log(horizon / s) / math.log(s / earlier)
-        return min(max(left / 2, spent / 4), 2 * spent)
+        """Return half of what the first route still needs, or 0 if the horizon is near."""
+        if (horizon := self._problem.horizon) is None:
+            return spent / 4
+        left = _remaining(self._last[0], spent, self._last[1] / horizon, s / horizon)
+        is_near = left <= (self._allowed if self._problem.may_loosen else spent)
+        return 0.0 if is_near else min(left / 2, 2 * spent)
 
     def _try_pilot(self, budget: float) -> None:
         patience, problem, rival = self._patience, self._problem, self.rival
@@ -133,7 +128,7 @@ class Race(Deadline):
         tol = min(patience.pilot_factor * problem.tol, patience.pilot_tol)
         tol = patience.pilot_tol if problem.may_loosen else max(tol, problem.tol)
         loop, clock = Loop(replace(problem, tol=tol), rival, None), Deadline(budget)
-        self.seconds, self._next_pilot = math.inf, 4 * self._spent
+        self.seconds, self._tried = math.inf, budget
         try:
             with divert_inaccuracy(lambda warning: None):
                 self.pilot = clock.run(loop.solve)
@@ -144,7 +139,8 @@ class Race(Deadline):
             vars(self)["rival"] = None
         self._paused += clock.elapsed
         if self.pilot is not None and not problem.may_loosen:
-            growth = (tol / problem.tol) ** rival.power
+            reached = tol if (limit := self.pilot.ledger.limit) is None else limit.accuracy
+            growth = max(min(reached, tol) / problem.tol, 1.0) ** rival.power
             margin = patience.margin if self._route.is_usually_quick else 1.0
             self._allowed = margin * clock.elapsed * growth
 
@@ -156,10 +152,18 @@ class Race(Deadline):
 
 
 def _remaining(before: float, now: float, was_done: float, is_done: float) -> float:
-    """Return the time to finish at the pace between two moments."""
+    """Return the time to finish, if it goes on as a power of the fraction that is done.
+
+    Events are often even in log s, which is a power near 0. Growing faces make it above 1.
+    """
     if is_done >= 1:
         return 0.0
-    return (1 - is_done) * (now - before) / (is_done - was_done) if is_done > was_done else math.inf
+    if is_done <= was_done:
+        return math.inf
+    is_known = was_done > 0 and 0 < before < now
+    power = math.log(now / before) / math.log(is_done / was_done) if is_known else 1.0
+    with np.errstate(over="ignore"):
+        return float(now * np.expm1(-power * math.log(is_done)))
 
 
 def next_tol(tol: float, seconds: float, route: Route, goal: float, patience: Patience) -> float:
