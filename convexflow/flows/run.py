@@ -18,7 +18,9 @@ from convexflow.flows.events import Event, EventLog
 from convexflow.flows.piece import Piece
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Constant, Span, Trajectory
+from convexflow.inputs import Array, largest
 from convexflow.numerics.tolerances import SAME_TIME
+from convexflow.operators import blocks
 
 
 @dataclass
@@ -63,6 +65,22 @@ class Run:
             self.problem, self.trajectory, self.times, self.horizon, self.is_exact, self.at_rest,
             stays_at_zero, self.least_jump > 0, self.method != "factorization",
         )  # fmt: skip
+
+
+def distance(coarse: Run, fine: Run, s: Array | None = None) -> tuple[float, float]:
+    """Return the largest ‖Δw‖∞ / (largest entry of w so far) and ‖Δw‖₂, at s or at all nodes."""
+    s = np.union1d(coarse.trajectory.nodes(), fine.trajectory.nodes()) if s is None else s
+    s = s[s <= min(coarse.horizon, fine.horizon)]
+    size, relative, length = largest(fine.problem.w0), 0.0, 0.0
+    for k in blocks(len(s), len(fine.problem.w0)):
+        w = fine.trajectory.dual(s[k])
+        change = w - coarse.trajectory.dual(s[k])
+        sizes = np.maximum.accumulate(np.abs(w).max(axis=1)).clip(size)
+        size, errors = sizes[-1], np.abs(change).max(axis=1)
+        relative = max(relative, largest(errors[sizes > 0] / sizes[sizes > 0]))
+        unit = largest(errors) or 1.0
+        length = max(length, unit * largest(np.linalg.norm(change / unit, axis=1)))
+    return relative, length
 
 
 class Log:

@@ -3,17 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from convexflow.errors import ConvergenceError
 from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Follow, MultiPass
 from convexflow.flows.methods.first_order.averaging.settings import AveragingSettings
 from convexflow.flows.methods.first_order.averaging.steps import Pass
 from convexflow.flows.problem import Problem
-from convexflow.flows.run import Run
-from convexflow.inputs import largest
-from convexflow.operators import blocks
+from convexflow.flows.run import Run, distance
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class Averaging(MultiPass):
             wider, coarse, _ = next(each for each in passes[::-1] if each[0] / least >= mesh)
             # Errors of first order are in the ratio q of the meshes. The difference is q − 1 times
             # the lesser if they are a bias, and about q times it if they are the noise of the hops.
-            (difference, length), ratio = _distance(coarse, run), wider / mesh
+            (difference, length), ratio = distance(coarse, run), wider / mesh
             error, run.ledger.measured = difference / ratio, length / (ratio - 1)
             # Across kinks of the gradient the order is only ½, and the difference √q − 1 times it.
             last, _, expected = passes[-1]
@@ -48,17 +44,3 @@ class Averaging(MultiPass):
             # Of two more passes, the first is as coarse as it can be.
             factor = error / tol / settings.safety
             mesh /= factor if factor <= most else min(max(factor / most, least), most)
-
-
-def _distance(coarse: Run, fine: Run) -> tuple[float, float]:
-    """Return the largest difference of w: in an entry relative to w so far, and in length."""
-    s = np.union1d(coarse.trajectory.nodes(), fine.trajectory.nodes())
-    s = s[s <= min(coarse.horizon, fine.horizon)]
-    size, relative, length = largest(fine.problem.w0), 0.0, 0.0
-    for block in blocks(len(s), len(fine.problem.w0)):
-        w = fine.trajectory.dual(s[block])
-        errors = w - coarse.trajectory.dual(s[block])
-        sizes = np.maximum.accumulate(np.abs(w).max(axis=1)).clip(size)
-        relative = max(relative, largest(np.abs(errors).max(axis=1) / sizes))
-        size, length = sizes[-1], max(length, size * largest(np.linalg.norm(errors / size, axis=1)))
-    return relative, length

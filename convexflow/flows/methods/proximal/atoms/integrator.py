@@ -11,8 +11,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from convexflow.errors import ConvergenceError
 from convexflow.flows.error import Shortfall
 from convexflow.flows.method import Follow, MultiPass
@@ -20,10 +18,9 @@ from convexflow.flows.methods.proximal.atoms.record import pieces
 from convexflow.flows.methods.proximal.atoms.settings import AtomSettings
 from convexflow.flows.methods.proximal.atoms.steps import Pass, TooSlack
 from convexflow.flows.problem import Problem
-from convexflow.flows.run import Run
-from convexflow.inputs import largest, norm
+from convexflow.flows.run import Run, distance
+from convexflow.inputs import norm
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, SOLVED
-from convexflow.operators import blocks
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ class AtomSteps(MultiPass):
                 obstacle = f" {failure}"
                 break
             factor, size = settings.margin / (settings.refinement - 1), run.ledger.size
-            relative, length = _distance(coarse, run)
+            relative, length = distance(coarse, run, coarse.trajectory.nodes())
             rounding = (
                 FORMULA * min(steps.reach, run.horizon) * norm(loss.force) * loss.A.column_norms
             )
@@ -74,18 +71,3 @@ class AtomSteps(MultiPass):
             yield run, steps
             eta, slack = eta / settings.refinement, slack / settings.refinement
             horizon = run.horizon
-
-
-def _distance(coarse: Run, fine: Run) -> tuple[float, float]:
-    """Return the largest ‖Δw‖∞ / (largest entry of w so far), and ‖Δw‖₂, at the coarse nodes."""
-    s = coarse.trajectory.nodes()
-    s = s[s <= fine.horizon]
-    size = relative = length = 0.0
-    for k in blocks(len(s), len(fine.problem.w0)):
-        w = fine.trajectory.dual(s[k])
-        change = w - coarse.trajectory.dual(s[k])
-        sizes = np.maximum.accumulate(np.abs(w).max(axis=1)).clip(size)
-        size, errors = sizes[-1], np.abs(change).max(axis=1)
-        relative = max(relative, largest(errors[sizes > 0] / sizes[sizes > 0]))
-        length = max(length, *map(norm, change))
-    return relative, length
