@@ -116,18 +116,20 @@ def _project_logs(logs: Array, p: float, q: float) -> Array:
     y + λy^(p−1) = x, where λ = ‖x − y‖_q. In logarithms no power overflows, and each entry
     solves a convex, rising equation, on which Newton's method falls to the root from above.
     """
+    settled = math.sqrt(EPSILON) / (4 * max(p, q) ** 2)
 
-    def entries(log_multiplier: float) -> Array:
-        t = np.minimum(logs, (logs - log_multiplier) / (p - 1))
-        moving = np.arange(len(t))
+    def entries(log_multiplier: float, above: Array = logs) -> Array:
+        t = np.minimum(np.minimum(above, logs), (logs - log_multiplier) / (p - 1))
+        moving = np.ones(len(t), dtype=bool)
         for _ in range(_MAX_NEWTON_STEPS):
-            now, target = t[moving], logs[moving]
-            first, second = np.exp(now - target), np.exp(log_multiplier + (p - 1) * now - target)
-            excess = np.log(first + second)
-            step = excess * (first + second) / (first + (p - 1) * second)
-            t[moving] = now - step
-            moving = moving[(excess > EPSILON) & (step > EPSILON * np.abs(now))]
-            if not len(moving):
+            first, second = np.exp(t - logs), np.exp(log_multiplier + (p - 1) * t - logs)
+            total = first + second
+            excess = np.log(total)
+            step = moving * excess * total / (first + (p - 1) * second)
+            t -= step
+            # The error after a step is below max(p, q)·step², from the curvature over the slope.
+            moving &= (excess > EPSILON) & (step > EPSILON * np.abs(t)) & (step > settled)
+            if not moving.any():
                 return t
         raise ConvergenceError(f"The projection on the ℓp ball with p = {p:g} did not converge.")
 
@@ -137,9 +139,9 @@ def _project_logs(logs: Array, p: float, q: float) -> Array:
     shrink = math.log(-math.expm1(-outside))
     low = outside + shrink - math.log(len(logs))
     # Newton's method, from the multiplier of the radial projection, is quick but not sure.
-    m = high + shrink
+    m, above = high + shrink, logs
     for _ in range(_QUICK_STEPS):
-        t = entries(m)
+        t = entries(m, above)
         excess = _log_norm(t, p)
         if abs(excess) <= 2 * EPSILON * max(1.0, m / (p - 1)):
             return t
@@ -148,5 +150,6 @@ def _project_logs(logs: Array, p: float, q: float) -> Array:
         fall = float(np.exp(p * (t - excess)) @ rates)
         if not (low - 1 - m) * fall < excess < (high - m) * fall:
             break
-        m += excess / fall
+        # log y is concave in log λ, so its tangent is above it.
+        m, above = m + excess / fall, t - rates * (excess / fall)
     return entries(falling_root(lambda m: _log_norm(entries(m), p), low - 1, high, EPSILON))
