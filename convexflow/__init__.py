@@ -33,6 +33,7 @@ from convexflow.potentials import (
     Support,
     VonNeumann,
 )
+from convexflow.potentials.spectral import on_eigenvalues, on_singular_values
 from convexflow.sets import (
     Affine,
     Ball,
@@ -122,6 +123,8 @@ __all__ = [
     "load",
     "mirror_flow",
     "norms",
+    "on_eigenvalues",
+    "on_singular_values",
     "rescaled_flow",
 ]
 

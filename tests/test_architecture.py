@@ -22,6 +22,7 @@ LAYERS = [
 UPWARD = {
     ("convexflow.sets.base", "_answer"),
     ("convexflow.sets.operators", "_apply"),
+    ("convexflow.sets.operators", "_ask"),
     ("convexflow.sets.operators", "plot"),
     ("convexflow.flows.path", "plot"),
     ("convexflow.flows.path", "animate"),

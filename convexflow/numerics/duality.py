@@ -47,7 +47,7 @@ def conic(lifting: Lifting) -> Lifting:
     return wider.constrained(heights, np.ones(len(ends)))
 
 
-def _homogeneous(lifting: Lifting) -> Lifting:
+def homogeneous(lifting: Lifting) -> Lifting:
     """Return the lifting of the closed cone over C × {1}, with the height as its last variable."""
     lifting = conic(lifting)
     has_lower, has_upper = np.isfinite(lifting.lower), np.isfinite(lifting.upper)
@@ -85,7 +85,7 @@ def _homogeneous(lifting: Lifting) -> Lifting:
 @both_readings
 def hull(parts: Sequence[Lifting]) -> Lifting:
     """Return the lifting of the closed convex hull of sets, none of which is empty."""
-    cones = [_homogeneous(part) for part in parts]
+    cones = [homogeneous(part) for part in parts]
     whole = minkowski_sum(cones)
     heights = np.zeros((1, whole.variables))
     heights[0, np.cumsum([cone.variables for cone in cones]) - 1] = 1.0

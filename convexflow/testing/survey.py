@@ -8,6 +8,7 @@ import numpy as np
 
 from convexflow.errors import AccuracyWarning, ConvexflowError, divert_inaccuracy
 from convexflow.inputs import Array, Shape, largest
+from convexflow.numerics.tolerances import ROUNDING
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import describe_set
 from convexflow.sets.overrides import on_trial
@@ -49,7 +50,10 @@ class Survey:
     @property
     def inner_direction(self) -> Array:
         """A direction well inside the domain of the support function."""
-        return np.asarray(np.mean([np.zeros(self.shape), *self.normals], axis=0))
+        normals = np.array([np.zeros(self.shape), *self.normals])
+        mean: Array = normals.mean(axis=0)
+        # The opposite normals of a subspace cancel, and leave only their rounding.
+        return mean if largest(mean) > ROUNDING * largest(normals) else np.zeros(self.shape)
 
 
 def plain(shape: Shape) -> Survey:

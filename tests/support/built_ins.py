@@ -27,6 +27,8 @@ SETS = [
     "cf.Fantope(3, 2)",
     "cf.NuclearBall((2, 3), radius=2)",
     "cf.SpectralBall((3, 2))",
+    "cf.on_eigenvalues(cf.Box(1, [2, 2]))",
+    "cf.on_singular_values(cf.LpBall(2, 3), (2, 3))",
 ]
 POTENTIALS = [
     "cf.Entropy(3)",
@@ -36,6 +38,9 @@ POTENTIALS = [
     "cf.Entropy((2, 2))",
     "cf.SimplexEntropy((2, 1, 2))",
     "cf.VonNeumann(2)",
+    "cf.on_eigenvalues(cf.SimplexEntropy(2))",
+    "cf.on_eigenvalues(cf.norms.l1(2))",
+    "cf.on_singular_values(cf.Euclidean(cf.L1Ball(2)), (3, 2))",
     "cf.Euclidean(cf.L1Ball(3))",
     "cf.Indicator(cf.Orthant(3))",
     "cf.Support(cf.L1Ball(3).polar())",

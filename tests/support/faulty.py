@@ -134,7 +134,7 @@ class LeavesTheDual(Quadrant):
         return w
 
 
-@breaks("project_dual_fixes_domain")
+@breaks("project_dual_fixes_domain", "recession_cone_recedes")
 class FlattensTheDual(Quadrant):
     def project_dual(self, w):
         return w.clip(max=0) * [1, 1, 0]
@@ -207,7 +207,7 @@ class MissesAConstraint(Cube):
         return [x <= 1, x[1:] >= -1]
 
 
-@breaks("face_attains_support")
+@breaks("face_attains_support", "proper_faces_are_lower")
 class FaceTooLarge(Cube):
     def subdifferential(self, w):
         return cf.Box(np.where(w > 0, 1, -1), np.ones(w.size))
@@ -227,7 +227,7 @@ class InwardNormals(Cube):
         return cf.Box(np.where(x == 1, -np.inf, 0), np.where(x == -1, np.inf, 0))
 
 
-@breaks("bipolar")
+@breaks("bipolar", "gauge_finds_the_boundary")
 class OwnPolar(Cube):
     def polar(self):
         return self

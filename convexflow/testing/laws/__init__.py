@@ -8,6 +8,7 @@ from convexflow.testing.laws import (
     mosco,
     potentials,
     projection,
+    shape,
     support,
 )
 
@@ -17,6 +18,7 @@ ALL = (
     *support.LAWS,
     *duality.LAWS,
     *minimizers.LAWS,
+    *shape.LAWS,
     *potentials.LAWS,
     *mosco.LAWS,
     *flows.LAWS,

@@ -12,11 +12,14 @@ from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.closed_form import ClosedForm
 from convexflow.sets.catalogue.empty import Empty
 from convexflow.sets.catalogue.spectral.frames import Block, Spectrum
-from convexflow.sets.description import Description, describe_set
+from convexflow.sets.description import Cost, Description, Rule, describe_set
 from convexflow.sets.failures import no_face_error
+from convexflow.sets.plan import basis
 
 # The projection on a subspace, as a sum of signed projections on blocks.
 Subspace = tuple[tuple[int, Block], ...]
+# The oracles from which flows and expressions choose their routes.
+_DESCRIBING = ("project", "support_point", "constraints")
 
 
 class SpectralSet(ClosedForm):
@@ -37,14 +40,25 @@ class SpectralSet(ClosedForm):
     ) -> None:
         super().__init__(shape)
         self._values, self._frame, self._free, self._name = values, frame, free, name
+        self._user_parts = describe_set(values).users
 
     def _build_description(self) -> Description:
         values = describe_set(self._values)
-        return (
-            super()
-            ._build_description()
-            .having(cone=values.cone, bounded=values.bounded and not self._free)
-        )
+        facts = {"cone": values.cone, "depth": values.depth, "roughness": values.roughness}
+        is_bounded = values.bounded and not self._free
+        return super()._build_description().having(bounded=is_bounded, **facts)
+
+    def _rule_for(self, oracle: str) -> Rule | None:
+        """A rule costs what that of the vector set does, unless it is a subclass's own."""
+        own, values = super()._rule_for(oracle), describe_set(self._values)
+        source = "project" if oracle == "contains" else oracle
+        if source not in _DESCRIBING or self._is_users:
+            return own
+        if values.gives(source) or source == "constraints":
+            return Rule(values.cost(source))
+        # A solver on the spectrum is cheaper than any on the matrices, if it is accurate enough.
+        is_sharp = source == "project" and basis(self._values) not in _DESCRIBING
+        return Rule(Cost.SEARCH if is_sharp or values.is_lifted_polyhedron else Cost.SOLVER)
 
     def __repr__(self) -> str:
         return self._name
@@ -122,6 +136,10 @@ class SpectralSet(ClosedForm):
     def _leans(self, w: Array, tol: float) -> bool:
         """Return whether `w` has a part along the free subspace, where ⟨w, x⟩ has no bound."""
         return bool(self._free) and largest(_part(self._free, w)) > tol * largest(w)
+
+    def _spans(self, x: Array, tol: float) -> bool:
+        """Return whether `x` is in the span of the frame and the free subspace."""
+        return largest(_part(self._across(), x)) <= tol * largest(x)
 
     def _slopes(self, w: Array, tol: float) -> tuple[Spectrum, Array]:
         """Return the spectrum of `w`, and its values with those that are 0 up to `tol` at 0."""

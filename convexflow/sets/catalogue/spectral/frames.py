@@ -14,7 +14,7 @@ class Block:
     """The matrices left·Y·rightᵀ, for bases with orthonormal columns; None is the identity.
 
     The spectrum of a `symmetric` block is the eigenvalues of Y, and otherwise its singular values.
-    `core`, `expand` and `part` also take CVXPY expressions.
+    `core`, `expand` and `part` also take CVXPY expressions, and stacks of matrices.
     """
 
     shape: tuple[int, int]
@@ -22,11 +22,19 @@ class Block:
     left: Array | None = None
     right: Array | None = None
 
+    @property
+    def dimension(self) -> int:
+        """That of the subspace."""
+        m, n = self.shape
+        return m * (m + 1) // 2 if self.symmetric else m * n
+
     def core(self, x: Any) -> Any:
         """Return the Y of the block's matrix that is nearest to `x`."""
         if self.left is not None:
             x = self.left.T @ x @ self.right
-        return x / 2 + x.T / 2 if self.symmetric else x
+        if not self.symmetric:
+            return x
+        return x / 2 + (x.mT if isinstance(x, np.ndarray) else x.T) / 2
 
     def expand(self, core: Any) -> Any:
         """Return left·core·rightᵀ."""

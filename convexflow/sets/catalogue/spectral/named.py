@@ -148,7 +148,7 @@ class NuclearBall(_Whole):
     """
 
     def __init__(self, shape: Shape, radius: float = 1.0) -> None:
-        sides = _sides(shape)
+        sides = matrix_sides(shape)
         self.radius = radius = as_number(radius, "radius", minimum=0)
         form = SpectralForm(singular=True, total=radius)
         super().__init__(sides, L1Ball(min(sides), radius), form, f"{sides}{show_radius(radius)}")
@@ -186,7 +186,7 @@ class SpectralBall(_Whole):
     """
 
     def __init__(self, shape: Shape, radius: float = 1.0) -> None:
-        sides = _sides(shape)
+        sides = matrix_sides(shape)
         self.radius = radius = as_number(radius, "radius", minimum=0)
         bound = np.full(min(sides), radius)
         form = SpectralForm(singular=True, upper=radius)
@@ -210,7 +210,8 @@ def _order(d: int) -> int:
     return d
 
 
-def _sides(shape: Any) -> Shape:
+def matrix_sides(shape: Any) -> Shape:
+    """Check the shape of a matrix."""
     sides = as_shape(shape)
     if len(sides) != 2:
         raise InputError(f"shape must be a pair (rows, columns), not {shape!r}.")
