@@ -32,6 +32,7 @@ from convexflow.potentials import (
     SimplexEntropy,
     Support,
     VonNeumann,
+    infimal_convolution,
 )
 from convexflow.potentials.spectral import on_eigenvalues, on_singular_values
 from convexflow.sets import (
@@ -118,6 +119,7 @@ __all__ = [
     "define_set",
     "explain",
     "hull",
+    "infimal_convolution",
     "inverse_scale_space",
     "limiting_flow",
     "load",

@@ -24,6 +24,7 @@ UPWARD = {
     ("convexflow.sets.operators", "_apply"),
     ("convexflow.sets.operators", "_ask"),
     ("convexflow.sets.operators", "plot"),
+    ("convexflow.potentials.base", "_apply"),
     ("convexflow.flows.path", "plot"),
     ("convexflow.flows.path", "animate"),
     ("convexflow.flows.path", "save"),

@@ -396,7 +396,7 @@ class _Points:
     def rest(self, least_residual: Array | None) -> float:
         """Return how far a step of projected gradient descent, or a minimiser, moves r."""
         problem, loss, r = self._problem, self._problem.loss, self._residuals[-1]
-        data, left = norm(loss.force), self._descent_step()
+        data = norm(loss.force)
         noise = SOLVED * data + ROUNDING * loss.stiffness * norm(loss.A.column_norms * self._x[-1])
         if left > noise:
             # A later x is a sum with terms as large as x(0).
@@ -405,6 +405,8 @@ class _Points:
         # A perfect fit leaves no residual to compare with: there `left` may be tol·‖force‖.
         slack = 0.0 if self._claim.is_exact else problem.tol * data
         is_fit = norm(r) <= noise + slack * (loss.A.shape[0] <= loss.A.shape[1])
+        # No step moves r by more than ‖r‖, which spares a projection on the domain.
+        left = norm(r) if is_fit and problem.description.operands else self._descent_step()
         # A small gradient may still be that of a long way, as between two columns that are nearly
         # equal. For a finite h, the residual of a minimiser is orthogonal to all columns.
         is_doubtful = _is_finite(problem) and left > SOLVED * norm(r) and not is_fit

@@ -185,6 +185,8 @@ def _implicit(request: Request) -> Plan:
 def _by_inner_solver(request: Request) -> Plan:
     C, is_inverse = request.set, request.is_inverse
     if C is None:
+        if request.description.prefers_lifting and request.lifting is not None:
+            return _BY_LIFTING, _BY_PROX
         return (_BY_PROX,) if request.description.gives("prox") else ()
     known, kind = describe_set(C), basis(C)
     if kind == "faces":

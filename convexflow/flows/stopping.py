@@ -51,6 +51,8 @@ def infimum(problem: Problem) -> Lowest:
     if loss.is_quadratic:
         x = _free_fit(loss) if min(loss.A.shape) > _LSQR_STEPS else None
         if x is None or not C.contains(x.reshape(C.shape)):
+            x = problem.description.quick_fit(loss)
+        if x is None:
             x = C.minimize(loss.public).ravel()
     else:
         newton = Newton(loss, lambda model: C.minimize(as_quadratic(model)).ravel(), lambda: C)

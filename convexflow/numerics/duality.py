@@ -37,10 +37,8 @@ def conic(lifting: Lifting) -> Lifting:
         cost=np.insert(lifting.cost, ends, 0.0),
         names=np.insert(lifting.names, ends, -1),
         blocks=tuple(
-            Block(
-                block.atom, "cone" if block.kind == "set" else block.kind, int(moved[block.start])
-            )
-            for block in lifting.blocks
+            Block(b.atom, "cone" if b.kind == "set" else b.kind, int(moved[b.start]), b.label)
+            for b in lifting.blocks
         ),
     )
     heights = sparse.eye_array(shape[1], format="csr")[np.array(ends) + np.arange(len(ends))]
@@ -116,6 +114,13 @@ def conjugate(lifting: Lifting) -> Lifting:
     cost[: free + signed] = np.concatenate(
         [lifting.shift, lifting.e, lifting.upper[above], -lifting.lower[below]]
     )
+    # The height of a block's polar is the block's part of h*, so it tells if the block is in use.
+    names, labels = lifting.names.copy(), lifting.labels
+    if labelled := [block for block in lifting.blocks if block.label is not None]:
+        names[[block.span.stop - 1 for block in labelled]] = lifting.count + np.arange(
+            len(labelled)
+        )
+        labels = (*(labels or range(lifting.count)), *(block.label for block in labelled))
     columns = [lifting.L.T.tocsc(), *([-lifting.E.T.tocsc()] if len(lifting.e) else []), units]
     return Lifting(
         L=sparse.csc_array(
@@ -132,8 +137,9 @@ def conjugate(lifting: Lifting) -> Lifting:
         lower=lower,
         upper=np.full(variables, np.inf),
         cost=cost,
-        names=np.concatenate([np.full(free, -1), lifting.names[rows]]),
-        count=lifting.count,
+        names=np.concatenate([np.full(free, -1), names[rows]]),
+        count=lifting.count + len(labelled),
+        labels=labels,
         coordinates=lifting.coordinates,
         blocks=tuple(
             Block(block.atom, "polar" if block.kind == "cone" else "cone", int(start))

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol, TypeVar, cast
 
@@ -55,12 +55,15 @@ class Block:
     """Consecutive variables that an atom K constrains. Their own bounds are infinite.
 
     ``"set"`` is y ∈ K. ``"cone"`` is (y, t) in the closed cone over K × {1}. ``"polar"`` is
-    σ_K(y) + t ≤ 0, the polar of that cone.
+    σ_K(y) + t ≤ 0, the polar of that cone. `label` names the block in events. A ``"set"`` with a
+    `prox` adds the function of y that has this prox. Only proximal solvers can take that.
     """
 
     atom: Atom
     kind: Literal["set", "cone", "polar"]
     start: int
+    label: Hashable | None = None
+    prox: Callable[[Array, float], Array] | None = None
 
     @cached_property
     def span(self) -> slice:
@@ -92,6 +95,7 @@ class Lifting:
     `names` gives each variable the index by which events report it, or -1, and `count` is the
     number of indices. With `coordinates`, they are the coordinates of x. `denoised` is L and E
     as they would be had the user's matrices held zeros in place of their entries at rounding level.
+    `labels`, if there are any, stand for the indices in events.
     """
 
     L: Any
@@ -106,6 +110,7 @@ class Lifting:
     coordinates: bool = False
     blocks: tuple[Block, ...] = ()
     denoised: tuple[Any, Any] | None = None
+    labels: tuple[Hashable, ...] | None = None
 
     @property
     def size(self) -> int:
@@ -120,6 +125,24 @@ class Lifting:
     def is_polyhedral(self) -> bool:
         """Whether the active-set solver can take it: each atom gives its vertices on request."""
         return all(traits(block.atom).has_vertices for block in self.blocks)
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether each block is a set, so that the rules of duality apply."""
+        return all(block.prox is None for block in self.blocks)
+
+    def named(self, indices: Collection[int]) -> tuple[Hashable, ...]:
+        """Return what events call these indices."""
+        return tuple(i if self.labels is None else self.labels[i] for i in sorted(indices))
+
+    def as_term(self, term: int) -> "Lifting":
+        """Return the lifting with the label (term, row) on each row and on each block."""
+        blocks = (
+            replace(block, label=(term, row if block.label is None else block.label))
+            for row, block in enumerate(self.blocks, self.count)
+        )
+        labels = tuple((term, row) for row in self.labels or range(self.count))
+        return replace(self, labels=labels, blocks=tuple(blocks), coordinates=False)
 
     def clean(self) -> "Lifting":
         """Return the lifting with the `denoised` matrices as its own."""
@@ -215,6 +238,10 @@ def product(parts: Sequence[Lifting]) -> Lifting:
     """Return the lifting of a Cartesian product, or of a sum of functions of separate parts."""
     starts = np.cumsum([0, *(part.variables for part in parts)])
     firsts = np.cumsum([0, *(part.count for part in parts)])
+    labels = None
+    if any(part.labels for part in parts):
+        each = (p.labels or range(k, k + p.count) for p, k in zip(parts, firsts, strict=False))
+        labels = tuple(itertools.chain.from_iterable(each))
     return Lifting(
         L=_block_diagonal([part.L for part in parts]),
         shift=np.concatenate([part.shift for part in parts]),
@@ -229,10 +256,11 @@ def product(parts: Sequence[Lifting]) -> Lifting:
         count=int(firsts[-1]),
         coordinates=all(part.coordinates and part.count == part.size for part in parts),
         blocks=tuple(
-            Block(block.atom, block.kind, block.start + int(start))
+            Block(block.atom, block.kind, block.start + int(start), block.label, block.prox)
             for part, start in zip(parts, starts, strict=False)
             for block in part.blocks
         ),
+        labels=labels,
     )
 
 

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from convexflow.errors import InputError
+from convexflow.flows.display import short_name
 from convexflow.flows.path import Path
 from convexflow.inputs import Array, Indices, as_number, describe
 from convexflow.plotting.canvas import (
@@ -43,6 +44,8 @@ PANELS = ("primal", "dual", "loss")
 
 # Past _MAX_GREY grey curves, the rest are one band: the picture would be no different.
 _MAX_GREY = 100
+# The names of two events are at least _NAME_WIDTH·(the width of the panel) apart.
+_NAME_WIDTH = 0.03
 
 
 def plot_path(
@@ -172,12 +175,33 @@ def plot_path(
             add_curve(panel, times, values[:, column], look, index=index, name=title, **tags)
         panel.set_ylabel(series.title("primal x" if name == "primal" else "dual w"))
         panel.autoscale_view(scalex=False)
+        if name == "primal" and not layer and subject.groups is None:
+            _name_terms(panel, path, window, subject.labels or ())
     for panel in axes:
         if panel.get_xticklabels():
             panel.set_xlabel("time s")
     if legend:
         _draw_legends(axes, series.count, named=layer > 0 or label is not None)
     return ax if ax is not None else axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _name_terms(panel: Any, path: Path, window: Window, labels: Sequence[Hashable]) -> None:
+    """Write above the panel which (term, row) of a sum entered, since the curves do not show it."""
+    ticks, texts, last = [], [], -np.inf
+    scale = np.log if window.log else float
+    for event in path.events:
+        pairs = [n for n in event.entered if isinstance(n, tuple) and isinstance(n[0], int)]
+        if not pairs or pairs[0] in labels or not window.start <= event.time <= window.end:
+            continue
+        place = scale(event.time) / (scale(window.end) - scale(window.start))
+        if place - last >= _NAME_WIDTH:
+            ticks.append(event.time)
+            texts.append(short_name(pairs[0]) + f" +{len(pairs) - 1}" * (len(pairs) > 1))
+            last = place
+    if ticks:
+        top = panel.secondary_xaxis("top", xlabel="entered: (term, row)")
+        top.set_xticks(ticks, texts, rotation=90, fontsize="x-small", parse_math=False)
+        top.minorticks_off()
 
 
 def _checked(style: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
-"""Mirror potentials: the base class, the catalogue, scaling and products."""
+"""Mirror potentials: the base class, the catalogue, and their algebra."""
 
+from convexflow.potentials.algebra import infimal_convolution
 from convexflow.potentials.base import Potential
 from convexflow.potentials.entropy import Entropy, SimplexEntropy, VonNeumann
 from convexflow.potentials.euclidean import Euclidean
@@ -15,4 +16,5 @@ __all__ = [
     "SimplexEntropy",
     "Support",
     "VonNeumann",
+    "infimal_convolution",
 ]

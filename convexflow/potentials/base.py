@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from convexflow.caching import cached_property, state_without
 from convexflow.deadline import check_time
-from convexflow.errors import InputError, OracleError
+from convexflow.errors import AssumptionError, InputError, OracleError
 from convexflow.inputs import Array, Shape, as_array, as_number, as_shape, describe
 from convexflow.potentials import derived
 from convexflow.potentials.description import ORACLES, Description
@@ -57,6 +57,7 @@ class Potential:
     h only up to a constant, so values need `__call__` or `conjugate` too: each gives the other.
 
     ``a * h`` and ``h / mu`` scale by a positive number, and ``h * g`` is a `ProductPotential`.
+    ``h + g`` is the sum of two potentials of one shape, and ``h + Indicator(C)`` is h on C.
 
     Parameters
     ----------
@@ -199,6 +200,98 @@ class Potential:
         """The closure of the set where h is finite. A subclass may assign or override it."""
         return self._followed("domain")._domain()
 
+    def compose(self, L: Any) -> "Potential":
+        """Return the potential x ↦ h(Lx). Of a norm it is a norm, whose events name rows of L.
+
+        Parameters
+        ----------
+        L : array_like or sparse matrix
+            Of shape ``(h.size, *shape)`` and any rank: one row for each flat entry of h.
+
+        Returns
+        -------
+        Potential
+            Its points have the shape of a row of `L`.
+
+        Examples
+        --------
+        >>> import numpy as np, convexflow as cf
+        >>> cf.norms.l1(2).compose(np.diff(np.eye(3), axis=0))([1, 4, 2])
+        5.0
+        """
+        composed: Potential = _apply("compose", self, L)
+        return composed
+
+    def conjugate_potential(self) -> "Potential":
+        """Return h* as a potential. Its mirror map is the gradient of h.
+
+        Returns
+        -------
+        Potential
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> cf.Entropy(2).conjugate_potential()([0, 0])
+        2.0
+        """
+        conjugate: Potential = _apply("conjugate_of", self)
+        return conjugate
+
+    def bregman(self, x: ArrayLike, y: ArrayLike) -> float:
+        """Return the divergence h(x) − h(y) − ⟨∇h(y), x − y⟩, with the ∇h(y) of `gradient`.
+
+        Parameters
+        ----------
+        x, y : array_like
+            Points, of the potential's shape.
+
+        Returns
+        -------
+        float
+            It is ``inf`` if `x` is outside the domain.
+
+        Raises
+        ------
+        AssumptionError
+            If h has no subgradient at `y`. The entropies of vectors allow zeros in `y`.
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> cf.Euclidean(cf.Space(2)).bregman([1, 2], [1, 0])
+        2.0
+        """
+        return divergence(self, as_array(x, "x", self.shape), as_array(y, "y", self.shape))
+
+    def sublevel(self, t: float) -> ClosedConvexSet:
+        """Return the set {x : h(x) ≤ t}. Of a norm it is the ball of radius t.
+
+        Parameters
+        ----------
+        t : float
+            The level. Below the least value of h, the set is empty.
+
+        Returns
+        -------
+        ClosedConvexSet
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> cf.norms.l1(2).sublevel(1).project([3, 0.5])
+        array([1., 0.])
+        """
+        level: ClosedConvexSet = _apply("sublevel_of", self, as_number(t, "t"))
+        return level
+
+    def __add__(self, other: "Potential") -> "Potential":
+        total: Potential = _apply("plus", self, other)
+        return total
+
+    def __radd__(self, zero: int) -> "Potential":
+        return self + zero  # type: ignore[operator]
+
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, *COMPUTED)
 
@@ -303,6 +396,13 @@ class Potential:
     def _domain(self) -> ClosedConvexSet:
         return derived.Domain(self)
 
+    def _bregman(self, x: Array, y: Array) -> float:
+        try:
+            slope = self.gradient(y)
+        except AssumptionError as error:
+            raise AssumptionError(f"The divergence needs a subgradient at y. {error}") from None
+        return max(self(x) - self(y) - float(np.vdot(slope, x - y)), 0.0)
+
     def _finite(self, point: Array, oracle: str, argument: ArrayLike) -> Array:
         if not np.isfinite(point).all():
             raise InputError(f"The {oracle} of {self!r} overflows float64 at {describe(argument)}.")
@@ -316,6 +416,18 @@ CONTRACT = Contract(
     descriptions={"mirror_map": (), "prox": ()},
     compare=differing_on_potentials,
 )
+
+
+def _apply(operation: str, h: Potential, *arguments: Any) -> Any:
+    # The algebra subclasses Potential, so it cannot be imported before that class exists.
+    from convexflow.potentials import algebra
+
+    return getattr(algebra, operation)(followed(h), *arguments)
+
+
+def divergence(h: Potential, x: Array, y: Array) -> float:
+    """Return the Bregman divergence of h. A user's class may have a `bregman` of its own."""
+    return followed(h)._bregman(x, y)
 
 
 @singledispatch

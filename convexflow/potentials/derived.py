@@ -30,6 +30,8 @@ _DIVERGED = 1e-4
 # The factor by which proximal steps grow before x is taken to be at its limit. Rounding in w
 # grows with it, and would soon move x more than the steps do.
 _LONG = 1e10
+# A rising sequence is at its limit once it gains under _LIMIT·(its largest gain) in a step.
+_LIMIT = 1e-8
 # A prox with the step _SHORT·‖x‖∞ is the projection onto the domain, even for a barrier, which
 # keeps the square root of the step away from the boundary.
 _SHORT = EPSILON**2
@@ -195,8 +197,26 @@ def conjugate(h: "Potential", w: Array) -> float:
     try:
         x = h.mirror_map(w)
     except AssumptionError:
-        return math.inf
+        return math.inf if describe_potential(h).gives("mirror_map") else supremum(h, w, h)
     return float(np.vdot(w, x)) - h(x)
+
+
+def supremum(h: "Potential", w: Array, value: Callable[[Array], float]) -> float:
+    """Return h*(w) where no x attains it: the limit of ⟨w, x⟩ − h(x) along proximal steps.
+
+    Their lengths grow geometrically. So the gains grow outside the closure of dom h*, stay level
+    where h* has a logarithmic pole, and fall where it is finite.
+    """
+    x, values = np.zeros(h.shape), []
+    for t in 16.0 ** np.arange(-8, 16) / (largest(w) or 1.0):
+        x = h.prox(x + t * w, t)
+        values.append(float(np.vdot(w, x)) - value(x))
+        gains = np.diff(values)
+        if len(gains) > 1 and gains[-1] < _LIMIT * gains.max():
+            return values[-1]
+        if len(gains) > 1 and gains[-1] > _LONG * abs(values[0]) > 0 and t * largest(w) > _LONG:
+            break
+    return math.inf
 
 
 class Domain(ClosedConvexSet):

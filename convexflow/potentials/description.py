@@ -8,6 +8,7 @@ import numpy as np
 
 from convexflow.errors import OracleError
 from convexflow.inputs import Array
+from convexflow.losses import Datafit
 from convexflow.numerics.lifting import Lifting
 from convexflow.potentials.jacobians import Jacobian
 from convexflow.sets.base import ClosedConvexSet
@@ -53,6 +54,14 @@ class Description:
     parts: tuple["Description", ...] = ()
     # The factor a of a multiple a·g, which is the unit of w.
     weight: float = 1.0
+    # The potentials that a sum, a composition or a conjugate is made of.
+    operands: tuple["Potential", ...] = ()
+    # Makes the closure of dom h*, if a rule gives it.
+    dual_domain: Callable[[], ClosedConvexSet | None] | None = None
+    # Whether h is known to have no kink, so that the gradient is the mirror map of h*.
+    has_no_kink: bool = False
+    # A flat minimiser of a quadratic over dom h, or None where the domain's own rule is as quick.
+    quick_fit: Callable[[Datafit], Array | None] = lambda loss: None
 
     def gives(self, oracle: str) -> bool:
         """Return whether h has a rule for `oracle`, so that it is not derived."""
@@ -85,6 +94,18 @@ class Description:
     def lifting(self) -> Lifting | None:
         """The standard form of h, if it has one."""
         return None if self.lift is None else self.lift()
+
+    @property
+    def prefers_lifting(self) -> bool:
+        """Whether the prox is itself a solve on the operands, which a flow should not nest."""
+        return bool(self.operands) and self.cost("prox") is not Cost.FORMULA
+
+    @property
+    def revision(self) -> tuple[object, ...]:
+        """The descriptions of all that h is made of. One is new after a user's object changes."""
+        inner = (*self.parts, *map(describe_potential, self.operands))
+        sets = () if self.inner_set is None else (describe_set(self.inner_set),)
+        return (self, *sets, *(each.revision for each in inner))
 
     def mirror_tracker(self) -> Rows:
         """Return the fastest `mirror_rows` for the nearby points of one flow."""

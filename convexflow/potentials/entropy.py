@@ -13,14 +13,31 @@ from convexflow.potentials.jacobians import Diagonal, Jacobian
 from convexflow.potentials.scaled import Weighted
 from convexflow.sets import Orthant, PSDCone, Simplex
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.catalogue.box import whole_space
 from convexflow.sets.description import Cost
 
 
 class _Entropic(Weighted):
     """What the entropies share: each is Σ λ log λ − λ over the spectrum λ of its points."""
 
+    def _describe(self) -> Description:
+        return replace(super()._describe(), dual_domain=lambda: whole_space(self.shape))
+
     def _spectrum(self, x: Array) -> Array:
         return x
+
+    def _bregman(self, x: Array, y: Array) -> float:
+        """Return a·Σ x log(x / y) − x + y, which has a limit where an entry of y is 0 too."""
+        from scipy.special import kl_div, xlog1py
+
+        if self._spectrum(y) is not y or not self.domain.contains(y):
+            return super()._bregman(x, y)
+        if not self.domain.contains(x):
+            return math.inf
+        x, y = np.maximum(x, 0.0), np.maximum(y, 0.0)
+        with np.errstate(all="ignore"):
+            terms = np.where(abs(x - y) < y / 2, xlog1py(x, (x - y) / y) - (x - y), kl_div(x, y))
+        return self._weight * float(terms.sum())
 
     def _value(self, x: Array) -> float:
         if not self.domain.contains(x):

@@ -12,6 +12,7 @@ from convexflow.potentials.nearest import Projector
 from convexflow.potentials.nonsmooth import as_set
 from convexflow.potentials.scaled import Weighted
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.catalogue.box import is_whole_space, whole_space
 
 
 class Euclidean(Weighted):
@@ -44,8 +45,18 @@ class Euclidean(Weighted):
             name: "contains" if name in ("value", "gradient") else "project" for name in ORACLES
         }
         return replace(
-            super()._describe(), warm_rows=self._warm_rows, inner_set=self.C, calls=calls
+            super()._describe(),
+            warm_rows=self._warm_rows,
+            inner_set=self.C,
+            calls=calls,
+            dual_domain=lambda: whole_space(self.shape),
+            has_no_kink=is_whole_space(self.C),
         )
+
+    def _bregman(self, x: Array, y: Array) -> float:
+        self._gradient(y)
+        length = norm(x - y)
+        return self._weight * length / 2 * length if self.C.contains(x) else math.inf
 
     def _domain(self) -> ClosedConvexSet:
         return self.C

@@ -1,11 +1,15 @@
-"""Random set expressions, written as code so that a failing one can be pasted."""
+"""Random sets and potentials, written as code so that a failing one can be pasted."""
 
 from collections.abc import Callable
 from random import Random
+from types import SimpleNamespace
 
 import numpy as np
 
+import convexflow.norms
+import convexflow.potentials
 import convexflow.sets
+from convexflow.potentials.base import Potential
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.testing.samples import integers
 
@@ -52,6 +56,54 @@ def expression(random: Random, size: int, depth: int, polyhedral: bool) -> str:
     ]
     code = random.choice(operations)()
     return _leaf(random, size, polyhedral) if build(code).is_empty else code
+
+
+def build_potential(code: str) -> Potential:
+    """Return the potential that `potential_expression` wrote."""
+    names = vars(convexflow.sets) | vars(convexflow.potentials) | {"norms": convexflow.norms}
+    h: Potential = eval(code, {"cf": SimpleNamespace(**names), "np": np})
+    return h
+
+
+def potential_expression(random: Random, size: int, depth: int, polyhedral: bool) -> str:
+    """Write a potential of vectors of this size, with at most `depth` nested operations.
+
+    0 is in the domains of each and of its conjugate, and the domains have points of positive
+    entries near 0 inside them. So no two domains only touch.
+    """
+    if depth == 0:
+        weights = [random.randint(1, 3) for _ in range(size)]
+        flat = [
+            f"cf.norms.l1({size}, {weights})",
+            f"cf.Indicator(cf.Box(-1, {weights}))",
+            f"cf.Indicator(cf.L1Ball({size}, radius=2))",
+            f"cf.Support(cf.Box(-1, {weights}))",
+        ]
+        curved = [
+            f"cf.Entropy({size})",
+            f"cf.Euclidean(cf.Space({size}))",
+            f"cf.Indicator(cf.Ball({size}, radius=2))",
+            f"cf.norms.group({[k // 2 for k in range(size)]})",
+        ]
+        return random.choice(flat if polyhedral else flat + 2 * curved)
+
+    def part(length: int = size) -> str:
+        return potential_expression(random, length, random.randrange(depth), polyhedral)
+
+    def composed() -> str:
+        # With no negative entry, and no row or column of zeros, L keeps the orthant's inside.
+        L = np.abs(integers(random, (random.randint(1, size + 1), size))).astype(int)
+        L[:, ~L.any(axis=0)], L[~L.any(axis=1)] = 1, 1
+        return f"{part(len(L))}.compose({L.tolist()})"
+
+    operations: list[Callable[[], str]] = [
+        *[lambda: f"({part()} + {part()})"] * 3,
+        lambda: f"({random.choice([2, 0.5])} * {part()})",
+        lambda: f"cf.infimal_convolution({part()}, {part()})",
+        lambda: f"{part()}.conjugate_potential()",
+        composed,
+    ]
+    return random.choice(operations)()
 
 
 def _array(random: Random, *shape: int) -> str:

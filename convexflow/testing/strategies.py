@@ -13,7 +13,7 @@ from convexflow.losses import LeastSquares
 from convexflow.potentials.base import Potential
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.testing import samples
-from convexflow.testing.expressions import build, expression
+from convexflow.testing.expressions import build, build_potential, expression, potential_expression
 from convexflow.testing.survey import plain, survey
 
 try:
@@ -24,7 +24,7 @@ except ImportError as error:
         "pip install '.[testing]' in a clone, or pip install hypothesis"
     ) from error
 
-__all__ = ["directions", "losses", "points", "sets"]
+__all__ = ["directions", "losses", "points", "potentials", "sets"]
 
 _Drawn = TypeVar("_Drawn")
 _Space = ClosedConvexSet | Potential | Shape | int
@@ -108,6 +108,31 @@ def sets(
     sizes = st.integers(1, 4) if size is None else st.just(as_count(size, "size"))
     depths = st.integers(0, as_count(depth, "depth", minimum=0))
     return st.builds(expression, _RANDOMS, sizes, depths, st.just(polyhedral)).map(build)
+
+
+def potentials(
+    size: int | None = None, *, depth: int = 2, polyhedral: bool = False
+) -> st.SearchStrategy[Potential]:
+    """Draw proper potentials of vectors, built from the catalogue with the algebra of potentials.
+
+    Parameters
+    ----------
+    size : int, optional
+        The number of entries of a point. By default it is drawn from 1 to 4.
+    depth : int
+        The most operations that are nested.
+    polyhedral : bool
+        Draw only piecewise linear potentials, whose flows are exact.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> in_the_plane = cf.testing.strategies.potentials(2, depth=1)
+    """
+    sizes = st.integers(1, 4) if size is None else st.just(as_count(size, "size"))
+    depths = st.integers(0, as_count(depth, "depth", minimum=0))
+    codes = st.builds(potential_expression, _RANDOMS, sizes, depths, st.just(polyhedral))
+    return codes.map(build_potential)
 
 
 def _strategy(draw: Callable[..., _Drawn], space: _Space) -> st.SearchStrategy[_Drawn]:

@@ -146,9 +146,9 @@ class Usage:
             return tuple(sorted(i for i in indices if i < self._ranks))
         names = sorted({self._names.item(i - self._ranks) for i in indices if i >= self._ranks})
         labels = self._problem.loss.labels if self._groups is None else self._groups.labels
-        if labels is None or not (self._lifting is None or self._lifting.coordinates):
-            return tuple(names)
-        return tuple(labels[name] for name in names)
+        if self._lifting is not None and not self._lifting.coordinates:
+            return self._lifting.named(names)
+        return tuple(names if labels is None else (labels[name] for name in names))
 
 
 def _null_vector(matrix: Any, tol: float) -> Array:

@@ -248,6 +248,8 @@ def lifted_model(lifting: Lifting, A: LinearMap, b: Array) -> Model:
 
 
 def block_prox(block: Block, radius: float, scale: float) -> Prox:
+    if (prox := block.prox) is not None:
+        return lambda y, step: prox(scale * y, step * scale**2) / scale
     if block.kind == "set":
         project = flat_projection(block.atom, scale)
         return lambda y, step: project(y)

@@ -55,10 +55,15 @@ class Sum(Expression):
 
         Boxes add, segments make a zonotope, and aC + bC = (a + b)C for a and b of one sign.
         """
-        families: dict[object, list[ClosedConvexSet]] = {}
-        for part in self.parts:
-            families.setdefault(_family(part), []).append(part)
-        return [_total(family) for family in families.values()]
+        return [_total([self.parts[k] for k in family]) for family in self._families]
+
+    @cached_property
+    def _families(self) -> list[list[int]]:
+        """The positions of the parts of each merged term."""
+        families: dict[object, list[int]] = {}
+        for position, part in enumerate(self.parts):
+            families.setdefault(_family(part), []).append(position)
+        return list(families.values())
 
     @cached_property
     def _steps(self) -> list[ClosedConvexSet] | None:

@@ -239,6 +239,11 @@ def whole_space(shape: Shape) -> Box:
     return Space(shape)
 
 
+def is_whole_space(C: ClosedConvexSet) -> bool:
+    """Return whether C is a box with no bound."""
+    return isinstance(C, Box) and bool(np.isinf(C.lower).all() and np.isinf(C.upper).all())
+
+
 def origin(shape: Shape) -> Singleton:
     """Return the set {0}."""
     return Singleton(np.zeros(shape))

@@ -1,6 +1,7 @@
 """The one list of laws. The most basic come first, so that a failure points at its cause."""
 
 from convexflow.testing.laws import (
+    algebra,
     duality,
     flows,
     hygiene,
@@ -21,5 +22,6 @@ ALL = (
     *shape.LAWS,
     *potentials.LAWS,
     *mosco.LAWS,
+    *algebra.LAWS,
     *flows.LAWS,
 )

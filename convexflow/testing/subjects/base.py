@@ -104,6 +104,8 @@ class Subject(ABC):
             h, _ = self.limit()
         except Exception:  # The law meets the same error, and reports it.
             return False
+        if describe_potential(h).prefers_lifting:
+            return True
         C = describe_potential(h).inner_set
         return C is not None and (describe_set(C).depth > 0 or not describe_set(C).gives("project"))
 

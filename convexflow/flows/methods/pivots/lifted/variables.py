@@ -52,7 +52,7 @@ class VariablesInUse:
 
     def __init__(self, problem: Problem, given: Lifting, form: Reduced, walk: Walk) -> None:
         self._walk, self._names = walk, given.names[form.kept]
-        self._labels = problem.loss.labels if form.source.coordinates else None
+        self._labels = problem.loss.labels if form.source.coordinates else given.labels
         # A variable whose bounds are out of reach may have been eliminated. It is always in use.
         gone = (np.isfinite(given.lower) | np.isfinite(given.upper)) & (given.names >= 0)
         gone[form.kept] = False

@@ -17,7 +17,7 @@ from convexflow.flows.methods.pivots.newton.faces import RESIDUAL_ERROR, MakeFac
 from convexflow.flows.methods.pivots.rounding import note_limit
 from convexflow.flows.methods.pivots.segments import Segments, SparsePoints
 from convexflow.flows.methods.pivots.settings import PivotSettings
-from convexflow.flows.piece import Change, Piece, StepError, positions
+from convexflow.flows.piece import Change, Piece, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.inputs import EPSILON, largest, norm
@@ -40,7 +40,7 @@ class NewtonPivots(Method):
             stage, changes = _strictly(faces.settle), []
             v, is_tied = stage.velocity, stage.duration <= SAME_TIME * time
             if not segments.states or norm(v - segments.velocities[-1]) > SOLVED * stage.size:
-                names = None if stage.is_named else positions
+                names = None if stage.is_named or problem.lifting is None else problem.lifting.named
                 changes.append(
                     Change(time, loss.terms.value(stage.fitted), stage.used, names=names)
                 )

@@ -69,7 +69,7 @@ class ModelledFaces(ABC):
         size = residual_size(loss, u, v)
         if not is_rounding(A.adjoint(v), RESIDUAL_ERROR * size, A.column_norms).all():
             # With this c the sum Ax + cv keeps the digits of v, and does not magnify its error.
-            c = (norm(u) or loss.terms.unit) / size
+            c = (norm(u) if norm(u) > SOLVED * loss.terms.unit else loss.terms.unit) / size
             time, scaled = self._first_phase(Datafit(A, frozen(u + c * v), loss.shape))
             duration, v = c * time, scaled / c
         self._stage = Stage(x, u, v, size, duration, *self._in_use(x))
