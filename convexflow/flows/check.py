@@ -22,7 +22,7 @@ from convexflow.numerics.tolerances import FEASIBLE, ROUNDING, SHORT_SUM, SOLVED
 from convexflow.operators import LinearMap, blocks
 from convexflow.potentials.base import domain_of
 from convexflow.sets.base import ClosedConvexSet
-from convexflow.sets.catalogue.box import Box
+from convexflow.sets.catalogue.box import is_whole_space
 from convexflow.sets.derived.by_support import flat_support_point
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
@@ -215,8 +215,7 @@ def _is_finite(problem: Problem) -> bool:
     """Return whether h is finite, so that at rest the gradient is zero."""
     if (K := problem.description.support_of) is not None:
         return describe_set(K).bounded
-    C = domain_of(problem.h)
-    return isinstance(C, Box) and bool(np.isinf(C.lower).all() and np.isinf(C.upper).all())
+    return is_whole_space(domain_of(problem.h))
 
 
 def _outside_range(A: LinearMap, r: Array) -> Array | None:
@@ -398,15 +397,16 @@ class _Points:
         problem, loss, r = self._problem, self._problem.loss, self._residuals[-1]
         data = norm(loss.force)
         noise = SOLVED * data + ROUNDING * loss.stiffness * norm(loss.A.column_norms * self._x[-1])
-        if left > noise:
-            # A later x is a sum with terms as large as x(0).
-            first = self._claim.trajectory.primal(np.zeros(1))[0]
-            noise += ROUNDING * loss.stiffness * norm(loss.A.column_norms * first)
         # A perfect fit leaves no residual to compare with: there `left` may be tol·‖force‖.
         slack = 0.0 if self._claim.is_exact else problem.tol * data
         is_fit = norm(r) <= noise + slack * (loss.A.shape[0] <= loss.A.shape[1])
         # No step moves r by more than ‖r‖, which spares a projection on the domain.
         left = norm(r) if is_fit and problem.description.operands else self._descent_step()
+        if left > noise:
+            # A later x is a sum with terms as large as x(0).
+            first = self._claim.trajectory.primal(np.zeros(1))[0]
+            noise += ROUNDING * loss.stiffness * norm(loss.A.column_norms * first)
+            is_fit |= norm(r) <= noise
         # A small gradient may still be that of a long way, as between two columns that are nearly
         # equal. For a finite h, the residual of a minimiser is orthogonal to all columns.
         is_doubtful = _is_finite(problem) and left > SOLVED * norm(r) and not is_fit

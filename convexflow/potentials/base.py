@@ -290,7 +290,8 @@ class Potential:
         return total
 
     def __radd__(self, zero: int) -> "Potential":
-        return self + zero  # type: ignore[operator]
+        total: Potential = _apply("plus", self, zero)
+        return total
 
     def __getstate__(self) -> dict[str, Any]:
         return state_without(self, *COMPUTED)

@@ -49,7 +49,8 @@ class Sum(Composite):
 
     def __init__(self, terms: Sequence[Potential], domain: ClosedConvexSet | None = None) -> None:
         super().__init__(terms[0].shape, terms)
-        self._ridge, others = 0.0, []
+        self._ridge = 0.0
+        others: list[Potential] = []
         for h in terms:
             if type(h) is Euclidean:
                 self._ridge += describe_potential(h).weight
@@ -83,7 +84,13 @@ class Sum(Composite):
         rules = {**description.rules, "mirror_map": cost, "prox": cost}
         if not self._main_has_prox:
             del rules["prox"]
-        return replace(description, rules=rules, differentiable=True, weight=self._weight(0.0), quick_fit=self._quick_fit)
+        return replace(
+            description,
+            rules=rules,
+            differentiable=True,
+            weight=self._weight(0.0),
+            quick_fit=self._quick_fit,
+        )
 
     def _quick_fit(self, loss: Datafit) -> Array | None:
         """Try the proximal solver on a large polyhedron, with no more equalities than it needs."""
@@ -188,7 +195,11 @@ class Sum(Composite):
             return Core(mirror_rows, jacobian, weight, zero, 1 / ridge)
         ones = np.ones((1, self.size))
         return Core(
-            mirror_rows, lambda *at: Diagonal(jacobian(*at).apply(ones)[0].clip(0)), weight, zero, 1 / ridge
+            mirror_rows,
+            lambda *at: Diagonal(jacobian(*at).apply(ones)[0].clip(0)),
+            weight,
+            zero,
+            1 / ridge,
         )
 
     def _coupling(self) -> Coupling:
@@ -255,7 +266,7 @@ def _is_within(C: ClosedConvexSet, box: Box) -> bool:
     doubts = [(s, j, limit[j]) for s, bound, limit in sides for j in np.flatnonzero(bound > limit)]
     if doubts and not (is_bounded(C) and describe_set(C).gives("support_point")):
         return False
-    return all(C.support(s * np.eye(1, C.size, j).reshape(C.shape)) <= b for s, j, b in doubts)
+    return all(C.support(s * np.eye(1, C.size, int(j)).reshape(C.shape)) <= b for s, j, b in doubts)
 
 
 def common_domain(terms: Sequence[Potential]) -> ClosedConvexSet:

@@ -93,7 +93,9 @@ class PotentialSubject(Subject):
         C = self.structure.indicator_of or self.structure.support_of or self.structure.inner_set
         if C is not None and not SetSubject(C, self.tol).is_direct(["project", "support"]):
             return False
-        return "domain" not in oracles and not self.structure.operands and super().is_direct(oracles)
+        return (
+            "domain" not in oracles and not self.structure.operands and super().is_direct(oracles)
+        )
 
     def require_values(self) -> None:
         if not (self.structure.gives("value") or self.structure.gives("conjugate")):
