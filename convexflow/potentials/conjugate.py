@@ -19,6 +19,7 @@ from convexflow.potentials.composite import (
     standard_form,
 )
 from convexflow.potentials.description import Description, describe_potential
+from convexflow.potentials.sum import Sum
 from convexflow.sets.base import ClosedConvexSet
 
 _DUAL_ORACLES = {
@@ -94,6 +95,11 @@ class InfimalConvolution(Conjugate):
 
     def __repr__(self) -> str:
         return f"infimal_convolution({', '.join(map(repr, self._terms))})"
+
+    def _prox(self, x: Array, step: float) -> Array:
+        # The conjugate of a sum with a user's term has no standard form, so it would nest solvers.
+        is_nested = any(isinstance(h, Sum) for h in self._terms)
+        return (Composite if is_nested else Conjugate)._prox(self, x, step)
 
     def _lifting(self) -> Lifting:
         return minkowski_sum([standard_form(h).as_term(k) for k, h in enumerate(self._terms)])

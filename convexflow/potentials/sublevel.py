@@ -64,6 +64,11 @@ class Sublevel(ClosedConvexSet):
         return -self._h.conjugate(np.zeros(self.shape))
 
     def _is_empty(self) -> bool:
+        # A few proximal steps are far cheaper than the minimum, and mostly find a point.
+        x = np.zeros(self.shape)
+        for step in _GROWTH ** np.arange(-1, 2) / describe_potential(self._h).weight:
+            if value_near(self._h, x := self._h.prox(x, step)) <= self._level:
+                return False
         return self._least > self._level + FORMULA * abs(self._level)
 
     def _contains(self, x: Array, tol: float) -> bool:

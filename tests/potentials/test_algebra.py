@@ -39,7 +39,7 @@ def test_the_oracles_of_random_compositions(seed):
     p = model.h.prox(x, step)
     assert_allclose(p, models.prox_of(model.value, x, step), atol=1e-4)
     # Halfway to 0, both points are clear of the edges of their domains.
-    p, u = p / 2, (x - p) / step / 2
+    p, u = p / 2, (x - p) / step / 2 * (abs(x - p).max() > 1e-9)
     assert_allclose(model.h(p), models.value_of(model.value, p), atol=1e-5)
     assert_allclose(model.h.conjugate(u), models.value_of(model.dual, u), atol=1e-5)
 
@@ -120,11 +120,10 @@ def test_the_flow_of_entropy_on_a_transport_polytope_is_that_of_sinkhorn():
 
 
 def test_smooth_flows_on_a_users_polytope_tend_to_its_exact_limit():
-    C = cf.define_set(4, support_point=lambda w: w.argsort().argsort() + 1.0, polyhedral=True)
-    loss = cf.LeastSquares(np.eye(4), [4, 1.5, 2.5, 2])
-    study = cf.convergence_study(
-        cf.Entropy(4) + cf.Indicator(C), loss, [0, 1, 2, 3], [10, 100], horizon=2
-    )
+    vertices = np.array([[0.0, 0], [2, 0], [0, 1]])
+    C = cf.define_set(2, support_point=lambda w: vertices[(vertices @ w).argmax()], polyhedral=True)
+    h, loss = cf.Entropy(2) + cf.Indicator(C), cf.LeastSquares(np.eye(2), [1, 0.3])
+    study = cf.convergence_study(h, loss, [-1, -1], [10, 100], horizon=2)
     assert study.limit.exact and study.dual_error[1] < study.dual_error[0] / 5
 
 
