@@ -20,8 +20,9 @@ from convexflow.numerics.lifting import (
 
 @both_readings
 def conic(lifting: Lifting) -> Lifting:
-    """Write each y ∈ K as (y, t) in the cone over K, with t = 1."""
-    ends = [block.span.stop for block in lifting.blocks if block.kind == "set"]
+    """Write each y ∈ K as (y, t) in the cone over K, with t = 1. A function keeps its block."""
+    kinds = ["cone" if b.kind == "set" and b.prox is None else b.kind for b in lifting.blocks]
+    ends = [b.span.stop for b, kind in zip(lifting.blocks, kinds, strict=True) if kind != b.kind]
     if not ends:
         return lifting
     old = np.arange(lifting.variables)
@@ -37,8 +38,8 @@ def conic(lifting: Lifting) -> Lifting:
         cost=np.insert(lifting.cost, ends, 0.0),
         names=np.insert(lifting.names, ends, -1),
         blocks=tuple(
-            Block(b.atom, "cone" if b.kind == "set" else b.kind, int(moved[b.start]), b.label)
-            for b in lifting.blocks
+            replace(b, kind=kind, start=int(moved[b.start]))
+            for b, kind in zip(lifting.blocks, kinds, strict=True)
         ),
     )
     heights = sparse.eye_array(shape[1], format="csr")[np.array(ends) + np.arange(len(ends))]
@@ -88,6 +89,13 @@ def hull(parts: Sequence[Lifting]) -> Lifting:
     heights = np.zeros((1, whole.variables))
     heights[0, np.cumsum([cone.variables for cone in cones]) - 1] = 1.0
     return whole.constrained(heights, np.ones(1))
+
+
+def _dual_block(block: Block, start: int) -> Block:
+    """Return the polar of a cone, or the conjugate of a function by Moreau's identity."""
+    if (prox := block.prox) is None:
+        return Block(block.atom, "polar" if block.kind == "cone" else "cone", start)
+    return Block(block.atom, "set", start, prox=lambda y, t: t * (y / t - prox(y / t, 1 / t)))
 
 
 @both_readings
@@ -142,7 +150,7 @@ def conjugate(lifting: Lifting) -> Lifting:
         labels=labels,
         coordinates=lifting.coordinates,
         blocks=tuple(
-            Block(block.atom, "polar" if block.kind == "cone" else "cone", int(start))
+            _dual_block(block, int(start))
             for block, start in zip(lifting.blocks, starts, strict=False)
         ),
     )

@@ -208,7 +208,8 @@ class Composite(Potential):
         size = max(norm(x), model.sigma * norm(model.target), model.sigma * norm(found.x))
         # Where x and the answer are zero, only the slopes of h give a scale.
         slope = step * norm(form.cost)
-        error = step * found.error / ((slope if size <= ROUNDING * slope else size) or 1.0)
+        is_zero = size <= max(ROUNDING * slope, 0.0 if x.any() else step * found.noise)
+        error = step * found.error / ((slope if is_zero else size) or 1.0)
         if not PROXIMAL.accepts(error):
             PROXIMAL.report(
                 error,

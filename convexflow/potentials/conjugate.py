@@ -19,8 +19,8 @@ from convexflow.potentials.composite import (
     standard_form,
 )
 from convexflow.potentials.description import Description, describe_potential
-from convexflow.potentials.sum import Sum
 from convexflow.sets.base import ClosedConvexSet
+from convexflow.sets.description import Cost
 
 _DUAL_ORACLES = {
     "value": "conjugate",
@@ -52,8 +52,10 @@ class Conjugate(Composite):
         )
 
     def _lifting(self) -> Lifting | None:
-        form = standard_form(self._h)
-        return conjugate(form) if form.is_conic else None
+        # A prox that is itself a solver would nest in the solver of a sum.
+        form, h = standard_form(self._h), describe_potential(self._h)
+        is_nested = h.lifting is not None and h.cost("prox") is Cost.SOLVER
+        return conjugate(form) if form.is_conic or is_nested else None
 
     def _domain(self) -> ClosedConvexSet:
         return dual_domain(self._h) or derived.Domain(self)
@@ -95,11 +97,6 @@ class InfimalConvolution(Conjugate):
 
     def __repr__(self) -> str:
         return f"infimal_convolution({', '.join(map(repr, self._terms))})"
-
-    def _prox(self, x: Array, step: float) -> Array:
-        # The conjugate of a sum with a user's term has no standard form, so it would nest solvers.
-        is_nested = any(isinstance(h, Sum) for h in self._terms)
-        return (Composite if is_nested else Conjugate)._prox(self, x, step)
 
     def _lifting(self) -> Lifting:
         return minkowski_sum([standard_form(h).as_term(k) for k, h in enumerate(self._terms)])

@@ -51,7 +51,13 @@ class Coupling:
             self.G, self.F = self.G.toarray(), self.F.toarray()
             self.GT, self.FT = self.G.T, self.F.T
         self.e, self.magnitudes = weights * e, abs(self.G)
-        self.size = float(np.abs(self.e).max(initial=0.0))
+        # The projection on a bounded set has the rounding error of its far points.
+        spans = [
+            radius / shared[block.start]
+            for block, radius in zip(form.blocks, radii, strict=True)
+            if block.kind == "set" and traits(block.atom).has_vertices
+        ]
+        self.size = float(np.abs([*self.e, *spans]).max(initial=0.0))
         self.lower, self.upper = form.lower[kept] / scales, form.upper[kept] / scales
         self.cost, places = form.cost[kept] * scales, np.cumsum(kept) - 1
         self.has_blocks = bool(form.blocks)

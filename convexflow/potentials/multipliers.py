@@ -261,7 +261,9 @@ class Multipliers:
                 continue
             idle = 0 if at.error < best.error / 2 else idle + is_fresh
             best = at if at.error < best.error else best
-            if idle >= settings.patience and best.error < small:
+            # Where h has no curvature ∇h* is infinitely steep, and a linear model understates noise.
+            is_noise = best.error * best.size <= settings.patience * known.noise
+            if idle >= settings.patience and (best.error < small or is_noise):
                 return best
             if residual <= max(known.noise, settings.contraction * move):
                 t = settings.stiffness * known.level

@@ -236,9 +236,6 @@ class Sum(Composite):
             raise AssumptionError(
                 f"No x within float64 maximises ⟨w, x⟩ − h(x) for h = {self!r}, w = {describe(w)}."
             )
-        # Where h has no curvature, ∇h* is infinitely steep. The prox of h is not.
-        if not more and (x := self._one_solve(w.ravel())) is not None:
-            return x.reshape(self.shape)
         raise ConvergenceError(
             f"Newton's method found no maximiser of ⟨w, x⟩ − h(x) for h = {self!r}, "
             f"w = {describe(w)}. Rounding in w may swamp x."

@@ -15,6 +15,7 @@ NAVIGATION = {
         "sets",
         "test-your-set",
         "norms",
+        "composing",
         "losses",
         "estimators",
         "smooth-flows",

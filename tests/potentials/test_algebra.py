@@ -82,7 +82,9 @@ def test_a_users_smooth_potential_on_a_set():
     h, w = models.Quartic(4) + cf.Indicator(cf.Simplex(4)), np.array([1, 0.8, 0.2, -3])
     x = cp.Variable(4, nonneg=True)
     models.solve(cp.sum(x**4) / 4 - w @ x, [cp.sum(x) == 1])
-    assert_allclose(h.mirror_map(w), x.value, atol=1e-4)
+    # An entry at 0 is the cube root of a rounding error.
+    with pytest.warns(cf.AccuracyWarning, match=r"to only \d\.\de-0[56]"):
+        assert_allclose(h.mirror_map(w), x.value, atol=1e-4)
 
 
 @pytest.mark.parametrize("size", [1e-3, 1, 1e3, 1e8])

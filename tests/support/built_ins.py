@@ -49,4 +49,7 @@ POTENTIALS = [
     "cf.Support(cf.Simplex(2))",
     "cf.ProductPotential(cf.Entropy(1), 2 * cf.SimplexEntropy(2))",
     "cf.Entropy(2) * cf.Support(cf.Box([-1], [2]))",
+    "cf.Entropy(2) + cf.Indicator(cf.L1Ball(2))",
+    "cf.norms.l1(3) + cf.norms.l1(2).compose(np.diff(np.eye(3), axis=0))",
+    "cf.infimal_convolution(cf.norms.l1(2), cf.Euclidean(cf.Space(2)))",
 ]

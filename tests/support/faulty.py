@@ -368,3 +368,26 @@ class Drifts(cf.Potential):
     def mirror_map(self, w):
         self.calls += 1
         return w + min(self.calls, 2000) / 200
+
+
+class StepWavers(Absolute):
+    """A longer step may shrink less, and each entry in its own way."""
+
+    def prox(self, x, step):
+        steps = step * (1 + 0.9 * np.sin(1e3 * step * np.arange(1, 4)))
+        return x - x.clip(-steps, steps)
+
+
+def breaks_in_a_sum(term, other, *laws):
+    GALLERY[f"{term.__name__}InASum"] = (lambda: term(3) + other, laws)
+
+
+SQUARES = cf.Euclidean(cf.Space(3))
+breaks_in_a_sum(ConjugateTooHigh, SQUARES, "conjugate_of_sum")
+breaks_in_a_sum(GradientOfAnother, SQUARES, "bregman_is_fenchel_gap")
+breaks_in_a_sum(StepWavers, SQUARES, "prox_projects_on_sublevel")
+breaks_in_a_sum(DomainTooLarge, SQUARES, "mosco_limit_of_sum")
+GALLERY["ConjugateOfAFaultyPair"] = (
+    lambda: ConjugateTooHigh(3).conjugate_potential(),
+    ("moreau_envelopes_add_up",),
+)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import convexflow as cf
-from convexflow.testing.expressions import build, expression
+from convexflow.testing.expressions import build, build_potential, expression, potential_expression
 from convexflow.testing.runner import PROFILES, Profile
 from tests.support.built_ins import POTENTIALS, SETS
 from tests.support.sampling import FEW_INPUTS
@@ -51,6 +51,15 @@ def test_random_expression(index):
     code = expression(random, random.randint(2, 4), 1 + index % 2, polyhedral=index % 3 > 0)
     print(code)
     assert "flow_restarts" in cf.testing.check_set(build(code), **OPTIONS).passed
+
+
+@pytest.mark.first(3 if OPTIONS["profile"] == "quick" else EXPRESSIONS)
+@pytest.mark.parametrize("index", range(3 * EXPRESSIONS))
+def test_random_composed_potential(index):
+    random = Random(f"{OPTIONS['seed']} {index}")
+    code = potential_expression(random, random.randint(2, 3), 1, polyhedral=index % 3 == 0)
+    print(code)
+    assert "biconjugation" in cf.testing.check_potential(build_potential(code), **OPTIONS).passed
 
 
 def test_every_public_class_is_checked():

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import HealthCheck, find, given, settings
 
 import convexflow as cf
+from convexflow.potentials.composite import standard_form
 from convexflow.sets.description import describe_set
 from convexflow.testing import strategies
 
@@ -61,3 +62,11 @@ def test_sets_have_the_size_and_kind_asked_for(polyhedral):
     assert {C.shape for C in drawn} == {(2,)}
     assert all(describe_set(C).lifting.is_polyhedral for C in drawn) == polyhedral
     assert len({type(C) for C in drawn}) > 4
+
+
+@pytest.mark.parametrize("polyhedral", [True, False])
+def test_potentials_have_the_size_and_kind_asked_for(polyhedral):
+    drawn = sample(strategies.potentials(2, depth=1, polyhedral=polyhedral), 30)
+    assert {h.shape for h in drawn} == {(2,)}
+    assert all(standard_form(h).is_polyhedral for h in drawn) == polyhedral
+    assert len({type(h) for h in drawn}) > 2

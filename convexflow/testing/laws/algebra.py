@@ -44,7 +44,7 @@ def conjugate_of_sum(subject: PotentialSubject, x: Array, w: Array, v: Array) ->
 
 
 @LAWS.law("value", "conjugate")
-def moreau_decomposition(subject: PotentialSubject, x: Array) -> None:
+def moreau_envelopes_add_up(subject: PotentialSubject, x: Array) -> None:
     """The Moreau envelopes of t·h at x and of h* / t at x / t add up to ½‖x‖² / t."""
     h, t = _composed(subject), subject.step
     dual = conjugate_of(h)
