@@ -261,7 +261,7 @@ class Multipliers:
                 continue
             idle = 0 if at.error < best.error / 2 else idle + is_fresh
             best = at if at.error < best.error else best
-            # Where h has no curvature ∇h* is infinitely steep, and a linear model understates noise.
+            # Where h has no curvature ∇h* is infinitely steep, and J understates the noise.
             is_noise = best.error * best.size <= settings.patience * known.noise
             if idle >= settings.patience and (best.error < small or is_noise):
                 return best
