@@ -24,6 +24,7 @@ _GAINS = {
     "support_point": "with no cutting planes in each step",
     "faces": "of high order, with an error bound",
 }
+_BY_UNIT_BALL = "support_point of the unit ball P, and pass cf.norms.atomic(P)."
 
 
 @dataclass(frozen=True, repr=False)
@@ -136,13 +137,17 @@ def _set_advice(C: ClosedConvexSet) -> Iterator[str]:
         if not known.gives("project"):
             yield (
                 f"{C!r}: as a dual ball, add project: with polyhedral = True its exact flow is "
-                "then far faster. For a unit ball P with known vertices, pass P.polar() instead."
+                f"then far faster. In high dimension, write {_BY_UNIT_BALL}"
             )
         if not known.gives("support_point"):
             yield f"{C!r}: if it is bounded, add support_point, for an exact limiting flow."
         return
     if (gain := _GAINS.get(set_plan.basis(C))) is not None:
         yield f"{C!r}: add project, for implicit steps {gain}."
+    if gain is not None and not known.gives("support_point"):
+        yield f"{C!r}: if it is compact, add support_point, for large limiting flows."
+    if gain is not None:
+        yield f"{C!r}: as a dual ball it is slow in high dimension. Write {_BY_UNIT_BALL}"
     yield (
         f"{C!r}: if it is a polytope, support_point with polyhedral = True makes its flows exact. "
         "For a dual ball, project with polyhedral = True is faster, and so is P.polar() for a "

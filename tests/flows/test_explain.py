@@ -40,7 +40,7 @@ def test_the_first_method_is_the_one_seen_to_run(kind, code, cells):
         (cf.Euclidean(Disc((2,))), "polyhedral = True"),
         (Disc((2,)), "project with polyhedral = True"),
         (2 * Cube(2), "add project"),
-        (Cube(2), "P.polar()"),
+        (Cube(2), "cf.norms.atomic(P)"),
         (routes.OnlyMirrorMap(2) / 3 * cf.Entropy(1), "add prox"),
         (routes.OnlyProx(2), "add mirror_map"),
         (Blank((2,)), "Override one of project"),
@@ -63,3 +63,15 @@ def test_bad_arguments():
         cf.explain(np.eye(2))
     with pytest.raises(cf.InputError, match="loss"):
         cf.explain(cf.Orthant(3), cf.LeastSquares(np.eye(2), [1, 1]))
+
+
+@pytest.mark.parametrize(
+    ("oracles", "advice"),
+    [
+        ({"constraints": lambda x: [x >= -1, x <= 1]}, "if it is compact, add support_point"),
+        ({"support_point": np.sign}, "cf.norms.atomic(P)"),
+        ({"support_point": np.sign, "polyhedral": True}, "cf.norms.atomic(P)"),
+    ],
+)
+def test_a_description_that_is_slow_in_high_dimension_is_told_what_to_add(oracles, advice):
+    assert advice in section(cf.explain(cf.define_set(100, **oracles)), "For a better route")
