@@ -71,7 +71,8 @@ class Driver:
             return self._settle(problem, routes[0])
         if routes[0].rival is None:
             return self._follow(problem, routes)
-        race, watch = Race(problem, routes[0], PATIENCE), self._watch
+        watch = self._watch
+        race = Race(problem, routes[0], PATIENCE, watch.clock.limit)
         while True:
             watch.referee = race.advance
             try:

@@ -51,8 +51,10 @@ class Race(Deadline):
     `pilot` is the rough pass, once there is one. The clock stands still while that runs.
     """
 
-    def __init__(self, problem: Problem, route: Route, patience: Patience) -> None:
+    def __init__(self, problem: Problem, route: Route, patience: Patience, limit: float) -> None:
         self._problem, self._route, self._patience = problem, route, patience
+        # Until it yields a piece, the first route may use only half of the user's time limit.
+        self._for_start = math.inf if route.is_usually_quick else limit / 2 or math.inf
         shortest, longest = patience.head_start_range
         start = min(max(patience.head_start / problem.tol, shortest), longest)
         self._due = longest if route.is_usually_quick else start
@@ -77,6 +79,9 @@ class Race(Deadline):
 
     def advance(self, s: float) -> None:
         """Note the time that the first route has reached."""
+        if self._for_start < math.inf:
+            self._for_start = math.inf
+            self._set_deadline()
         if (spent := self._spent) < self._due / 2 or self.rival is None:
             return
         if not self._last[0]:
@@ -97,7 +102,7 @@ class Race(Deadline):
     def concedes(self) -> bool:
         """After `OutOfTime`, return whether the rival takes over. If not, the clock starts anew."""
         spent = self._spent
-        if self.pilot is not None or self._problem.may_loosen:
+        if self.pilot is not None or self._problem.may_loosen or spent >= self._for_start:
             return True
         # The first route was stopped within one piece. It may well need as long again.
         self._try_pilot(2 * spent)
@@ -112,7 +117,7 @@ class Race(Deadline):
         seconds = 2 * self._due if self.pilot is None else max(self._allowed, self._due)
         if self._problem.may_loosen:
             seconds = self._due + max(self._patience.stalled, self._due)
-        self.seconds = self._paused + seconds if self.rival is not None else math.inf
+        self.seconds = self._paused + min(seconds, self._for_start) if self.rival else math.inf
 
     def _pilot_budget(self, spent: float, s: float) -> float:
         """Return half of what the first route still needs, or 0 if the horizon is near."""

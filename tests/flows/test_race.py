@@ -2,6 +2,7 @@
 
 import io
 import math
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -97,3 +98,10 @@ def test_a_method_can_be_asked_for_by_the_name_that_a_path_gives(kind):
 def test_a_name_that_does_not_apply_is_refused():
     with pytest.raises(cf.InputError, match="'averaging' does not apply"):
         cf.limiting_flow(cf.Orthant(1), cf.LeastSquares([[1]], [1]), [-1], method="averaging")
+
+
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-2}])
+def test_a_slow_start_leaves_half_of_the_time_limit_to_the_coarse_route(race, options):
+    with warnings.catch_warnings(action="ignore", category=cf.AccuracyWarning):
+        path, seconds = race(0, 1e-5, 5, time_limit=0.1, **options)
+    assert (path.method, path.horizon) == ("coarse", 1) and seconds <= 0.1
