@@ -214,6 +214,10 @@ def no_fit_at_all(problem: Problem, time: float) -> str:
 
 def divergence(problem: Problem, trajectory: Trajectory, end: float) -> str | None:
     """Say so if x grows without end, so that no steps would bring rest."""
+    # The image of a polyhedron or a compact set is closed, so a quadratic has a minimiser there.
+    known = describe_set(domain_of(problem.h))
+    if known.polyhedral or known.bounded:
+        return None
     points = trajectory.primal(end / 10.0 ** np.arange(4))
     low, high = _ESCAPE
     if not all(low * early < late < high * early for late, early in pairwise(map(norm, points))):

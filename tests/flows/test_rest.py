@@ -109,6 +109,12 @@ def test_everyday_units_need_no_warning(seed):
     assert units.verdict(seed) == ("right", "")
 
 
+@pytest.mark.parametrize("seed", [20305, 21215, 21605, 21670])
+def test_a_smooth_flow_on_long_columns_finds_its_minimiser(seed):
+    assert (units.draw(seed).geometry, units.draw(seed).ailment) == ("euclidean", "long columns")
+    assert units.verdict(seed) == ("right", "")
+
+
 def test_the_judge_of_the_sweep_can_fail():
     case = units.draw(0)
     assert "short of the minimum" in units.faults(case, case.flow(max_events=1))[0]

@@ -230,7 +230,8 @@ def faults(case, path):
     errors = integral_errors(case, path, s) / np.maximum(sizes[1:], 1e-300)
     # Three points may miss a kink, so an interval that fails is cut into a hundred.
     for k in np.flatnonzero(errors > 1e-3):
-        errors[k] = integral_errors(case, path, np.linspace(*s[k : k + 2], 101)).clip(0).sum()
+        cuts = np.linspace(*s[k : k + 2], 101) if k else np.r_[0, s[1] * np.geomspace(1e-9, 1, 100)]
+        errors[k] = integral_errors(case, path, cuts).clip(0).sum()
         errors[k] /= max(sizes[k + 1], 1e-300)
     if (error := errors.max(initial=0)) > 1e-3:
         found.append(f"off its integral by {error:.1e}")

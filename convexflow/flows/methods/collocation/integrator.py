@@ -53,7 +53,7 @@ class _March:
         # The largest relative rounding error so far, of the residual and of w.
         self._noise = self._dual_noise = 0.0
         n, size = problem.loss.A.shape
-        self._may_grade = not problem.loss.is_quadratic and problem.horizon is not None
+        self._may_grade = not problem.loss.is_quadratic
         self._may_grade &= n * size * min(n, size) <= settings.max_elimination
         self._may_grade &= bool(problem.loss.A.column_norms.any())
 
@@ -113,16 +113,18 @@ class _March:
 
     def _piece(self, piece: Piece) -> Piece:
         piece.size, piece.state, piece.review = self._stepper.dual_scale, self._state, self._review
-        if (horizon := self._problem.horizon) is None or piece.end >= horizon:
+        if (horizon := self._problem.horizon) is not None and piece.end >= horizon:
             return piece
         with np.errstate(all="ignore"):
             if self._may_grade and self._needs_grading(horizon):
                 self._stepper = GradedStepper(self._problem, self._stepper)
+            if horizon is None:
+                return piece
             is_over = self._stepper.is_still(horizon) or self._is_lost()
         piece.until = math.inf if is_over else 0.0
         return piece
 
-    def _needs_grading(self, horizon: float) -> bool:
+    def _needs_grading(self, horizon: float | None) -> bool:
         """Return whether to choose new coordinates.
 
         They also spare a tall A its conjugate gradients, and show a velocity that the rounding of
@@ -131,6 +133,8 @@ class _March:
         stepper = self._stepper
         if stepper.is_outgrown():
             return True
+        if horizon is None:
+            return False
         is_plain = not isinstance(stepper, GradedStepper)
         n, size = self._problem.loss.A.shape
         is_tall = size <= self._settings.max_dense_rows < n
