@@ -165,12 +165,12 @@ def full_check(claim: Claim, least_residual: Callable[[], Array | None]) -> Chec
 def cheap_check(claim: Claim) -> Check:
     """Check the start, the end, and the longest of three steps at a few evenly spaced places.
 
-    The exact method has certified each segment, so a short path of it is read only at its end.
+    The exact method has certified each segment, so its path is read only at its end.
     """
-    if claim.is_exact and len(claim.times) < _STEPS_EACH:
+    if claim.is_exact:
         return _check(claim, None, np.array([claim.horizon]), None)
     nodes = claim.nodes()
-    lengths, count = np.diff(nodes), len(nodes) // _STEPS_EACH + (not claim.is_exact)
+    lengths, count = np.diff(nodes), 1 + len(nodes) // _STEPS_EACH
     firsts = (np.arange(1, 2 * count, 2) * len(lengths)) // (2 * count)
     chosen = [k + int(lengths[k : k + 3].argmax()) for k in firsts if len(lengths)]
     starts, ends = nodes[:-1][chosen], nodes[1:][chosen]

@@ -21,7 +21,7 @@ from convexflow.sets.algebra.base import (
     through,
 )
 from convexflow.sets.algebra.closure import checked_face
-from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, row_basis
+from convexflow.sets.algebra.linear import Matrix, RowBasis, balanced, may_be_conformal, row_basis
 from convexflow.sets.algebra.moved import unmoved
 from convexflow.sets.algebra.pivoting import may_pivot, project_on_image
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
@@ -65,6 +65,10 @@ class Image(Expression):
         """The basis, if L is one to one."""
         return self._basis if self._basis and self._basis.is_onto else None
 
+    @cached_property
+    def _is_conformal(self) -> bool:
+        return may_be_conformal(self._form[0]) and bool(self._basis and self._basis.is_conformal)
+
     @property
     def _is_ellipsoid(self) -> bool:
         return type(unmoved(self.C)[0]) is Ball and self._basis is not None
@@ -74,7 +78,7 @@ class Image(Expression):
 
     def _rule_for(self, oracle: str) -> Rule | None:
         match oracle:
-            case "project" if self._is_ellipsoid or (self._basis and self._basis.is_conformal):
+            case "project" if self._is_ellipsoid or self._is_conformal:
                 return through(self.parts, oracle)
             case "project" | "contains" if oracle == "project" or self._inverse is None:
                 return SHORTCUT if may_pivot(*self._form) else None
@@ -115,7 +119,7 @@ class Image(Expression):
 
     def _project(self, x: Array, tol: float) -> Array | None:
         basis, C = self._basis, self._form[1]
-        if basis is not None and basis.is_conformal:
+        if basis is not None and self._is_conformal:
             y = basis.solve_adjoint(x.ravel()).reshape(C.shape)
             return self._pushed(C.project(y, tol=tol))
         ball, _, shift = unmoved(C)

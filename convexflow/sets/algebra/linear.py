@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from convexflow.caching import cached_property
 from convexflow.inputs import EPSILON, Array, Shape, as_real, largest, norm
 from convexflow.numerics.linalg.scaling import NOISE
+from convexflow.numerics.tolerances import DOUBTFUL
 from convexflow.operators import COPY_LIMIT, LinearMap, as_linear_map
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.box import Box, scaled_box
@@ -100,6 +101,13 @@ def row_basis(L: Matrix, *, decompose: bool) -> RowBasis | None:
     left, values, right = np.linalg.svd(L.dense(), full_matrices=False)
     rank = np.count_nonzero(values > max(max(L.shape) * EPSILON, NOISE) * values[0])
     return RowBasis(left[:, :rank], values[:rank], right[:rank])
+
+
+def may_be_conformal(L: Matrix) -> bool:
+    """Return False if a probe shows that LLᵀ is no multiple of the identity, which takes no SVD."""
+    probe = np.random.default_rng(0).standard_normal(L.shape[0])
+    image = L.apply(L.adjoint(probe) / (L.row_norms.max() or 1.0))
+    return norm(image / (norm(image) or 1.0) - probe / norm(probe)) <= DOUBTFUL
 
 
 def unit_rows(L: Matrix) -> tuple[Matrix, Array]:

@@ -23,7 +23,7 @@ class Clock:
 
     @property
     def tau(self) -> float:
-        return float(self.elapsed(self.end))
+        return float(self.elapsed(self.end)) if self.is_log else self.end - self.start
 
     def elapsed(self, s: Array | float) -> Array:
         """Return τθ at the time s."""

@@ -25,6 +25,7 @@ from convexflow.potentials.jacobians import Jacobian, jitter
 _CHECK_MOVES = np.vstack([scheme.move_weights(CHECKS), BUTCHER[-1], BUTCHER[-1]])
 _CHECKS = np.append(CHECKS, 0.0)
 _CHECK_SLOPES = scheme.slope_weights(_CHECKS)
+_ONE = np.ones(1)
 # A smaller residual has lost digits to underflow.
 _TINY = float(np.finfo(float).tiny)
 
@@ -167,8 +168,11 @@ class Stepper:
     def _predict(self, tau: float) -> Array:
         """Return the slopes at the nodes of the next step, from those of the last."""
         clock, last = self._clock, self._last.clock
-        times = clock.start + (offsets := clock.offset(tau * NODES))
+        offsets = clock.offset(tau * NODES)
         slopes = scheme.extrapolate(self._last.slopes, last.beyond(offsets))
+        if not (clock.is_log or last.is_log):
+            return slopes
+        times = clock.start + offsets
         return np.asarray(slopes * (clock.rate(times) / last.rate(times))[:, None])
 
     def is_still(self, horizon: float) -> bool:
@@ -291,9 +295,12 @@ class Stepper:
     def _stages(self, tau: float, slopes: Array, iterations: int = 0) -> _Stages:
         duals = self.problem.dual(self.state.z + tau * (BUTCHER @ slopes))
         residuals = self._residuals(duals)
-        rates = self._rates(tau * NODES)
-        mismatch = (slopes - rates * residuals) / (growth := self._growth(rates, duals))
-        defects, gain = (np.abs(mismatch) / self._units).max(axis=1), (rates / growth)[-1]
+        mismatch, gain = slopes - residuals, _ONE
+        if self._clock.is_log:
+            rates = self._rates(tau * NODES)
+            growth = self._growth(rates, duals)
+            mismatch, gain = (slopes - rates * residuals) / growth, (rates / growth)[-1]
+        defects = (np.abs(mismatch) / self._units).max(axis=1)
         return _Stages(slopes, duals, residuals[-1].copy(), mismatch, gain, defects, iterations)
 
     def _rates(self, elapsed: Array) -> Array:
@@ -307,7 +314,8 @@ class Stepper:
     def _damped(self, tau: float, rows: Array) -> Array:
         """Solve Newton's system. In log s, H is taken to fall like z', so g·H is constant."""
         assert self._system is not None
-        return self._system.solve(tau * float(self._clock.rate(self._system_time)), rows)
+        rate = self._system_time / self._clock.start if self._clock.is_log else 1.0
+        return self._system.solve(tau * rate, rows)
 
     def _solve(self, tau: float, stages: _Stages, goal: float, beyond: float) -> _Stages:
         """Bring the defects at the nodes down to `goal`, by Newton's method at one Jacobian."""
