@@ -144,8 +144,8 @@ def _set_advice(C: ClosedConvexSet) -> Iterator[str]:
         return
     if (gain := _GAINS.get(set_plan.basis(C))) is not None:
         yield f"{C!r}: add project, for implicit steps {gain}."
-    if gain is not None and not known.gives("support_point"):
-        yield f"{C!r}: if it is compact, add support_point, for large limiting flows."
+    if gain is not None and set_plan.basis(C) != "support_point":
+        yield f"{C!r}: if it is compact, support_point alone is quick in large limiting flows."
     if gain is not None:
         yield f"{C!r}: as a dual ball it is slow in high dimension. Write {_BY_UNIT_BALL}"
     yield (

@@ -68,7 +68,7 @@ def test_bad_arguments():
 @pytest.mark.parametrize(
     ("oracles", "advice"),
     [
-        ({"constraints": lambda x: [x >= -1, x <= 1]}, "if it is compact, add support_point"),
+        ({"constraints": lambda x: [x >= -1, x <= 1]}, "support_point alone"),
         ({"support_point": np.sign}, "cf.norms.atomic(P)"),
         ({"support_point": np.sign, "polyhedral": True}, "cf.norms.atomic(P)"),
     ],
