@@ -114,6 +114,7 @@ class Multipliers:
         self._known: deque[Point] = deque(maxlen=self._settings.memory)
         # Where the solution is 0, its terms give no size.
         self._least = EPSILON**2 * largest(core.mirror_rows(core.neutral[None]))
+        self._slope = largest(coupling.cost)
         # The least radius of a step of y, and the entries of w that tell which solutions are near.
         self._unit = self._settings.least_radius * coupling.reach * core.weight
         self._probe = slice(None, None, (1 + len(core.neutral) // self._settings.probes) | 1)
@@ -218,7 +219,8 @@ class Multipliers:
         c = self._c
         x = self._core.mirror_rows((w + c.GT @ y)[None])[0]
         r, u, size = c.G @ x - c.e, centre, max(largest(x), c.size, self._least)
-        size = max(size, self._core.gain * largest(w))
+        # At w = 0, x has the rounding of the slopes of g that cancel there.
+        size = max(size, self._core.gain * max(largest(w), self._settings.small * self._slope))
         if not math.isfinite(size + r.sum()):
             return Point(w, y, centre, t, x, u, np.full(len(r), np.inf))
         if len(u):
@@ -262,7 +264,8 @@ class Multipliers:
             idle = 0 if at.error < best.error / 2 else idle + is_fresh
             best = at if at.error < best.error else best
             # Where h has no curvature ∇h* is infinitely steep, and J understates the noise.
-            is_noise = best.error * best.size <= settings.patience * known.noise
+            noise = min(settings.patience * known.noise, math.sqrt(settings.small) * best.size)
+            is_noise = best.error * best.size < noise
             if idle >= settings.patience and (best.error < small or is_noise):
                 return best
             if residual <= max(known.noise, settings.contraction * move):

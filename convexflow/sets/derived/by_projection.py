@@ -88,10 +88,16 @@ class ByProjection(Derivation):
             return Supremum(np.inf, None, escape)
         return Supremum(0.0, np.zeros(w.size), np.zeros(w.size))
 
+    @property
+    def _size(self) -> float:
+        """A length of the set, or 0 if none is known."""
+        return 0.0
+
     def _checked(self, model: Model, w: Array, found: Solution, tol: float) -> Solution:
         """Return the solution, with the warning or the error that its accuracy calls for."""
         runs_away = norm(found.move) > max(1e-3 * norm(found.x), 100 * found.noise / model.sigma)
-        scale = _scale(model, w)
+        # With no data, as in the projection of 0, only the set has a size.
+        scale = _scale(model, w) or model.sigma * self._size
         scale += 0.0 if runs_away else model.sigma * norm(found.state[: model.B.shape[1]])
         if found.error <= max(PROXIMAL.warn_above, tol) * scale + model.sigma * TINIEST:
             return found

@@ -98,8 +98,13 @@ class SpectralSet(ClosedForm):
 
     def _project(self, x: Array, tol: float) -> Array:
         spectrum = Spectrum(self._frame, x)
-        nearest = spectrum.compose(self._values.project(spectrum.values, tol=tol))
-        return nearest + _part(self._free, x) if self._free else nearest
+        values = self._values.project(spectrum.values, tol=tol)
+        if not self._free:
+            return spectrum.compose(values)
+        # A member stays exactly, or x − project(x) would be noise with a part in the free space.
+        if np.array_equal(values, spectrum.values):
+            return x - _part(self._across(), x)
+        return spectrum.compose(values) + _part(self._free, x)
 
     def _project_dual(self, w: Array, tol: float) -> Array:
         spectrum = Spectrum(self._frame, w)
