@@ -159,3 +159,8 @@ def test_a_product_describes_equal_balls_once():
     lifting = describe_set(cf.Product(*balls)).lifting
     assert [block.start for block in lifting.blocks] == list(range(0, 1000, 2))
     assert sum("_description" in vars(ball) for ball in balls) == 1
+
+
+def test_the_prox_of_a_matrix_norm_takes_a_step_at_the_edge_of_the_floats():
+    x = np.ones((2, 3))
+    np.testing.assert_allclose(cf.norms.nuclear((2, 3)).prox(x, 1e-308), x)

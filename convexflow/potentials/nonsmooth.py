@@ -127,7 +127,8 @@ class Support(Potential):
         return _zero_normal(self.K, w, "w")
 
     def _prox(self, x: Array, step: float) -> Array:
-        if largest(x) / step == math.inf:
+        # A singular value of x / step is at most x.size times its largest entry.
+        if x.size * (largest(x) / step) == math.inf:
             return self.K.project_dual(x)
         # Moreau's identity, in the form that gives exact zeros where the projection moves nothing.
         w = x / step
