@@ -142,11 +142,10 @@ def _set_advice(C: ClosedConvexSet) -> Iterator[str]:
         if not known.gives("support_point"):
             yield f"{C!r}: if it is bounded, add support_point, for an exact limiting flow."
         return
-    if (gain := _GAINS.get(set_plan.basis(C))) is not None:
-        yield f"{C!r}: add project, for implicit steps {gain}."
-    if gain is not None and set_plan.basis(C) != "support_point":
-        yield f"{C!r}: if it is compact, support_point alone is quick in large limiting flows."
-    if gain is not None:
+    if (basis := set_plan.basis(C)) in _GAINS:
+        yield f"{C!r}: add project, for implicit steps {_GAINS[basis]}."
+        if basis != "support_point":
+            yield f"{C!r}: if it is compact, support_point alone is quick in large limiting flows."
         yield f"{C!r}: as a dual ball it is slow in high dimension. Write {_BY_UNIT_BALL}"
     yield (
         f"{C!r}: if it is a polytope, support_point with polyhedral = True makes its flows exact. "

@@ -203,6 +203,14 @@ def no_fit_on_face(problem: Problem, time: float) -> str:
     )
 
 
+def no_fit_soon(problem: Problem, time: float) -> str:
+    """Say that a flow ends shortly before x runs off to infinity."""
+    return (
+        f"The path ends at s = {time:.6g}, before rest. Soon after, x grows without bound, "
+        f"since the loss has no minimiser: {problem.loss.terms.cause}. {_REMEDY}"
+    )
+
+
 def no_fit_at_all(problem: Problem, time: float) -> str:
     """Say that a flow was stopped on its way to an infimum that no point attains."""
     further = "A horizon follows it further. " if problem.horizon is None else ""

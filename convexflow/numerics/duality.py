@@ -1,7 +1,8 @@
 """The rules for liftings that go through cones: hulls, conjugates and polars."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -91,11 +92,17 @@ def hull(parts: Sequence[Lifting]) -> Lifting:
     return whole.constrained(heights, np.ones(1))
 
 
+def conjugate_prox(prox: Callable[[Array, float], Array], x: Array, step: float) -> Array:
+    """Return the prox of h* by Moreau's identity, with exact zeros where `prox` moves nothing."""
+    w = x / step
+    return step * (w - prox(w, 1 / step))
+
+
 def _dual_block(block: Block, start: int) -> Block:
-    """Return the polar of a cone, or the conjugate of a function by Moreau's identity."""
-    if (prox := block.prox) is None:
+    """Return the polar of a cone, or the conjugate of a function."""
+    if block.prox is None:
         return Block(block.atom, "polar" if block.kind == "cone" else "cone", start)
-    return Block(block.atom, "set", start, prox=lambda y, t: t * (y / t - prox(y / t, 1 / t)))
+    return Block(block.atom, "set", start, prox=partial(conjugate_prox, block.prox))
 
 
 @both_readings

@@ -17,7 +17,7 @@ from convexflow.numerics.claims import Infeasible, Query, Unbounded
 from convexflow.numerics.duality import conjugate
 from convexflow.numerics.lifting import Block, Lifting, unnamed
 from convexflow.numerics.polyhedral.solver import Solver
-from convexflow.numerics.proximal import ProximalSolver, lifted_model
+from convexflow.numerics.proximal import Model, ProximalSolver, lifted_model
 from convexflow.numerics.tolerances import FEASIBLE, ROUNDING
 from convexflow.operators import LinearMap
 from convexflow.potentials import derived
@@ -202,9 +202,13 @@ class Composite(Potential):
         return self._kept("graph", graph).solve(Query(np.zeros(size), FACE_TOL, loss, tilt))[:-1]
 
     def _iterated_prox(self, form: Lifting, x: Array, step: float) -> Array:
-        zero = as_datafit(distance_to(np.zeros(len(x))))
-        model = self._kept("model", lambda: lifted_model(form, zero.A, zero.b)).aimed_at(x)
-        found = ProximalSolver(model).solve(zero.b, 1 / step, ROUNDING * norm(x) / step)
+        def make() -> Model:
+            loss = as_datafit(distance_to(zero))
+            return lifted_model(form, loss.A, loss.b)
+
+        zero = np.zeros(len(x))
+        model = self._kept("model", make).aimed_at(x)
+        found = ProximalSolver(model).solve(zero, 1 / step, ROUNDING * norm(x) / step)
         size = max(norm(x), model.sigma * norm(model.target), model.sigma * norm(found.x))
         # Where x and the answer are zero, only the slopes of h give a scale.
         slope = step * norm(form.cost)

@@ -8,7 +8,7 @@ import numpy as np
 
 from convexflow.errors import InputError
 from convexflow.inputs import Array
-from convexflow.numerics.duality import conjugate
+from convexflow.numerics.duality import conjugate, conjugate_prox
 from convexflow.numerics.lifting import Lifting, minkowski_sum
 from convexflow.potentials import derived
 from convexflow.potentials.base import Potential
@@ -83,9 +83,7 @@ class Conjugate(Composite):
         return points
 
     def _prox(self, x: Array, step: float) -> Array:
-        # Moreau's identity, in the form that gives exact zeros where the prox of h moves nothing.
-        w = x / step
-        return step * (w - self._h.prox(w, 1 / step))
+        return conjugate_prox(self._h.prox, x, step)
 
 
 class InfimalConvolution(Conjugate):

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 from convexflow.inputs import EPSILON, Array, Mask, norm
 from convexflow.numerics.lifting import Block, Lifting, traits
 from convexflow.numerics.proximal.cones import extent
-from convexflow.numerics.proximal.model import Prox, block_prox
+from convexflow.numerics.proximal.model import Prox, block_prox, block_scales
 from convexflow.numerics.tolerances import ROUNDING
 from convexflow.potentials.nearest import Projector
 from convexflow.sets.base import ClosedConvexSet
@@ -29,13 +29,8 @@ class Coupling:
         G, F, e, self.tilt, kept = _substituted(form, bounds)
         lengths = sparse_norm(G, axis=1) if len(e) else np.zeros(0)
         weights = np.divide(1.0, lengths, out=np.zeros(len(e)), where=lengths > 0)
-        # The variables of a block share a scale, but for the height of a cone.
         radii = [1.0 if block.kind == "set" else extent(block.atom) for block in form.blocks]
-        heights, groups = np.ones(form.variables), np.arange(form.variables)
-        for block, radius in zip(form.blocks, radii, strict=True):
-            groups[block.span] = block.start
-            if block.kind != "set":
-                heights[block.span.stop - 1] = 1 / radius if block.kind == "cone" else radius
+        groups, heights = block_scales(form, radii)
         longest = np.zeros(form.variables)
         np.maximum.at(longest, groups, heights * np.sqrt(weights**2 @ F.power(2)))
         shared = 1 / np.where(longest > 0, longest, 1.0)[groups]

@@ -105,9 +105,7 @@ def sets(
     >>> import convexflow as cf
     >>> polygons = cf.testing.strategies.sets(2, polyhedral=True)
     """
-    sizes = st.integers(1, 4) if size is None else st.just(as_count(size, "size"))
-    depths = st.integers(0, as_count(depth, "depth", minimum=0))
-    return st.builds(expression, _RANDOMS, sizes, depths, st.just(polyhedral)).map(build)
+    return _codes(expression, size, depth, polyhedral).map(build)
 
 
 def potentials(
@@ -129,10 +127,15 @@ def potentials(
     >>> import convexflow as cf
     >>> in_the_plane = cf.testing.strategies.potentials(2, depth=1)
     """
+    return _codes(potential_expression, size, depth, polyhedral).map(build_potential)
+
+
+def _codes(
+    write: Callable[..., str], size: int | None, depth: int, polyhedral: bool
+) -> st.SearchStrategy[str]:
     sizes = st.integers(1, 4) if size is None else st.just(as_count(size, "size"))
     depths = st.integers(0, as_count(depth, "depth", minimum=0))
-    codes = st.builds(potential_expression, _RANDOMS, sizes, depths, st.just(polyhedral))
-    return codes.map(build_potential)
+    return st.builds(write, _RANDOMS, sizes, depths, st.just(polyhedral))
 
 
 def _strategy(draw: Callable[..., _Drawn], space: _Space) -> st.SearchStrategy[_Drawn]:

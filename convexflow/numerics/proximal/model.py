@@ -11,7 +11,7 @@ from scipy.linalg.blas import dnrm2
 from scipy.sparse.linalg import LinearOperator
 
 from convexflow.caching import cached_property
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.inputs import EPSILON, Array, Indices, largest, norm
 from convexflow.numerics.lifting import Block, Lifting
 from convexflow.numerics.linalg.scaling import equilibrate, natural_units
 from convexflow.numerics.nearby import NearbyProjection, Roughness
@@ -259,8 +259,8 @@ def block_prox(block: Block, radius: float, scale: float) -> Prox:
     return lambda y, step: y - cone(y)
 
 
-def lifting_scales(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:
-    """Return the scales of the variables and the weights of the equalities.
+def block_scales(lifting: Lifting, radii: list[float]) -> tuple[Indices, Array]:
+    """Return for each variable the first of its block, and its scale within the block.
 
     The variables of a block share a scale, but for the height of a cone: it takes the atom's size.
     """
@@ -269,6 +269,12 @@ def lifting_scales(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Ar
         groups[block.span] = block.start
         if block.kind != "set":
             scales[block.span.stop - 1] = 1 / radius if block.kind == "cone" else radius
+    return groups, scales
+
+
+def lifting_scales(top: Array, lifting: Lifting, radii: list[float]) -> tuple[Array, Array]:
+    """Return the scales of the variables and the weights of the equalities."""
+    groups, scales = block_scales(lifting, radii)
     E = sparse.csc_array(lifting.E)
     scales *= natural_units(sparse.vstack([E, top[None]]) @ sparse.diags_array(scales), groups)
     return equilibrate(E, scales, _SWEEPS, groups=groups, top=top / (largest(top * scales) or 1.0))

@@ -85,9 +85,9 @@ def flat_support_point(C: ClosedConvexSet, w: Array) -> Array:
 
     Every point of C answers w = 0, where a formula such as w / ‖w‖ does not.
     """
-    if not w.any():
-        w = np.ones(len(w))
-    exponent = math.frexp(largest(w))[1]
+    if not (size := largest(w)):
+        w, size = np.ones(len(w)), 1.0
+    exponent = math.frexp(size)[1]
     return C.support_point(np.ldexp(w, -exponent).reshape(C.shape)).ravel()
 
 

@@ -19,7 +19,7 @@ from convexflow.flows.piece import Change, Piece, Stalled, State, StepError
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
 from convexflow.flows.start import mirror_start
-from convexflow.flows.stopping import infimum
+from convexflow.flows.stopping import is_attained
 from convexflow.flows.trajectory import Constant, Polynomial
 from convexflow.inputs import EPSILON, MAX_ENTRIES, largest, norm
 from convexflow.numerics.tolerances import DOUBTFUL, STACKED
@@ -151,7 +151,7 @@ class _March:
 
     @cached_property
     def _has_fit(self) -> bool:
-        return infimum(self._problem).is_attained
+        return is_attained(self._problem)
 
     def _state(self) -> State:
         loss, stepper = self._problem.loss, self._stepper

@@ -33,10 +33,3 @@ class Escape:
     @cached_property
     def _is_attained(self) -> bool:
         return is_attained(self._problem)
-
-    def remark(self, time: float) -> str:
-        return (
-            f"The path ends at s = {time:.6g}, before rest. Soon after, x grows without bound, "
-            f"since the loss has no minimiser: {self._problem.loss.terms.cause}. For a fit, bound "
-            "the set or add a ridge term to the loss."
-        )

@@ -25,6 +25,7 @@ from convexflow.flows.methods.proximal.coarse.sweep import Node, Scheme, Solver,
 from convexflow.flows.piece import Lowest, Piece, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.run import Run
+from convexflow.flows.stopping import no_fit_soon
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.sets.description import describe_set
@@ -70,7 +71,7 @@ class CoarseSteps(MultiPass):
             if run.at_rest or horizon == latest or _meets_target(run):
                 return run
             if has_escaped or extensions == settings.max_extensions:
-                run.remark = escape.remark(horizon) if has_escaped else _unfinished(run)
+                run.remark = no_fit_soon(problem, horizon) if has_escaped else _unfinished(run)
                 return run
             horizon, extensions = min(settings.extension * horizon, latest), extensions + 1
 
