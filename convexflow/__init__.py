@@ -22,7 +22,16 @@ from convexflow.flows.explain import explain
 from convexflow.flows.path import Path
 from convexflow.flows.stored.path import load
 from convexflow.flows.study.convergence import ConvergenceStudy, convergence_study
-from convexflow.losses import Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson, Quadratic
+from convexflow.losses import (
+    Cox,
+    Huber,
+    LeastSquares,
+    Logistic,
+    Loss,
+    Multinomial,
+    Poisson,
+    Quadratic,
+)
 from convexflow.potentials import (
     Entropy,
     Euclidean,
@@ -78,6 +87,7 @@ __all__ = [
     "ConvergenceStudy",
     "ConvexHull",
     "ConvexflowError",
+    "Cox",
     "Ellipsoid",
     "Empty",
     "Entropy",

@@ -155,6 +155,27 @@ class LinearMap:
             result[:, block] = self.apply(_unit_vectors(self.shape[1], indices[block]))
         return result
 
+    @property
+    def entries(self) -> float:
+        """The multiplications of a product, which are not known for an operator."""
+        return float(self.matrix.size) if self.is_dense or self.is_sparse else math.inf
+
+    @property
+    def is_compressed(self) -> bool:
+        """Whether a `part` has far fewer entries than its dense columns."""
+        return self.is_sparse
+
+    def part(self, indices: Indices) -> "LinearMap":
+        """Return some columns, in a form that has `magnitudes`."""
+        part = LinearMap(self.matrix[:, indices] if self.is_sparse else self.columns(indices))
+        if "column_norms" in vars(self):
+            vars(part)["column_norms"] = self.column_norms[indices]
+        return part
+
+    def magnitudes(self) -> "LinearMap":
+        """Return the matrix of the |entries| of a `part`."""
+        return LinearMap(abs(self.matrix))
+
     def rows(self, block: slice) -> Array:
         """Return consecutive rows as a dense matrix, which must not be changed."""
         if self.is_dense:

@@ -78,6 +78,7 @@ def arrays_of(path: Path, least_loss: float, excess: Rows) -> Arrays:
         lambdas=path.lambdas if isinstance(path, NetworkPath) else None,
         subject=subject,
         curves=curves,
+        separated=path.separated,
     )
     return to_arrays(record)
 

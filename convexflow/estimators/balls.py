@@ -23,19 +23,21 @@ from convexflow.sets.overrides import followed
 INTERCEPT = "(intercept)"
 
 
-def as_ball(norm: Any, features: int, outputs: int) -> ClosedConvexSet:
+def as_ball(norm: Any, features: int, outputs: int, names: Any = None) -> ClosedConvexSet:
     """Check `norm`, which is on the features or on the whole table, and return its dual ball."""
     if norm is None:
         return Box(-np.ones(features), 1.0)
+    if hasattr(norm, "keys"):
+        norm = norms.group(_owners(dict(norm), names))
     K = dual_ball(norm) if isinstance(norm, Potential) else norm
     if not isinstance(K, ClosedConvexSet):
         raise InputError(
-            "norm must be None, a norm such as those of convexflow.norms, or its dual ball, "
-            f"not {type(norm).__name__}."
+            "norm must be None, a norm such as those of convexflow.norms, its dual ball, or a "
+            f"mapping of groups, not {type(norm).__name__}."
         )
     is_table = K.size == features * outputs and K.shape in ((K.size,), (features, outputs))
     if K.size != features and not is_table:
-        table = f", or the shape {(features, outputs)} of features by classes" * (outputs > 1)
+        table = f", or the shape {(features, outputs)} of features by outputs" * (outputs > 1)
         raise InputError(
             f"norm acts on shape {K.shape}, but X has {features} features. "
             f"Give it an entry for each feature{table}, and none for the intercept."
@@ -43,6 +45,31 @@ def as_ball(norm: Any, features: int, outputs: int) -> ClosedConvexSet:
     if not K.contains(np.zeros(K.shape)):
         raise InputError(f"norm is the set {K!r}, which is no dual ball: it must contain 0.")
     return followed(K)
+
+
+def _owners(groups: dict[Any, Any], names: Any) -> list[Any]:
+    """Return the label of each column, from lists of columns by label, or labels by column.
+
+    A column that is not named is a group of its own.
+    """
+    if names is None:
+        raise InputError(
+            "norm names columns, but X has no names. Pass a data frame whose columns are strings, "
+            "or convexflow.norms.group with a label for each column."
+        )
+    pairs = list(groups.items())
+    if any(np.ndim(each) or isinstance(each, set) for each in groups.values()):
+        lists = {k: [each] if isinstance(each, str) else each for k, each in groups.items()}
+        pairs = [(column, label) for label, columns in lists.items() for column in columns]
+    owners, known = {}, set(names)
+    for column, label in pairs:
+        if column not in known or column in owners:
+            fault = "is in two groups" if column in owners else "X does not have"
+            raise InputError(f"norm names the column {column!r}, which {fault}.")
+        owners[column] = label
+    if clashes := (known - set(owners)) & set(owners.values()):
+        raise InputError(f"norm has a group {min(clashes)!r}, but that column is not in any group.")
+    return [owners.get(name, name) for name in names]
 
 
 def whole_ball(K: ClosedConvexSet, features: int, outputs: int, free: bool) -> ClosedConvexSet:
@@ -74,4 +101,7 @@ def _whole_groups(groups: Groups, copies: int, extra: int) -> ClosedConvexSet:
     labels = [[name] if copies == 1 else [(name, k) for k in range(copies)] for name in names]
     radii = {label: r for row, r in zip(labels, groups.radii, strict=True) for label in row}
     owners = [label for group in groups.owners for label in labels[group]]
-    return norms.group(owners + [INTERCEPT] * extra, radii | {INTERCEPT: 0.0}).K
+    K = norms.group(owners + [INTERCEPT] * extra, radii | {INTERCEPT: 0.0}).K
+    if groups.margins is None:
+        return K
+    return K + norms.l1(K.size, np.pad(np.repeat(groups.margins, copies), (0, extra))).K

@@ -26,9 +26,10 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
 
     Parameters
     ----------
-    norm : Potential or ClosedConvexSet, optional
+    norm : Potential, ClosedConvexSet or mapping, optional
         One of `convexflow.norms`, or any dual ball. ℓ1 by default. One with an entry for each
         feature applies to each class. For k > 2 classes it may instead have the shape ``(d, k)``.
+        A mapping from labels to lists of a frame's columns gives the norm of those groups.
     time : float, optional
         The time on the path of the mean loss, from 0 to ``inf``. By default it is chosen by
         cross-validation.
@@ -38,6 +39,14 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
         Whether to fit an intercept, which the norm leaves free.
     n_jobs : int, optional
         The number of folds that joblib runs at once.
+    tol : float, optional
+        That of the flow on all the data. The folds run at 1e-4, or at this if it is looser.
+    max_events : int, optional
+        No path has more breakpoints, so no later time is tried or reached.
+    time_limit : float, optional
+        Seconds for the whole fit. It then warns, and gives the model at the time that it reached.
+    progress : bool or "auto"
+        Show a bar for each path. ``"auto"`` does so after 3 s, in a terminal or a notebook.
 
     Attributes
     ----------
@@ -46,7 +55,9 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
     coef_, intercept_ : ndarray
         Of shapes ``(k, d)`` and ``(k,)``. Two classes have k = 1: the log odds of the second.
     time_ : float
-        The time that was given or chosen.
+        The time that was given or chosen, or the last that a limit allowed.
+    separation_ : float
+        The time from which the flow has no finite coefficients, if `time_` is past it. Else inf.
     path_ : Path
         The flow on all the data, up to `time_`.
     cv_times_, cv_scores_ : ndarray
@@ -83,7 +94,7 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
         -------
         self
         """
-        sample = self._sample(X, y, sample_weight)
+        limits, sample = self._limits(), self._sample(X, y, sample_weight)
         check_classification_targets(sample.y)
         classes = np.unique(sample.y[sample.weights > 0])
         if len(classes) < 2:
@@ -93,7 +104,7 @@ class ScaleSpaceClassifier(ClassifierMixin, ScaleSpaceEstimator):  # type: ignor
             )
         # The code of a row of weight 0 is never read.
         coded = replace(sample, y=np.searchsorted(classes, sample.y))
-        slopes, intercepts = self._fit(Classes(classes), coded, sample.y, groups)
+        slopes, intercepts = self._fit(Classes(classes), coded, sample.y, groups, limits)
         if not slopes.any():
             # Rounding must not choose between classes of equal weight.
             intercepts = intercepts.round(_DIGITS)

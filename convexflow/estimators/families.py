@@ -55,16 +55,21 @@ class Family(ABC):
 
 
 class Squared(Family):
+    """y is a vector, or has a column for each output. The error of a row is their mean."""
+
     measure = "mean squared error"
 
+    def __init__(self, outputs: int = 1) -> None:
+        self.outputs = outputs
+
     def loss(self, A: Any, y: Any, shares: Array) -> losses.Loss:
-        return losses.LeastSquares(A, np.sqrt(shares) * y)
+        return losses.LeastSquares(A, (np.sqrt(shares) * y.T).T)
 
     def errors(self, u: Array, y: Any) -> Array:
-        return np.asarray((u[..., 0] - y[:, None]) ** 2)
+        return np.asarray(((u - y.reshape(len(y), 1, -1)) ** 2).mean(axis=2))
 
     def residuals(self, u: Array, y: Any) -> Array:
-        return np.asarray(y[:, None] - u)
+        return np.asarray(y.reshape(u.shape) - u)
 
 
 class Huber(Family):

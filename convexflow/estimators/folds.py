@@ -9,7 +9,9 @@ from enum import Enum, auto
 
 import numpy as np
 
+from convexflow.estimators.batches import Batches
 from convexflow.estimators.families import NoFit
+from convexflow.estimators.limits import Limits
 from convexflow.estimators.lookahead import has_signal
 from convexflow.estimators.regression import Model, Regression, Run
 from convexflow.estimators.sample import Sample
@@ -24,6 +26,11 @@ _PER_DECADE = 40
 _FIRST_EVENTS = 64
 # The events of a fold's first run on a curved set, where each takes many steps.
 _FIRST_CURVED_EVENTS = 24
+# Each run of a fold has at least _GROWTH times the events of the last.
+_GROWTH = 1.5
+# From _BATCHED products in Ax on, an event costs more than Python's calls. A fold of a loss that is
+# no quadratic then takes the events between two trial times at once.
+_BATCHED = 10**5
 # A path that is not exact is still at its start while ‖x(s) − x(0)‖∞ ≤ _MOVED·‖x(t) − x(0)‖∞, for
 # the time t that the search begins at.
 _MOVED = 1e-4
@@ -57,13 +64,20 @@ class End(Enum):
     REST = auto()
     SEPARATION = auto()
     FAILURE = auto()
+    MAX_EVENTS = auto()
+    TIME_LIMIT = auto()
+
+
+# The end of a path that has all its events, by whether those are all that the user allows.
+_LIMITS = {False: End.BUDGET, True: End.MAX_EVENTS}
 
 
 @dataclass(frozen=True)
 class Curve:
     """A fold's mean held-out error, which holds from each of `times` to the next, up to `reach`.
 
-    `events` has the times of its events after 0. `weight` is that of the held-out rows. From
+    `events` has the times of its events after 0, and those of a batch as often as it has events.
+    `weight` is that of the held-out rows. From
     `separation` on, the path is the one with the ridge. `has_signal` is of the last residual.
     """
 
@@ -77,6 +91,8 @@ class Curve:
     separation: float = math.inf
     warnings: tuple[str, ...] = ()
     failure: str = ""
+    # The flow, if it can go on from where it ended.
+    batches: Batches | None = None
 
     def at(self, times: Array) -> Array:
         return np.asarray(self.errors[np.searchsorted(self.times, times, side="right") - 1])
@@ -90,23 +106,30 @@ class Fold:
     sample: Sample
     train: Indices
     test: Indices
+    limits: Limits
     parent: int = field(default_factory=os.getpid)
 
-    def extend(self, grid: Grid, last: Curve | None) -> tuple[Curve | NoFit, list[Warning]]:
-        """Return a curve that goes further than `last`, and the warnings of another process.
+    def extend(
+        self, grid: Grid, last: Curve | None, events: int, may_skip: bool
+    ) -> tuple[Curve | NoFit | None, list[Warning]]:
+        """Return a curve further than `last`, and the warnings of another process.
 
+        It has at least so many `events`, unless it ends first. If it `may_skip`, there is none
+        once the time is up.
         In the parent's process warnings reach the user as they are, and its filters are shared.
         """
+        if may_skip and not self.limits.left:
+            return None, []
         is_remote = os.getpid() != self.parent
         record = warnings.catch_warnings(record=True, action="always")
         with record if is_remote else nullcontext([]) as caught:
             try:
-                result: Curve | NoFit = self._curve(grid, last)
+                result: Curve | NoFit = self._curve(grid, last, events)
             except NoFit as error:
                 result = error
         return result, [each.category(str(each.message)) for each in caught]
 
-    def _curve(self, grid: Grid, last: Curve | None) -> Curve:
+    def _curve(self, grid: Grid, last: Curve | None, events: int) -> Curve:
         train, test = self.sample.take(self.train), self.sample.take(self.test)
         if not len(train.y):
             raise NoFit("it has no training row with a positive weight")
@@ -115,31 +138,54 @@ class Fold:
             raise NoFit("its training rows lack a class, and norm has entries for each")
         regression = Regression(replace(self.model, family=family), train)
         first = _FIRST_EVENTS if describe_set(self.model.K).polyhedral else _FIRST_CURVED_EVENTS
-        budget = first if last is None else max(first, 2 * len(last.events))
-        ridge = last is not None and last.separation < math.inf
-        run = regression.follow(max_events=budget, ridge=ridge)
-        path, end = run.path, _end(run, budget)
+        batches, done = (None, 0) if last is None else (last.batches, len(last.events))
+        if last is None and train.X.size * family.outputs >= _BATCHED:
+            batches = regression.batches(10 ** (1 / _PER_DECADE) - 1)
+        # A flow that goes on from its end loses little by a short round.
+        budget = max(first, math.ceil(_GROWTH * done), events if batches is None else 0)
+        if self.limits.max_events is not None:
+            budget = min(budget, self.limits.max_events)
+        is_capped = budget == self.limits.max_events
 
+        def scored(path: Path | Batches, times: Array, ridge: bool, end: End) -> Curve:
+            errors = np.empty(len(times))
+            for block in blocks(len(times), family.outputs * max(test.X.shape)):
+                slopes, intercepts = regression.coefficients(path, times[block])
+                u = test.X @ slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
+                with np.errstate(over="ignore"):
+                    u = u.reshape(-1, *intercepts.shape) + intercepts
+                    errors[block] = test.shares @ family.errors(u, test.y)
+            is_due = end is not End.REST
+            is_due = is_due and has_signal(
+                regression.weighted, regression.residuals(path, times[-1], ridge)
+            )
+            return Curve(times, errors, times[:0], math.inf, end, float(test.weights.sum()), is_due)
+
+        if batches is not None:
+            batches.extend(budget, self.limits)
+            if not batches.times:
+                raise NoFit(f"its flow did not start. {batches.failure or 'The time was up'}")
+            end = End.REST if batches.reach == math.inf else _LIMITS[is_capped]
+            end = End.TIME_LIMIT if batches.is_late else End.FAILURE if batches.failure else end
+            stop = 2 * batches.times[-1] if end is End.REST else batches.reach
+            times = grid.between(batches.times[:2][-1], stop)
+            curve = scored(batches, times, batches.separation < math.inf, end)
+            return replace(
+                curve, events=np.array(batches.events), reach=batches.reach,
+                failure=batches.failure, batches=batches,
+            )  # fmt: skip
+
+        ridge = last is not None and last.separation < math.inf
+        run = regression.follow(self.limits, max_events=budget, ridge=ridge)
+        path = run.path
+        end = _end(run, len(path.times) > budget, is_capped, bool(family.cause and not ridge))
         # At rest one more time is needed, at which x has its last value.
         rest = path.times[-1] if path.exact else path.horizon
-        stop = 2 * rest if end is End.REST else path.horizon
-        times = grid.between(_departure(path), stop)
-        errors = np.empty(len(times))
-        for block in blocks(len(times), family.outputs * max(test.X.shape)):
-            slopes, intercepts = regression.coefficients(path, times[block])
-            u = test.X @ slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
-            with np.errstate(over="ignore"):
-                u = u.reshape(-1, *intercepts.shape) + intercepts
-                errors[block] = test.shares @ family.errors(u, test.y)
-        curve = Curve(
-            times,
-            errors,
+        times = grid.between(_departure(path), 2 * rest if end is End.REST else path.horizon)
+        curve = replace(
+            scored(path, times, ridge, end),
             events=path.times[1:],
             reach=math.inf if end is End.REST else path.horizon,
-            end=end,
-            weight=float(test.weights.sum()),
-            has_signal=end is not End.REST
-            and has_signal(regression.weighted, regression.residuals(path, times[-1])),
             separation=path.horizon if end is End.SEPARATION else math.inf,
             warnings=run.warnings,
             failure=str(run.failure or "Its flow ended before rest."),
@@ -147,12 +193,14 @@ class Fold:
         return _joined(last, curve, grid) if last is not None and ridge else curve
 
 
-def _end(run: Run, budget: int) -> End:
-    if run.is_separated:
+def _end(run: Run, is_spent: bool, is_capped: bool, has_ridge_left: bool) -> End:
+    if run.path.separated and has_ridge_left:
         return End.SEPARATION
-    if run.failure is None and run.path.at_rest:
+    if run.failure is not None or run.is_late:
+        return End.TIME_LIMIT if run.is_late else End.FAILURE
+    if run.path.at_rest:
         return End.REST
-    return End.BUDGET if run.failure is None and len(run.path.times) > budget else End.FAILURE
+    return _LIMITS[is_capped] if is_spent else End.FAILURE
 
 
 def _departure(path: Path) -> float:

@@ -1,6 +1,7 @@
 """One linear model on one sample: its flow, and the coefficients along that flow."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,16 @@ from scipy import sparse
 
 from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.estimators.balls import INTERCEPT, whole_ball
-from convexflow.estimators.families import Family, Huber, Squared, scaled_rows
+from convexflow.estimators.batches import Batches
+from convexflow.estimators.families import Classes, Family, Huber, Squared, scaled_rows
+from convexflow.estimators.limits import Limits
 from convexflow.estimators.sample import Sample, centred, centred_where_full, median
-from convexflow.flows.api import inverse_scale_space
-from convexflow.flows.path import Path, solution_of
-from convexflow.flows.progress import inner_flows
-from convexflow.inputs import Array
-from convexflow.losses import LeastSquares, Loss
+from convexflow.flows.path import Path
+from convexflow.flows.problem import Problem
+from convexflow.inputs import Array, frozen
+from convexflow.losses import LeastSquares, Loss, as_loss
+from convexflow.potentials.nonsmooth import Support
+from convexflow.sets import Box
 from convexflow.sets.base import ClosedConvexSet
 
 # Past separation the loss gains a quadratic of curvature RIDGE·(its own at the null model). The log
@@ -35,11 +39,11 @@ class Model:
 
 @dataclass(frozen=True)
 class Run:
-    """A path, the texts of its warnings, and what ended it early, if anything did."""
+    """A path, the texts of its warnings, and whether the time or an error ended it early."""
 
     path: Path
     warnings: tuple[str, ...]
-    is_separated: bool
+    is_late: bool
     failure: ConvergenceError | None
 
 
@@ -65,17 +69,16 @@ class Regression:
     def __init__(self, model: Model, sample: Sample, names: Any = None) -> None:
         self._family, self._shares = model.family, sample.shares
         A, self._y, self._features = sample.X, sample.y, sample.X.shape[1]
-        self._means, self._level = np.zeros(self._features), 0.0
+        self._means, self._level = np.zeros(self._features), np.zeros(1)
         is_squared, is_sparse = isinstance(self._family, Squared), sparse.issparse(A)
         self._has_ones = model.fit_intercept and (is_sparse or not is_squared)
         if model.fit_intercept:
             A, self._means = (centred_where_full if is_sparse else centred)(A, self._shares)
         if model.fit_intercept and is_squared:
-            self._y, level = centred(self._y, self._shares)
-            self._level = float(level)
+            self._y, self._level = centred(self._y, self._shares)
         elif model.fit_intercept and isinstance(self._family, Huber):
             # A large common level would drown the residuals in its rounding.
-            self._level = median(self._y, self._shares)
+            self._level = np.array([median(self._y, self._shares)])
             self._y = self._y - self._level
         if self._has_ones:
             ones = np.ones((len(self._y), 1))
@@ -97,44 +100,58 @@ class Regression:
         squares = LeastSquares(self.weighted, targets if len(null) > 1 else targets[:, 0])
         return loss + RIDGE * curvature * squares
 
+    def _problem(self, ridge: bool) -> Problem:
+        loss = as_loss(self._loss(ridge), self._K.shape, self._K).compact()
+        return Problem(Support(self._K), loss, frozen(np.zeros(self._K.size)))
+
+    def batches(self, resolution: float) -> Batches | None:
+        """Return the flow with its events in batches, if it is one that Newton's method follows."""
+        if isinstance(self._family, Squared) or not isinstance(self._K, Box):
+            return None
+        ridged = self._loss(True) if self._family.cause else None
+        return Batches(self._problem(False), ridged, resolution)
+
     def follow(
-        self, *, horizon: float | None = None, max_events: int | None = None, ridge: bool = False
-    ) -> Run:
+        self, limits: Limits, *, horizon: float = math.inf, max_events: int | None = None,
+        ridge: bool = False,
+    ) -> Run:  # fmt: skip
         """Run the flow. It issues no `AccuracyWarning`, and raises only if there is no path."""
         caught: list[AccuracyWarning] = []
-        failure = None
+        failure, is_late = None, False
         try:
-            with divert_inaccuracy(caught.append), inner_flows():
-                loss = self._loss(ridge)
-                path = inverse_scale_space(self._K, loss, horizon=horizon, max_events=max_events)
+            with divert_inaccuracy(caught.append):
+                end = None if horizon == math.inf else horizon
+                problem = replace(self._problem(ridge), horizon=end, max_events=max_events)
+                path, is_late = limits.flow(problem)
         except ConvergenceError as error:
             if error.path is None:
                 raise
-            path, failure = error.path, error
-        no_fit = solution_of(path).no_fit
-        is_separated = bool(self._family.cause and not ridge and no_fit)
-        # An exact flow warns of nothing else but bad conditioning.
-        texts = [text + _UNITS * path.exact for text in map(str, caught) if text != no_fit]
-        if no_fit and not is_separated:
-            texts.append(no_fit)
-        return Run(path, tuple(texts), is_separated, None if is_separated else failure)
+            path, failure = error.path, None if error.path.separated else error
+        # The last warning of a late flow says so. An exact one has no other but of conditioning.
+        texts = (f"{text}{_UNITS * path.exact}" for text in caught[: len(caught) - is_late])
+        return Run(path, tuple(texts), is_late, failure)
 
-    def coefficients(self, path: Path, times: Array) -> tuple[Array, Array]:
+    def coefficients(self, path: Path | Batches, times: Array) -> tuple[Array, Array]:
         """Return them as (times, features, outputs), and the intercepts as (times, outputs)."""
         table = self._table(path, times)
         slopes = table[:, : self._features]
         intercepts = self._level + table[:, self._features :].sum(axis=1) - self._means @ slopes
-        if self._family.outputs > 1:
+        if self._family.outputs > 1 and isinstance(self._family, Classes):
             intercepts -= intercepts.mean(axis=1, keepdims=True)
         return slopes, intercepts
 
-    def residuals(self, path: Path, time: float) -> Array:
+    def residuals(self, path: Path | Batches, time: float, ridge: bool) -> Array:
         """Return those of the model at a time, scaled like the rows of `weighted`."""
         roots = np.sqrt(self._shares)[:, None]
         fitted = self.weighted @ self._table(path, np.array([time]))[0] / roots
-        return np.asarray(roots * self._family.residuals(fitted, self._y))
+        residuals = self._family.residuals(fitted, self._y)
+        if ridge:
+            null, curvature = self._family.null_model(self._y, self._shares)
+            residuals -= RIDGE * curvature * (fitted - null * self._has_ones)
+        return np.asarray(roots * residuals)
 
-    def _table(self, path: Path, times: Array) -> Array:
+    def _table(self, path: Path | Batches, times: Array) -> Array:
         """Return x. A path at rest keeps its last value."""
-        rows = path.primal(np.minimum(times, path.horizon) if path.at_rest else times)
-        return rows.reshape(len(times), -1, self._family.outputs)
+        if isinstance(path, Path) and path.at_rest:
+            times = np.minimum(times, path.horizon)
+        return path.primal(times).reshape(len(times), -1, self._family.outputs)

@@ -1,10 +1,13 @@
 """The threshold δ of Huber's loss, from the scale of the residuals."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
 from convexflow.estimators.balls import as_ball
 from convexflow.estimators.families import Huber
+from convexflow.estimators.limits import Limits
 from convexflow.estimators.regression import Model, Regression
 from convexflow.estimators.sample import Sample, median
 from convexflow.inputs import Array
@@ -27,14 +30,14 @@ def _threshold(residuals: Array, shares: Array) -> float:
     return float(_DEVIATIONS * (median(sizes, shares) or shares @ sizes) / ndtri(0.75))
 
 
-def huber_threshold(sample: Sample, fit_intercept: bool) -> float:
+def huber_threshold(sample: Sample, fit_intercept: bool, limits: Limits) -> float:
     """Return δ for the residuals of a short ℓ1 path. It depends on neither `norm` nor `time`."""
     delta = _threshold(sample.y, sample.shares) or abs(float(sample.y[0])) or 1.0
     least, K = _LEAST * delta, as_ball(None, sample.X.shape[1], 1)
     events = min(_MOST_EVENTS, len(np.unique(sample.y)) // _TARGETS_PER_EVENT)
     for _ in range(_PILOTS if events else 0):
         regression = Regression(Model(Huber(delta), K, fit_intercept), sample)
-        path = regression.follow(max_events=events).path
+        path = regression.follow(replace(limits, title="scale"), max_events=events).path
         slopes = regression.coefficients(path, np.array([path.horizon]))[0][0, :, 0]
         delta = max(_threshold(sample.y - sample.X @ slopes, sample.shares), least)
     return delta

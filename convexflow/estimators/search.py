@@ -11,12 +11,15 @@ from joblib import Parallel, delayed
 from convexflow.errors import InputError, warn_inaccurate
 from convexflow.estimators.families import NoFit
 from convexflow.estimators.folds import Curve, End, Fold, Grid
+from convexflow.estimators.limits import Limits
 from convexflow.estimators.regression import Model
 from convexflow.estimators.sample import Sample, centred
 from convexflow.inputs import EPSILON, Array, Indices, largest
 
 # The search ends only once the folds have 2·(the events at the best time) + _PATIENCE events.
 _PATIENCE = 16
+# A round asks for _SPARE times those, since only the times that all folds reach count.
+_SPARE = 1.15
 # On wide data it also needs last error ≥ _RISE·least error. Near the limit of sparse recovery the
 # error rises by up to a fifth before it falls to the noise.
 _RISE = 1.25
@@ -65,34 +68,61 @@ class Validation:
 
 
 def cross_validate(
-    model: Model, sample: Sample, splits: Iterable[tuple[Indices, Indices]], n_jobs: int | None
-) -> Validation:
-    """Follow each fold's path, twice as far in each round, until a better time is unlikely."""
+    model: Model, sample: Sample, splits: Iterable[tuple[Indices, Indices]], n_jobs: int | None,
+    limits: Limits,
+) -> Validation:  # fmt: skip
+    """Follow the paths of the folds, further in each round, until a better time is unlikely.
+
+    Most paths start anew in each round. So one fold goes first, and shows the others how far to go.
+    """
     folds = {
-        number: Fold(model, sample, train, test)
+        number: Fold(model, sample, train, test, limits.of_fold(f"fold {number}"))
         for number, (train, test) in enumerate(splits)
         if sample.weights[test].any()
     }
-    grid, due = Grid(_time_unit(model, sample.take())), list(folds)
+    grid, waiting = Grid(_time_unit(model, sample.take())), list(folds)
     curves: dict[int, Curve] = {}
     refusals: list[str] = []
     remote: dict[tuple[type, str], Warning] = {}
+    due: list[int] = []
+    events, is_late = 0, False
     with Parallel(n_jobs=n_jobs) as parallel:
-        while True:
-            results = parallel(delayed(folds[k].extend)(grid, curves.get(k)) for k in due)
-            for k, (result, caught) in zip(due, results, strict=True):
+        while (due or waiting) and not is_late:
+            if not due:
+                due, waiting = (waiting, []) if curves else (waiting[:1], waiting[1:])
+            calls = (
+                delayed(folds[k].extend)(grid, curves.get(k), events, bool(curves)) for k in due
+            )
+            for k, (result, caught) in zip(due, parallel(calls), strict=True):
                 remote |= {(type(warning), str(warning)): warning for warning in caught}
                 if isinstance(result, NoFit):
                     refusals.append(f"Fold {k} cannot be used: {result}.")
+                elif result is None or result.end is End.TIME_LIMIT:
+                    is_late = True
+                    if result is not None and not curves:
+                        curves[k] = result
                 else:
                     curves[k] = result
-            if not curves:
-                cause = refusals[0] if refusals else "None holds out a row of positive weight."
-                raise InputError(f"cv has no fold to use. {cause} Pass another cv, or a time.")
-            validation = _pooled(list(curves.values()), grid)
-            rows = min(np.count_nonzero(sample.weights[folds[k].train]) for k in curves)
-            if not (due := _due(curves, validation, rows >= _TALL * sample.X.shape[1])):
-                break
+            due = []
+            if found := list(curves.values()):
+                validation = _pooled(found, grid)
+                rows = min(np.count_nonzero(sample.weights[folds[k].train]) for k in curves)
+                is_done = _is_past_the_best(found, validation, rows >= _TALL * sample.X.shape[1])
+                is_resumable = waiting and found[0].batches is not None
+                due = [] if is_done or is_resumable else _due(curves)
+                events = math.ceil(_SPARE * _wanted(found, validation))
+    if not curves:
+        cause = refusals[0] if refusals else "None holds out a row of positive weight."
+        raise InputError(f"cv has no fold to use. {cause} Pass another cv, or a time.")
+    number, shortest = min(curves.items(), key=lambda item: item[1].reach)
+    tried = (
+        f"Cross-validation tried no time after {shortest.reach:.6g}, and a later one may be better."
+    )
+    if is_late:
+        used = f"It used {len(curves)} of {len(folds)} folds."
+        warn_inaccurate(f"{tried} It was stopped by time_limit = {limits.seconds:g}. {used}")
+    elif shortest.end is End.FAILURE and not is_done:
+        warn_inaccurate(f"{tried} Fold {number} ends there. {shortest.failure}")
     for warning in remote.values():
         warnings.warn(warning, stacklevel=4)
     for text in refusals:
@@ -122,25 +152,26 @@ def _pooled(curves: list[Curve], grid: Grid) -> Validation:
     return Validation(times, errors, weights / weights.sum())
 
 
-def _due(curves: dict[int, Curve], validation: Validation, is_tall: bool) -> list[int]:
-    """Return the folds that must go further."""
-    number, shortest = min(curves.items(), key=lambda item: item[1].reach)
-    if shortest.end is End.REST or _is_past_the_best(list(curves.values()), validation, is_tall):
+def _due(curves: dict[int, Curve]) -> list[int]:
+    """Return the folds that can take the common times further."""
+    end = min(curves.values(), key=lambda curve: curve.reach).end
+    if end not in (End.BUDGET, End.SEPARATION):
         return []
-    if shortest.end is End.FAILURE:
-        warn_inaccurate(
-            f"Cross-validation tried no time after {shortest.reach:.6g}, and a later one may be "
-            f"better. Fold {number} ends there. {shortest.failure}"
-        )
-        return []
-    return [k for k, curve in curves.items() if curve.end is shortest.end]
+    return [k for k, curve in curves.items() if curve.end is end]
+
+
+def _events_by(curves: list[Curve], time: float) -> float:
+    return float(np.mean([np.searchsorted(curve.events, time, side="right") for curve in curves]))
+
+
+def _wanted(curves: list[Curve], validation: Validation) -> float:
+    """Return the events that the folds need, if the best time so far stays the best."""
+    return 2 * _events_by(curves, validation.times[validation.best]) + _PATIENCE
 
 
 def _is_past_the_best(curves: list[Curve], validation: Validation, is_tall: bool) -> bool:
-    mean, best = validation.mean, validation.best
-    moments = validation.times[[best, -1]]
-    then, now = np.mean([np.searchsorted(c.events, moments, side="right") for c in curves], axis=0)
     # Most folds have gone on past the last common time, and may have found more there.
-    last = min(mean[-1], validation.shares @ [curve.errors[-1] for curve in curves])
-    has_risen = last >= (1.0 if is_tall else _RISE) * mean[best]
-    return has_risen and now >= 2 * then + _PATIENCE and not any(c.has_signal for c in curves)
+    last = min(validation.mean[-1], validation.shares @ [curve.errors[-1] for curve in curves])
+    has_risen = last >= (1.0 if is_tall else _RISE) * validation.mean[validation.best]
+    is_far = _events_by(curves, validation.times[-1]) >= _wanted(curves, validation)
+    return has_risen and is_far and not any(curve.has_signal for curve in curves)

@@ -35,7 +35,12 @@ class _Outcome:
 
 
 class Driver:
-    """One call of a flow function. `kind` and `mu` are those of the path that it returns."""
+    """One call of a flow function. `kind` and `mu` are those of the path that it returns.
+
+    A caller who reads `Path.separated` may do without the warning of that.
+    """
+
+    warns_of_separation = True
 
     def __init__(self, watch: Watch, kind: type[Path] = Path, mu: float | None = None) -> None:
         self._watch, self._kind, self._mu = watch, kind, mu
@@ -178,11 +183,14 @@ class Driver:
         if outcome.error is not None or run is None:
             part = None if run is None else self._path(run, attempts)
             raise ConvergenceError(outcome.message, part) from outcome.error
-        if run.remark is not None:
-            warn_inaccurate(run.remark)
+        self._remark_on(run)
         if outcome.accuracy:
             warn_inaccurate(outcome.message)
         return self._path(run, attempts)
+
+    def _remark_on(self, run: Run) -> None:
+        if run.remark is not None and (run.has_fit or self.warns_of_separation):
+            warn_inaccurate(run.remark)
 
     def _path(self, run: Run, attempts: Sequence[Attempt]) -> Path:
         return self._kind(run, tuple(attempts), self._mu)
@@ -201,8 +209,7 @@ class Driver:
         if not runs:
             return None
         run = max(reversed(runs), key=lambda each: each.horizon)
-        if run.remark is not None:
-            warn_inaccurate(run.remark)
+        self._remark_on(run)
         run.at_rest = False
         return self._path(run, attempts)
 

@@ -26,6 +26,7 @@ from convexflow.flows.run import Run
 from convexflow.flows.start import as_starts
 from convexflow.flows.stopping import infimum
 from convexflow.flows.stored.archive import File, write
+from convexflow.flows.summaries import Primal
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import (
     EPSILON,
@@ -33,12 +34,13 @@ from convexflow.inputs import (
     Shape,
     as_array,
     as_number,
+    as_vector,
     frozen,
     largest,
     norm,
     require_size,
 )
-from convexflow.numerics.tolerances import SHORT_SUM
+from convexflow.numerics.tolerances import SHORT_SUM, SOLVED
 from convexflow.operators import blocks
 from convexflow.sets.base import FACE_TOL, ClosedConvexSet
 
@@ -49,8 +51,6 @@ class Solution:
 
     problem: Problem
     trajectory: Trajectory
-    # The warning that the path ends where the loss has no minimiser, if it does.
-    no_fit: str | None = None
 
     def misfit(self, times: Array) -> Array:
         """Return ℓ less its offset at each time, which a large offset does not round away."""
@@ -112,6 +112,9 @@ class Path:
         holds a minimiser, and can be read at any later time. On any other the residual is
         within √`tol` of a minimiser's, relative to what is left of it. That places x only as well
         as Ax determines it: along dependent columns of A, x may still be far from its limit.
+    separated : bool
+        Whether it ends early since the loss has no minimiser from there on, as where the columns
+        in use separate two classes. `horizon` is then that time.
     mu : float or None
         The factor by which time and w were divided, for a rescaled flow.
     tol : float
@@ -136,7 +139,8 @@ class Path:
 
     def __init__(self, run: Run, attempts: tuple[Attempt, ...], mu: float | None) -> None:
         self._problem = run.problem
-        self._solution = Solution(run.problem, run.trajectory, None if run.has_fit else run.remark)
+        self._solution = Solution(run.problem, run.trajectory)
+        self.separated = run.is_separated
         self._events, self.times = run.events, frozen(np.array(run.times, dtype=float))
         self.method, self.attempts, self.mu = run.method, attempts, mu
         self.horizon, self.least_jump = float(run.horizon), float(run.least_jump)
@@ -223,6 +227,95 @@ class Path:
         """
         excess = np.maximum(self._excess(s), 0.0)
         return excess if np.ndim(excess) else float(excess)
+
+    def entry_times(self) -> Array:
+        """Return the first time at which each entry of x is not zero, or ``inf`` if there is none.
+
+        Where the method gives no true zeros, an entry below `tol` times the largest counts as one.
+
+        Returns
+        -------
+        ndarray
+            In the shape of a point. For `norms.group`, one for each group, in the sorted order of
+            the labels.
+
+        Examples
+        --------
+        >>> import numpy as np, convexflow as cf
+        >>> loss = cf.LeastSquares(np.eye(3), [4, -2, 0])
+        >>> cf.inverse_scale_space(cf.norms.l1(3), loss).entry_times()
+        array([0.25, 0.5 ,  inf])
+        """
+        has_zeros = self.exact or (self.method == "face_ode" and len(self._shape) == 1)
+        x = self._whole_primal()
+        times = x.entry_times(SOLVED if has_zeros or x.groups is not None else self.tol)
+        return times.reshape(self._shape) if x.groups is None else times
+
+    def average(self, s: ArrayLike) -> Array:
+        """Return the mean of x over [0, s]. With orthogonal columns it is the lasso's at 1 / s.
+
+        Parameters
+        ----------
+        s : float or array_like
+            Times from 0 to the horizon, or any later ones if the path is exact and at rest.
+
+        Returns
+        -------
+        ndarray
+            With the axes of `s`, then those of a point.
+        """
+        return read_rows(self._whole_primal().averages, self._times(s), self._shape)
+
+    def bands(self, times: ArrayLike) -> Array:
+        """Return x at the first time, and then its change from each time to the next.
+
+        These are Gilboa's spectral bands, from the largest scale to the smallest. They add up to x
+        at the last time.
+
+        Parameters
+        ----------
+        times : array_like
+            Rising times, as for `primal`.
+
+        Returns
+        -------
+        ndarray
+            A point for each time.
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> path = cf.inverse_scale_space(cf.norms.l1(2), cf.SquaredDistance([4, 1]))
+        >>> path.bands([0.5, 2])
+        array([[4., 0.],
+               [0., 1.]])
+        """
+        edges = as_vector(times, "times")
+        if (falls := np.flatnonzero(np.diff(edges) < 0)).size:
+            raise InputError(f"times must rise, but times[{falls[0] + 1}] is below the one before.")
+        return np.diff(self.primal(edges), axis=0, prepend=0.0)
+
+    def filter(self, weight: Callable[[float], float]) -> Array:
+        """Return weight(0)·x(0) + ∫ weight(s) dx(s) up to the horizon: a spectral filter.
+
+        Parameters
+        ----------
+        weight : callable
+            From one time to a number. With the weight 1 the result is the last x.
+
+        Returns
+        -------
+        ndarray
+            A point.
+
+        Examples
+        --------
+        >>> import convexflow as cf
+        >>> path = cf.inverse_scale_space(cf.norms.l1(2), cf.SquaredDistance([4, 1]))
+        >>> path.filter(lambda s: s > 0.5)
+        array([0., 1.])
+        """
+        return self._whole_primal().filtered(weight).reshape(self._shape)
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
         """Return the hypothesis set ∂h*(w(s)) over which x(s) minimises the loss.
@@ -402,6 +495,17 @@ class Path:
 
     def _repr_html_(self) -> str:
         return events_html(repr(self)[1:-1], self.events)
+
+    @property
+    def _shape(self) -> Shape:
+        return self._problem.shape
+
+    def _whole_primal(self) -> Primal:
+        problem, x = self._problem, self._solution.trajectory
+        problem.loss.A.require_unchanged()
+        groups = problem.labelled_groups and problem.labelled_groups.owners
+        nodes, size = self._claim.nodes(), problem.h.size
+        return Primal(x.primal, size, nodes, self.times, self.exact, groups, x.quick_sum)
 
     def _times(self, s: ArrayLike) -> Array:
         self._problem.loss.A.require_unchanged()

@@ -77,7 +77,7 @@ _BY_CUTS = Route("exact", LiftedPivots(_FEW_CUTS), f"by cuts, at up to {_FEW_CUT
 _FACE_ODE = Route(
     "face_ode", SpectralOde(), "it is spectral, so each rank has an ODE", is_resumable=True
 )
-_GROUP_ODE = Route("face_ode", GroupOde(), "it is a product of balls, so each face has an ODE")
+_GROUP_ODE = Route("face_ode", GroupOde(), "it is a group norm, so each face has an ODE")
 _BY_PROX = _steps("implicit", prox_stepper, "Newton's method on its prox")
 _BY_ONE_PROX = _steps("implicit", OneProxStepper, "one prox, since AᵀA is a multiple of I")
 _COARSE_PROX = _coarse("implicit-prox", coarse_prox_stepper, "one prox")
@@ -147,10 +147,10 @@ def _exact_for_quadratics(request: Request) -> Plan:
 
 
 def _face_ode(request: Request) -> Plan:
-    if not request.is_quadratic:
-        return ()
     if request.is_inverse and describe_set(request.set).groups is not None:
         return (_GROUP_ODE, *_implicit(request))
+    if not request.is_quadratic:
+        return ()
     form = None if request.set is None else describe_set(request.set).spectral
     if form is None:
         return ()

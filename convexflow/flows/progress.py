@@ -91,8 +91,11 @@ class Watch:
     """One call of a flow function, through all its routes.
 
     `horizon` is that of the route under way, and `has_path` says that some route has a part to
-    show.
+    show. A flow that is part of a longer task has a `title` for its bar, and the seconds that the
+    task has `spent` before it.
     """
+
+    title, spent = "", 0.0
 
     def __init__(self, time_limit: TimeLimit | float | None, progress: Progress) -> None:
         self.clock = _as_limit(time_limit)
@@ -128,14 +131,14 @@ class Watch:
 
     def begin(self, method: str, horizon: float | None) -> None:
         """Note the start of a route."""
-        self._method, self.horizon = method, horizon
+        self._method, self.horizon = self.title or method, horizon
         if not self._delay:
             self._show(0.0, self.clock.elapsed)
 
     def advance(self, s: float) -> None:
         """Note the time that the route has reached, and raise `OutOfTime` if it must stop."""
         seconds = self.clock.elapsed
-        if seconds >= self._delay:
+        if seconds + self.spent >= self._delay:
             self._show(s, seconds)
         # At the horizon the flow has only to be wrapped up.
         if self.horizon is not None and s >= self.horizon:
@@ -166,5 +169,7 @@ class Watch:
             if self._is_auto and not (self.is_users_call and has_viewer()):
                 self._delay = math.inf
                 return
-            self._bar = Bar(self._method, self.horizon, seconds, stays=not self._is_auto)
+            self._bar = Bar(
+                self._method, self.horizon, seconds + self.spent, stays=not self._is_auto
+            )
         self._bar.show(s, self.horizon)

@@ -58,6 +58,11 @@ class Run:
     def is_sound(self) -> bool:
         return POLYHEDRAL.accepts(self.backward_error, min(self.problem.tol, EXACT_PATH.warn_above))
 
+    @property
+    def is_separated(self) -> bool:
+        """Whether the lack of a minimiser has ended it before all that was asked for."""
+        return not self.has_fit and self.remark is not None
+
     def claim(self) -> Claim:
         """Return what there is to check."""
         stays_at_zero = partial(is_noise, self.problem, self.trajectory, self.ledger)

@@ -109,6 +109,9 @@ class Size:
     @property
     def _is_coupled(self) -> bool:
         """Whether a matrix or an equality ties the blocks of the set together."""
+        C = self._request.set
+        if C is not None and describe_set(C).groups is not None:
+            return False
         form = self._form
         return form is not None and bool(
             len(form.e) or not form.L.nnz == form.variables == form.size

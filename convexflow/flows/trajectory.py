@@ -1,5 +1,6 @@
 """w and x as functions of time: the readers of all pieces, and the readers that methods share."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,17 @@ from convexflow.flows.piece import Reader
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, Indices
 from convexflow.operators import blocks
+
+
+class Summable(ABC):
+    """A reader that is quicker at a sum of many of its rows than at the rows."""
+
+    @abstractmethod
+    def __call__(self, s: Array) -> Array: ...
+
+    @abstractmethod
+    def combined(self, s: Array, factors: Array) -> Array:
+        """Return factors @ self(s)."""
 
 
 class Span(NamedTuple):
@@ -67,6 +79,12 @@ class Trajectory:
         inner = (span.nodes() for span in self.spans if span.nodes is not None)
         times = np.unique(np.concatenate([self._starts, [self._end], *inner]))
         return times[times <= self._end]
+
+    @property
+    def quick_sum(self) -> Callable[[Array, Array], Array] | None:
+        """Σ factors[k]·x(s[k]), if one reader has all of x and can add it up unread."""
+        read = self.spans[0].x
+        return read.combined if len(self.spans) == 1 and isinstance(read, Summable) else None
 
     def z_at(self, s: Array) -> Array | None:
         """Return z, with w = w0 + Aᵀz, if one reader has it all. It may be far shorter than w."""

@@ -2,10 +2,11 @@
 
 from convexflow.losses.base import Loss, as_datafit, as_loss
 from convexflow.losses.datafit import Datafit, GeneralFit
-from convexflow.losses.families import Huber, Logistic, Multinomial, Poisson
+from convexflow.losses.families import Cox, Huber, Logistic, Multinomial, Poisson
 from convexflow.losses.quadratic import LeastSquares, Quadratic, distance_to
 
 __all__ = [
+    "Cox",
     "Datafit",
     "GeneralFit",
     "Huber",

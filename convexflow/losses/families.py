@@ -1,4 +1,4 @@
-"""The public losses of classification, counts and robust regression."""
+"""The public losses of classification, counts, survival and robust regression."""
 
 from typing import Any
 
@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
-from convexflow.inputs import Array, Mask, as_number, as_vector, filled_in, frozen
+from convexflow.inputs import Array, Mask, as_number, as_real, as_vector, filled_in, frozen
 from convexflow.losses.base import Loss
 from convexflow.losses.formulas import HuberTerms, LogisticTerms, MultinomialTerms, PoissonTerms
 from convexflow.losses.maps import paired_labels, repeated
+from convexflow.losses.survival import CoxTerms
+from convexflow.losses.terms import Shifted, Terms
 
 
 def _require_rows(length: int, name: str, rows: int) -> None:
@@ -38,6 +40,16 @@ def _weights(value: ArrayLike | None, rows: int) -> Array:
     return weights
 
 
+def _with_offset(terms: Terms, value: ArrayLike | None) -> Terms:
+    if value is None:
+        return terms
+    offset = as_real(value, "offset")
+    offset = _per_row(offset if offset.ndim else np.full(terms.rows, offset), "offset", terms.rows)
+    with np.errstate(all="ignore"):
+        _refuse(~np.isfinite(terms.residual(offset)), offset, "offset", "the loss overflows there.")
+    return Shifted(terms, offset)
+
+
 class Logistic(Loss):
     """The loss Σ log(1 + e^uᵢ) − yᵢuᵢ at u = Ax, with no factor 1/n.
 
@@ -49,6 +61,8 @@ class Logistic(Loss):
         n labels, all in {0, 1} or all in {−1, 1}.
     weights : array_like, optional
         A factor for each row, none negative.
+    offset : float or array_like, optional
+        A known part of each u, which is then Ax + offset.
 
     Examples
     --------
@@ -59,7 +73,10 @@ class Logistic(Loss):
     (array([0., 2.]), array([0.6931]))
     """
 
-    def __init__(self, A: Any, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
+    def __init__(
+        self, A: Any, y: ArrayLike, *, weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(A)
         rule = "the labels must all be in {0, 1}, or all in {-1, 1}. Multinomial takes any labels."
         try:
@@ -70,7 +87,8 @@ class Logistic(Loss):
             raise
         low = -1.0 if (labels == -1).any() else 0.0
         _refuse((labels != 1) & (labels != low), labels, "y", rule)
-        self._formula = LogisticTerms(np.where(labels == 1, 1.0, -1.0), _weights(weights, rows))
+        terms = LogisticTerms(np.where(labels == 1, 1.0, -1.0), _weights(weights, rows))
+        self._formula = _with_offset(terms, offset)
 
 
 class Poisson(Loss):
@@ -84,6 +102,8 @@ class Poisson(Loss):
         n counts or rates, none negative.
     weights : array_like, optional
         A factor for each row, none negative.
+    offset : float or array_like, optional
+        A known part of each u, which is then Ax + offset. For rates it is the log of the exposure.
 
     Examples
     --------
@@ -92,11 +112,14 @@ class Poisson(Loss):
     array([3.])
     """
 
-    def __init__(self, A: Any, y: ArrayLike, *, weights: ArrayLike | None = None) -> None:
+    def __init__(
+        self, A: Any, y: ArrayLike, *, weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(A)
         counts = _per_row(y, "y", rows := self._map.shape[0])
         _refuse(counts < 0, counts, "y", "counts must not be negative.")
-        self._formula = PoissonTerms(counts, _weights(weights, rows))
+        self._formula = _with_offset(PoissonTerms(counts, _weights(weights, rows)), offset)
 
 
 class Huber(Loss):
@@ -112,6 +135,8 @@ class Huber(Loss):
         Positive, in the units of `b`.
     weights : array_like, optional
         A factor for each row, none negative.
+    offset : float or array_like, optional
+        A known part of each u, which is then Ax + offset.
 
     Examples
     --------
@@ -121,12 +146,54 @@ class Huber(Loss):
     """
 
     def __init__(
-        self, A: Any, b: ArrayLike, delta: float, *, weights: ArrayLike | None = None
-    ) -> None:
+        self, A: Any, b: ArrayLike, delta: float, *, weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(A)
         target = _per_row(b, "b", rows := self._map.shape[0])
         width = as_number(delta, "delta", positive=True)
-        self._formula = HuberTerms(target, width, _weights(weights, rows))
+        self._formula = _with_offset(HuberTerms(target, width, _weights(weights, rows)), offset)
+
+
+class Cox(Loss):
+    """Cox's negative partial log-likelihood at u = Ax, with Breslow's rule for ties.
+
+    It is Σ log(Σⱼ e^uⱼ) − uᵢ over the events i, where j runs over the rows with timesⱼ ≥ timesᵢ. A
+    constant added to u changes nothing, so A needs no column of ones.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator
+        Of shape ``(n, *shape)``.
+    times : array_like
+        n durations, none negative. Only their order matters.
+    observed : array_like
+        True or 1 where the time is that of an event, and False or 0 where it was censored.
+    offset : float or array_like, optional
+        A known part of each u, which is then Ax + offset.
+
+    Examples
+    --------
+    >>> import numpy as np, convexflow as cf
+    >>> loss = cf.Cox([[1], [0], [1], [0]], [1, 2, 3, 4], [True, True, True, False])
+    >>> np.exp(cf.Space(1).minimize(loss)).round(4)  # the hazard ratio
+    array([2.5616])
+    """
+
+    def __init__(
+        self, A: Any, times: ArrayLike, observed: ArrayLike, *, offset: ArrayLike | None = None
+    ) -> None:
+        super().__init__(A)
+        if np.asarray(times).dtype.kind in "Mm":
+            raise InputError("times holds dates or spans of time. Give numbers, such as days.")
+        durations = _per_row(times, "times", rows := self._map.shape[0])
+        _refuse(durations < 0, durations, "times", "a duration must not be negative.")
+        flags = _per_row(observed, "observed", rows)
+        rule = "each must be 1 or True for an event, or 0 or False for a censored time."
+        _refuse((flags != 0) & (flags != 1), flags, "observed", rule)
+        if not flags.any():
+            raise InputError("observed has no event, so the likelihood says nothing about x.")
+        self._formula = _with_offset(CoxTerms(durations, flags == 1), offset)
 
 
 class Multinomial(Loss):

@@ -97,10 +97,10 @@ class HuberTerms(Terms):
 
 
 @dataclass(frozen=True)
-class _Centred(Metric):
-    """A metric whose `mixing` takes from each row its mean under the probabilities `p`."""
+class Centred(Metric):
+    """A metric whose mix takes from each row its mean under the probabilities `p`."""
 
-    p: Any = None
+    p: Array
 
     def apply(self, u: Array) -> Array:
         # That is k operations for k classes, where the sparse product takes k².
@@ -123,9 +123,9 @@ class _Centred(Metric):
         return np.arange(len(self.p)), self.p.argmax(axis=1)
 
     @property
-    def mixing(self) -> Any:
+    def matrix(self) -> Any:
         blocks, starts = np.eye(self.p.shape[1]) - self.p[:, None, :], np.arange(len(self.p) + 1)
-        return sparse.bsr_array((blocks, starts[:-1], starts))
+        return super().matrix @ sparse.bsr_array((blocks, starts[:-1], starts))
 
 
 def _row_maxima(rows: Array) -> Array:
@@ -136,7 +136,7 @@ def _row_maxima(rows: Array) -> Array:
 class MultinomialTerms(Terms):
     """logsumexp(u) − u[y], for a row u with an entry for each class."""
 
-    cause = _SEPARABLE
+    cause, is_diagonal = _SEPARABLE, False
 
     def __init__(self, codes: Indices, classes: int, weights: Array) -> None:
         super().__init__(len(codes) * classes)
@@ -182,7 +182,7 @@ class MultinomialTerms(Terms):
         least = damping * np.abs(v).reshape(mass.shape)
         mass = np.maximum(mass, least + floored(np.zeros(1), np.abs(v).max(), damping**2))
         p = mass / (mass @ self._ones)[:, None]
-        return _Centred(np.sqrt(mass).ravel(), p=p)
+        return Centred(np.sqrt(mass).ravel(), p=p)
 
     @cached_property
     def recession(self) -> Recession:

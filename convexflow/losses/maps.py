@@ -36,43 +36,68 @@ class _Composite(LinearMap):
     """A map that is made of others, and is never formed."""
 
     def __init__(self, parts: Sequence[LinearMap], shape: tuple[int, int]) -> None:
-        self._parts = parts
+        self.parts = parts
         super().__init__(_Operator(self, shape))
 
     def require_unchanged(self) -> None:
-        for part in self._parts:
+        for part in self.parts:
             part.require_unchanged()
 
 
-class _Repeated(_Composite):
-    """A ⊗ I, which maps the flat X to the flat AX."""
+class Repeated(_Composite):
+    """A ⊗ I, which maps the flat X to the flat AX, or the columns `places` of that."""
 
-    def __init__(self, A: LinearMap, count: int) -> None:
-        super().__init__([A], (A.shape[0] * count, A.shape[1] * count))
-        self._A, self._count = A, count
+    def __init__(self, A: LinearMap, count: int, places: Indices | None = None) -> None:
+        self.base, self.count, self._whole = A, count, places is None
+        self.places = np.arange(A.shape[1] * count) if places is None else places
+        super().__init__([A], (A.shape[0] * count, len(self.places)))
 
     def apply(self, x: Array) -> Array:
-        return self._A.apply(x.reshape(self._A.shape[1], -1)).reshape(-1, *x.shape[1:])
+        table = x
+        if not self._whole:
+            table = np.zeros((self.base.shape[1] * self.count, *x.shape[1:]))
+            np.add.at(table, self.places, x)
+        width = self.count * math.prod(x.shape[1:])
+        fitted = self.base.apply(table.reshape(self.base.shape[1], width))
+        return fitted.reshape(self.shape[0], *x.shape[1:])
 
     def adjoint(self, z: Array) -> Array:
-        return self._A.adjoint(z.reshape(self._A.shape[0], -1)).reshape(-1, *z.shape[1:])
+        table = self.base.adjoint(z.reshape(self.base.shape[0], -1)).reshape(-1, *z.shape[1:])
+        return table if self._whole else table[self.places]
 
     def columns(self, indices: Indices) -> Array:
-        features, targets = np.divmod(indices, self._count)
-        result = np.zeros((self._A.shape[0], self._count, len(indices)))
-        result[:, targets, np.arange(len(indices))] = self._A.columns(features)
-        return result.reshape(self.shape[0], len(indices))
+        features, targets = np.divmod(self.places[indices], self.count)
+        result = np.zeros((len(indices), self.base.shape[0], self.count))
+        result[np.arange(len(indices)), :, targets] = self.base.columns(features).T
+        return result.reshape(len(indices), self.shape[0]).T
+
+    @property
+    def entries(self) -> float:
+        # Each entry of A is read once for all targets.
+        return self.base.entries * math.sqrt(self.count)
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.base.entries < math.inf
+
+    def part(self, indices: Indices) -> LinearMap:
+        features, targets = np.divmod(self.places[indices], self.count)
+        features, rows = np.unique(features, return_inverse=True)
+        return Repeated(self.base.part(features), self.count, rows * self.count + targets)
+
+    def magnitudes(self) -> LinearMap:
+        return Repeated(self.base.magnitudes(), self.count, self.places)
 
     @cached_property
     def column_norms(self) -> Array:
-        return frozen(np.repeat(self._A.column_norms, self._count))
+        return frozen(self.base.column_norms[self.places // self.count])
 
     @cached_property
     def norm(self) -> float:
-        return self._A.norm
+        return self.base.norm
 
 
-class _Stacked(_Composite):
+class Stacked(_Composite):
     """The rows of each part in turn."""
 
     def __init__(self, parts: Sequence[LinearMap]) -> None:
@@ -80,22 +105,36 @@ class _Stacked(_Composite):
         super().__init__(parts, (rows, parts[0].shape[1]))
 
     def apply(self, x: Array) -> Array:
-        return np.concatenate([part.apply(x) for part in self._parts])
+        return np.concatenate([part.apply(x) for part in self.parts])
 
     def adjoint(self, z: Array) -> Array:
-        pairs = zip(self._parts, np.split(z, self._cuts), strict=True)
+        pairs = zip(self.parts, np.split(z, self._cuts), strict=True)
         return np.asarray(sum(part.adjoint(piece) for part, piece in pairs))
 
     def columns(self, indices: Indices) -> Array:
-        return np.vstack([part.columns(indices) for part in self._parts])
+        return np.vstack([part.columns(indices) for part in self.parts])
+
+    @property
+    def entries(self) -> float:
+        return sum(part.entries for part in self.parts)
+
+    @property
+    def is_compressed(self) -> bool:
+        return self.entries < math.inf
+
+    def part(self, indices: Indices) -> LinearMap:
+        return Stacked([part.part(indices) for part in self.parts])
+
+    def magnitudes(self) -> LinearMap:
+        return Stacked([part.magnitudes() for part in self.parts])
 
     @cached_property
     def column_norms(self) -> Array:
-        return frozen(np.hypot.reduce([part.column_norms for part in self._parts]))
+        return frozen(np.hypot.reduce([part.column_norms for part in self.parts]))
 
     @cached_property
     def norm(self) -> float:
-        return math.hypot(*(part.norm for part in self._parts))
+        return math.hypot(*(part.norm for part in self.parts))
 
 
 class _Weighted(_Composite):
@@ -115,20 +154,15 @@ class _Weighted(_Composite):
         return np.asarray(self._W @ self._A.columns(indices))
 
 
-def _entries(A: LinearMap) -> float:
-    """Return how many numbers a matrix stores, and infinity for an operator."""
-    return float(A.matrix.size) if A.is_dense or A.is_sparse else math.inf
-
-
 def repeated(A: LinearMap, count: int) -> LinearMap:
     """Return A ⊗ I, for an x of `count` columns."""
     if count == 1:
         return A
     if math.prod(A.shape) * count**2 <= _SMALL:
         return LinearMap(frozen(np.asarray(np.kron(A.dense(), np.eye(count)), dtype=float)))
-    if A.is_sparse and _entries(A) * count <= COPY_LIMIT:
+    if A.is_sparse and A.entries * count <= COPY_LIMIT:
         return LinearMap(sparse.kron(A.matrix, sparse.eye_array(count), format="csc"))
-    return _Repeated(A, count)
+    return Repeated(A, count)
 
 
 def paired_labels(
@@ -142,17 +176,26 @@ def stacked(parts: Sequence[LinearMap]) -> LinearMap:
     """Return the matrix with the rows of each part in turn."""
     if len(parts) == 1:
         return parts[0]
-    stored, full = sum(map(_entries, parts)), sum(math.prod(part.shape) for part in parts)
+    stored, full = sum(p.entries for p in parts), sum(math.prod(p.shape) for p in parts)
     if all(part.is_sparse for part in parts):
         return LinearMap(sparse.vstack([part.matrix for part in parts], format="csc"))
     if stored < math.inf and full <= max(2 * stored, _SMALL):
         return LinearMap(frozen(np.vstack([part.dense() for part in parts])))
-    return _Stacked(parts)
+    return Stacked(parts)
+
+
+def scaled(factor: float, A: LinearMap) -> LinearMap:
+    """Return factor·A."""
+    if factor == 1:
+        return A
+    if isinstance(A, Repeated):
+        return Repeated(scaled(factor, A.base), A.count)
+    return weighted(factor * sparse.eye_array(A.shape[0]), A)
 
 
 def weighted(W: Any, A: LinearMap) -> LinearMap:
-    """Return W·A, for a square sparse W."""
-    if A.is_sparse:
+    """Return W·A, for a square W that is sparse or an operator."""
+    if A.is_sparse and sparse.issparse(W):
         return LinearMap(W @ A.matrix)
     if A.is_dense or math.prod(A.shape) <= COPY_LIMIT:
         return LinearMap(frozen(np.asarray(W @ A.dense())))

@@ -28,7 +28,7 @@ from convexflow.inputs import (
 )
 from convexflow.losses.base import Loss, as_datafit, as_point, merged_layout
 from convexflow.losses.datafit import Datafit
-from convexflow.losses.maps import paired_labels, repeated, stacked, weighted
+from convexflow.losses.maps import paired_labels, repeated, scaled, stacked
 from convexflow.losses.terms import Terms
 from convexflow.operators import as_linear_map
 
@@ -158,12 +158,8 @@ class Quadratic(Loss):
         pairs = [(a, as_datafit(loss)) for a, loss in parts]
         if not all(fit.is_quadratic for _, fit in pairs):
             return super()._combined(parts)
-        maps = [
-            fit.A if a == 1 else weighted(math.sqrt(a) * sparse.eye_array(len(fit.b)), fit.A)
-            for a, fit in pairs
-        ]
         whole = Datafit(
-            stacked(maps),
+            stacked([scaled(math.sqrt(a), fit.A) for a, fit in pairs]),
             frozen(np.concatenate([math.sqrt(a) * fit.b for a, fit in pairs])),
             *merged_layout([fit for _, fit in pairs]),
             offset=sum(a * fit.offset for a, fit in pairs),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from convexflow.caching import cached_property
 from convexflow.inputs import Array, largest
@@ -19,38 +20,60 @@ UNKNOWN_CAUSE = "it keeps falling as x grows, as on separable classes"
 
 @dataclass(frozen=True)
 class Metric:
-    """A root W = diag(scales)·mix of the Hessian WᵀW of f. `unmix` is mix⁻ᵀ on slopes of f.
+    """A root W = diag(scales) of the Hessian WᵀW of f. A subclass has W = diag(scales)·mix.
 
-    Both are sparse, or None for the identity. The methods take a vector, or columns.
+    The methods take a vector, or columns.
     """
 
     scales: Array
-    mix: Any = None
-    unmix: Any = None
 
     def apply(self, u: Array) -> Array:
         """Return Wu."""
-        return np.asarray(((u if self.mix is None else self.mix @ u).T * self.scales).T)
+        return np.asarray((u.T * self.scales).T)
 
     def adjoint(self, y: Array) -> Array:
         """Return Wᵀy."""
-        scaled = (y.T * self.scales).T
-        return np.asarray(scaled if self.mix is None else self.mix.T @ scaled)
+        return np.asarray((y.T * self.scales).T)
 
     def whiten(self, v: Array) -> Array:
         """Return a y with Wᵀy = v."""
-        return np.asarray(((v if self.unmix is None else self.unmix @ v).T / self.scales).T)
-
-    @property
-    def mixing(self) -> Any:
-        """`mix`, which a subclass may form only when it is asked for."""
-        return self.mix
+        return np.asarray((v.T / self.scales).T)
 
     @property
     def matrix(self) -> Any:
-        """W as a sparse matrix."""
-        diagonal = sparse.diags_array(self.scales, format="csr")
-        return diagonal if (mix := self.mixing) is None else diagonal @ mix
+        """W as a sparse matrix or, if it is not one, as an operator."""
+        return sparse.diags_array(self.scales, format="csr")
+
+    @property
+    def operator(self) -> Any:
+        forward, back, shape = self.apply, self.adjoint, (len(self.scales),) * 2
+        return LinearOperator(shape, forward, back, matmat=forward, rmatmat=back, dtype=float)
+
+
+@dataclass(frozen=True)
+class Joined(Metric):
+    """The metrics of some parts, each on its own rows. `scales` takes the place of theirs."""
+
+    parts: tuple[tuple[Metric, slice], ...]
+
+    @cached_property
+    def scaled(self) -> list[tuple[Metric, slice]]:
+        return [(replace(part, scales=self.scales[rows]), rows) for part, rows in self.parts]
+
+    def apply(self, u: Array) -> Array:
+        return np.concatenate([part.apply(u[rows]) for part, rows in self.scaled])
+
+    def adjoint(self, y: Array) -> Array:
+        return np.concatenate([part.adjoint(y[rows]) for part, rows in self.scaled])
+
+    def whiten(self, v: Array) -> Array:
+        return np.concatenate([part.whiten(v[rows]) for part, rows in self.scaled])
+
+    @property
+    def matrix(self) -> Any:
+        parts = [part.matrix for part, _ in self.scaled]
+        is_sparse = all(map(sparse.issparse, parts))
+        return sparse.block_diag(parts, format="csr") if is_sparse else self.operator
 
 
 @dataclass(frozen=True)
@@ -80,11 +103,14 @@ class Terms(ABC):
     """A convex, differentiable f. At a trial point its results may be infinite or NaN.
 
     `unit` is a change of u over which the slope changes by about itself. `cause` says in the user's
-    words why a loss has no minimiser.
+    words why a loss has no minimiser. The Hessian of a sum over rows `is_diagonal`. If f
+    `is_coupled`, a `metric` costs a slope for each row, where `bend` costs two.
     """
 
     unit: float = 1.0
     cause: str = UNKNOWN_CAUSE
+    is_diagonal: bool = True
+    is_coupled: bool = False
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
@@ -114,6 +140,13 @@ class Terms(ABC):
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
         """Return the Hessian, raised so that no row's own Newton step is above unit / damping."""
         return Metric(np.sqrt(floored(self.curvature(u), np.abs(v) / self.unit, damping)))
+
+    def bend(self, u: Array, v: Array, moves: Array) -> Array:
+        """Return the Hessian times a vector, or times columns."""
+        if self.is_diagonal:
+            return np.asarray((moves.T * self.curvature(u)).T)
+        metric = self.metric(u, v, 0.0)
+        return metric.adjoint(metric.apply(moves))
 
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         """Return the size of the terms of each entry of v, if those of u have the size `spread`."""
@@ -147,6 +180,34 @@ class Squares(Terms):
         return Recession.of_rows(np.zeros(self.rows), np.ones(self.rows))
 
 
+class Shifted(Terms):
+    """f(u + offset)."""
+
+    def __init__(self, f: Terms, offset: Array) -> None:
+        super().__init__(f.rows)
+        self._f, self._offset, self.unit, self.cause = f, offset, f.unit, f.cause
+        self.is_diagonal = f.is_diagonal
+
+    def value(self, u: Array) -> float:
+        return self._f.value(u + self._offset)
+
+    def residual(self, u: Array) -> Array:
+        return self._f.residual(u + self._offset)
+
+    def curvature(self, u: Array) -> Array:
+        return self._f.curvature(u + self._offset)
+
+    def metric(self, u: Array, v: Array, damping: float) -> Metric:
+        return self._f.metric(u + self._offset, v, damping)
+
+    def sizes(self, u: Array, v: Array, spread: Array) -> Array:
+        return self._f.sizes(u + self._offset, v, spread + np.abs(self._offset))
+
+    @property
+    def recession(self) -> Recession | None:
+        return self._f.recession
+
+
 class Summed(Terms):
     """f = Σ aⱼfⱼ, where each part has its own rows."""
 
@@ -155,6 +216,7 @@ class Summed(Terms):
         super().__init__(ends[-1])
         self._parts = [(a, f, slice(*ends[j : j + 2])) for j, (a, f) in enumerate(parts)]
         self.unit = min(part.unit for _, part in parts)
+        self.is_coupled = any(part.is_coupled for _, part in parts)
         causes = dict.fromkeys(f.cause for _, f in parts if f.cause != UNKNOWN_CAUSE)
         self.cause = ", or ".join(causes) or UNKNOWN_CAUSE
 
@@ -170,27 +232,21 @@ class Summed(Terms):
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         return np.concatenate([a * f.sizes(u[s], v[s] / a, spread[s]) for a, f, s in self._parts])
 
+    def bend(self, u: Array, v: Array, moves: Array) -> Array:
+        parts = (a * f.bend(u[s], v[s] / a, moves[s]) for a, f, s in self._parts)
+        return np.concatenate(list(parts))
+
     def centred(self, A: Array) -> Array:
         return np.vstack([f.centred(A[span]) for _, f, span in self._parts])
 
     def metric(self, u: Array, v: Array, damping: float) -> Metric:
-        metrics = [(a, f.metric(u[span], v[span] / a, damping)) for a, f, span in self._parts]
-        if len(metrics) == 1:
-            a, metric = metrics[0]
-            return replace(metric, scales=math.sqrt(a) * metric.scales)
-
-        def joined(blocks: list[Any]) -> Any:
-            if all(block is None for block in blocks):
-                return None
-            pairs = zip(blocks, self._parts, strict=True)
-            filled = [sparse.eye_array(f.rows) if m is None else m for m, (_, f, _) in pairs]
-            return sparse.block_diag(filled, format="csr")
-
-        return Metric(
-            np.concatenate([math.sqrt(a) * metric.scales for a, metric in metrics]),
-            joined([metric.mixing for _, metric in metrics]),
-            joined([metric.unmix for _, metric in metrics]),
-        )
+        pairs = [(a, f.metric(u[span], v[span] / a, damping)) for a, f, span in self._parts]
+        parts = [replace(metric, scales=math.sqrt(a) * metric.scales) for a, metric in pairs]
+        scales = np.concatenate([metric.scales for metric in parts])
+        if len(parts) == 1 or all(type(metric) is Metric for metric in parts):
+            return parts[0] if len(parts) == 1 else Metric(scales)
+        spans = [span for _, _, span in self._parts]
+        return Joined(scales, tuple(zip(parts, spans, strict=True)))
 
     @property
     def advice(self) -> str:

@@ -1,6 +1,7 @@
 """A user's `value`, `slope` and `curvature`: checked, and completed by differences."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,26 @@ def _is_short(result: Any) -> bool:
     return np.asarray(result).dtype in (np.float16, np.float32)
 
 
+@dataclass(frozen=True)
+class _Rotated(Metric):
+    """A metric whose mix is the orthogonal matrix `axes`."""
+
+    axes: Array
+
+    def apply(self, u: Array) -> Array:
+        return super().apply(self.axes @ u)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.axes.T @ super().adjoint(y)
+
+    def whiten(self, v: Array) -> Array:
+        return super().whiten(self.axes @ v)
+
+    @property
+    def matrix(self) -> Any:
+        return super().matrix @ sparse.csr_array(self.axes)
+
+
 class UsersTerms(Terms):
     """The methods of a user's loss, which take a u of `shape`. `curvature` may be None."""
 
@@ -58,6 +79,7 @@ class UsersTerms(Terms):
             )
         self.unit = self._find_unit()
         self.is_separable = self._has_separate_rows()
+        self.is_coupled = not self.is_separable
 
     def _call(self, what: str, method: Method, u: Array, shape: Shape) -> Array:
         with np.errstate(all="ignore"):
@@ -133,9 +155,16 @@ class UsersTerms(Terms):
         if self.is_separable:
             return super().metric(u, v, damping)
         values, vectors = np.linalg.eigh(self.hessian(u))
-        mix = sparse.csr_array(vectors.T)
         floor = np.full(self.rows, largest(v) / self.unit)
-        return Metric(np.sqrt(floored(values, floor, max(damping, _RESOLVED))), mix, mix)
+        return _Rotated(np.sqrt(floored(values, floor, max(damping, _RESOLVED))), vectors.T)
+
+    def bend(self, u: Array, v: Array, moves: Array) -> Array:
+        if self.is_separable:
+            return super().bend(u, v, moves)
+        width, rows = largest(self._widths(u)), moves.reshape(self.rows, -1).T
+        steps = width / np.abs(rows).max(axis=1, keepdims=True).clip(EPSILON * width)
+        changes = np.array([self.residual(u - d) - self.residual(u + d) for d in steps * rows])
+        return np.asarray((changes / (2 * steps)).T.reshape(moves.shape))
 
     def sizes(self, u: Array, v: Array, spread: Array) -> Array:
         bend = self.curvature(u) if self.is_separable else largest(self.differenced(u))

@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor
 from convexflow.estimators.balls import whole_ball
+from convexflow.estimators.limits import Limits
 from convexflow.estimators.sample import Sample
 from convexflow.estimators.scale import huber_threshold
 
@@ -93,7 +94,7 @@ def test_many_classes_end_at_the_maximum_likelihood_fit():
 
 def test_huber_takes_its_threshold_from_the_noise_and_resists_outliers():
     spoilt = 1e6 + signal + 0.01 * (y - signal - 3) + 100 * (np.arange(150) % 10 == 0)
-    delta = huber_threshold(Sample(X, spoilt, np.ones(150)), True)
+    delta = huber_threshold(Sample(X, spoilt, np.ones(150)), True, Limits())
     assert 0.01 < delta < 0.02
     model = ScaleSpaceRegressor(loss="huber", time=np.inf).fit(X, spoilt)
     assert_allclose(model.coef_, [1.5, -1, 0.7, 0, 0, 0], atol=0.005)

@@ -147,10 +147,10 @@ def test_a_fold_with_one_class_is_left_out_with_a_warning():
 def test_a_flow_that_breaks_down_in_a_fold_is_reported(monkeypatch):
     follow = Regression.follow
 
-    def breaking(self, **options):
+    def breaking(self, limits, **options):
         if "horizon" in options:
-            return follow(self, **options)
-        return replace(follow(self, max_events=2), failure=ConvergenceError("It broke."))
+            return follow(self, limits, **options)
+        return replace(follow(self, limits, max_events=2), failure=ConvergenceError("It broke."))
 
     monkeypatch.setattr(Regression, "follow", breaking)
     with pytest.warns(cf.AccuracyWarning, match="tried no time after.*It broke"):

@@ -57,10 +57,11 @@ class Usage:
         self._gain = model.sigma if model else problem.loss.A.norm or 1.0
         # A model has the root of the curvature in it already.
         self._gain *= problem.loss.stiffness ** (0.5 if model else 1.0)
-        self._groups = problem.labelled_groups
+        groups = describe_set(problem.set).groups if problem.is_inverse else None
+        self._groups = groups if groups is not None and groups.has_names else None
         if self._groups is not None:
             self._lifting = None
-            self._chosen = self._names = np.arange(len(self._groups.sizes))
+            self._chosen = self._names = np.arange(len(self._groups.magnitudes(problem.w0)))
         elif self._lifting is None:
             outside = np.ones(problem.h.size, dtype=bool)
             for span, _ in self._matrices:
@@ -120,7 +121,7 @@ class Usage:
         x = x - self._shift
         parts = [_singular_values(x[span].reshape(shape)) for span, shape in self._matrices]
         if self._groups is not None:
-            point, rest = x, self._groups.norms(x)
+            point, rest = x, self._groups.magnitudes(x)
         elif self._lifting is None or state is None:
             point, rest = x, np.abs(x[self._chosen])
         else:
@@ -145,7 +146,9 @@ class Usage:
         if self._is_matrix:
             return tuple(sorted(i for i in indices if i < self._ranks))
         names = sorted({self._names.item(i - self._ranks) for i in indices if i >= self._ranks})
-        labels = self._problem.loss.labels if self._groups is None else self._groups.labels
+        if self._groups is not None:
+            return self._groups.named(names)
+        labels = self._problem.loss.labels
         if self._lifting is not None and not self._lifting.coordinates:
             return self._lifting.named(names)
         return tuple(names if labels is None else (labels[name] for name in names))

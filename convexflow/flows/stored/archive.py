@@ -21,12 +21,12 @@ from convexflow.inputs import describe
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
-# The number of the format that is written. Every earlier one must stay readable.
-FORMAT = 1
+# The number of the latest format. Every earlier one must stay readable.
+FORMAT = 2
 # The most bytes of a file, and of its arrays once unpacked: a dense A of 1000×100000 fits twice.
 MAX_BYTES = 2**31
 
-_MARK = "convexflow_format"
+MARK = "convexflow_format"
 _ACCESS_LIST = "system.posix_acl_access"
 _TYPES = ("<f8", "<i8", "|u1")
 # The directory of a saved path has a few dozen names. One of millions would take minutes to parse.
@@ -54,7 +54,7 @@ def require_room(size: int) -> None:
 def write(file: File, make: Callable[[], Arrays]) -> None:
     """Write the arrays that `make` returns. A file that cannot be written is found out first."""
     with _destination(file) as stream:
-        arrays = {_MARK: np.array(FORMAT, dtype="<i8"), **make()}
+        arrays = make()
         require_room(sum(array.nbytes for array in arrays.values()))
         with zipfile.ZipFile(stream, "w") as archive:
             for name, array in arrays.items():
@@ -234,12 +234,12 @@ def _unpack(stream: IO[bytes]) -> Arrays:
     source.ration = MAX_BYTES
     with archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        if _MARK not in members:
-            raise FormatError(f"is no saved path: it has no array {_MARK!r}")
+        if MARK not in members:
+            raise FormatError(f"is no saved path: it has no array {MARK!r}")
         _require_small(sum(member.file_size for member in members.values()), "unpacks to")
         if len(members) < len(archive.infolist()):
             raise FormatError("is inconsistent: two arrays have one name")
-        _require_known(_array(archive, members.pop(_MARK)))
+        _require_known(_array(archive, members[MARK]))
         return {name: _array(archive, member) for name, member in members.items()}
 
 

@@ -1,4 +1,7 @@
-"""Format 1: from a record to named arrays, and back with every check. See docs/saving.md."""
+"""From a record to named arrays, and back with every check. See docs/file-format.md.
+
+A file has the lowest format that holds it, so that earlier releases read all that they can.
+"""
 
 import json
 import math
@@ -12,7 +15,7 @@ from scipy import sparse
 from convexflow.errors import InputError
 from convexflow.flows.attempts import Attempt
 from convexflow.flows.events import Event
-from convexflow.flows.stored.archive import Arrays, FormatError
+from convexflow.flows.stored.archive import MARK, Arrays, FormatError
 from convexflow.flows.stored.curve import MAX_DEGREE, Curve
 from convexflow.flows.stored.record import Part, Plane, Record, Subject
 from convexflow.inputs import Shape, describe
@@ -32,7 +35,8 @@ _VIEWS = ("entries", "eigenvalues", "singular values", "spectrum")
 def to_arrays(record: Record) -> Arrays:
     """Return arrays that are known to load. The header is last, so no part of them would."""
     subject, plane = record.subject, record.subject.plane
-    found: dict[str, Any] = {}
+    additions = {key: value for key, value in _additions(record).items() if value}
+    found: dict[str, Any] = {MARK: 2 if additions or "V" in record.curves else 1}
     for name, curve in record.curves.items():
         parts = {"times": curve.times, "rows": curve.rows, "pieces": curve.pieces}
         parts |= {} if curve.origin is None else {"origin": curve.origin}
@@ -46,7 +50,7 @@ def to_arrays(record: Record) -> Arrays:
     if plane is not None:
         found |= {"window": [plane.lower, plane.upper], "outline": plane.vertices}
     arrays = {name: _typed(array) for name, array in found.items() if array is not None}
-    text = json.dumps(_header(record), separators=(",", ":"))
+    text = json.dumps(_header(record) | additions, separators=(",", ":"))
     arrays["header"] = np.frombuffer(text.encode("ascii"), dtype=np.uint8)
     try:
         from_arrays(arrays)
@@ -86,6 +90,11 @@ def _header(record: Record) -> dict[str, Any]:
         "parts": [[_plain(part.shape), part.view] for part in subject.parts],
         "polygon": None if subject.plane is None else bool(subject.plane.polyhedral),
     }
+
+
+def _additions(record: Record) -> dict[str, Any]:
+    """Return the keys of the header that format 2 has where they are true or not empty."""
+    return {"separated": bool(record.separated)}
 
 
 def _names(labels: Sequence[Hashable] | None) -> list[Any] | None:
@@ -140,6 +149,7 @@ class _Contents:
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays = dict(arrays)
+        self.format = int(self.array(MARK, "i"))
         text = self.array("header", "u", None)
         if len(text) > MAX_HEADER_BYTES:
             raise FormatError(
@@ -165,6 +175,10 @@ class _Contents:
     def value(self, name: str, *types: type | None) -> Any:
         _require(name in self.header, f"its header has no {name!r}")
         return _of(self.header.pop(name), name, *types)
+
+    def addition(self, name: str, kind: type) -> Any:
+        """Take a value that a file of format 2 may have, or return None."""
+        return self.value(name, kind) if self.format > 1 and name in self.header else None
 
     def size(self, name: str, *, infinite: bool = False) -> float:
         """Take a number that is not negative."""
@@ -198,6 +212,7 @@ def from_arrays(arrays: Arrays) -> Record:
         lambdas=file.array("lambdas", "f", subject.size) if has_lambdas else None,
         subject=subject,
         curves=curves,
+        separated=bool(file.addition("separated", bool)),
     )
     _require(math.isfinite(record.least_loss), f"least_loss is {record.least_loss}")
     _require(record.mu is None or record.mu > 0, f"mu is {record.mu}")

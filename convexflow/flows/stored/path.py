@@ -12,6 +12,7 @@ from convexflow.flows.stored import archive
 from convexflow.flows.stored.archive import File, FormatError
 from convexflow.flows.stored.layout import from_arrays, to_arrays
 from convexflow.flows.stored.record import Record
+from convexflow.flows.summaries import Primal
 from convexflow.inputs import Array, Shape, frozen
 from convexflow.sets.base import ClosedConvexSet
 
@@ -66,6 +67,7 @@ class StoredPath(Path):
         self.horizon, self.exact, self.at_rest = record.horizon, record.exact, record.at_rest
         self.error_bound, self.error_estimate = record.error_bound, record.error_estimate
         self.mu, self.least_jump, self.tol = record.mu, record.least_jump, record.tol
+        self.separated = record.separated
 
     def dual(self, s: ArrayLike) -> Array:
         return read_rows(self._dual_rows, self._times(s), self.record.subject.shape)
@@ -96,6 +98,16 @@ class StoredPath(Path):
 
     def save(self, file: File) -> None:
         archive.write(file, lambda: to_arrays(self.record))
+
+    @property
+    def _shape(self) -> Shape:
+        return self.record.subject.shape
+
+    def _whole_primal(self) -> Primal:
+        curve, subject = self.record.curves["primal"], self.record.subject
+        nodes = np.concatenate([self.times, [self.horizon], [] if self.exact else subject.nodes])
+        nodes = np.unique(nodes[nodes <= self.horizon])
+        return Primal(curve.read, subject.size, nodes, self.times, self.exact, subject.groups)
 
     def _times(self, s: ArrayLike) -> Array:
         return checked_times(self, s)

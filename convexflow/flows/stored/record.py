@@ -84,3 +84,4 @@ class Record:
     lambdas: Array | None
     subject: Subject
     curves: dict[str, Curve]
+    separated: bool = False

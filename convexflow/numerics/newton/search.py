@@ -69,6 +69,11 @@ def _root(first: tuple[float, float], second: tuple[float, float]) -> float:
     return first[0] - first[1] / rise * (second[0] - first[0])
 
 
+def is_good_step(first: float, last: float) -> bool:
+    """Return whether a step with these slopes at its ends lowers a φ that is nearly quadratic."""
+    return last <= _OVERSHOOT * max(-first, 0.0)
+
+
 def step_length(
     terms: Terms, u: Array, v: Array, move: Array, tilt: float = 0.0, longest: float = 1.0
 ) -> float:
@@ -84,7 +89,7 @@ def step_length(
     first, last = tilt - float(v @ move), slope(1.0)
     if last <= 0 or (first >= 0 and last < math.inf):
         return longest
-    if last <= -_OVERSHOOT * first:
+    if is_good_step(first, last):
         before = terms.value(u)
         rise = terms.value(u + longest * move) + longest * tilt - before
         if rise <= ROUNDING * (abs(before) + float(abs(v) @ abs(u))):

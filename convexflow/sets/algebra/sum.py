@@ -32,6 +32,7 @@ from convexflow.sets.catalogue.empty import Empty
 from convexflow.sets.catalogue.l1_ball import L1Ball
 from convexflow.sets.catalogue.simplex import Simplex
 from convexflow.sets.description import Binding, Cost, Description, Rule, describe_set
+from convexflow.sets.groups import Groups
 from convexflow.sets.text import listing, operand
 
 # With terms > _MANY·(the size of a point), a few calls of `support_point` cost less than a factor
@@ -41,6 +42,9 @@ _MANY = 10
 
 class Sum(Expression):
     """The closure of {x₁ + x₂ + … : xᵢ ∈ Cᵢ}. Support functions and faces add."""
+
+    # Whether events say which term entered.
+    has_labels = False
 
     def __init__(self, parts: list[ClosedConvexSet]) -> None:
         super().__init__(parts[0].shape, parts)
@@ -79,12 +83,28 @@ class Sum(Expression):
         return _Outline(self) if is_long and describe_set(self).has_vertices else None
 
     def _build_description(self) -> Description:
-        return super()._build_description().having(binding=Binding.SUM)
+        return super()._build_description().having(binding=Binding.SUM, groups=self._groups)
+
+    @cached_property
+    def _groups(self) -> Groups | None:
+        """The arrays of a box about 0 plus a product of balls: the dual of a sparse group norm."""
+        if len(self._merged) != 2:
+            return None
+        first = int(not isinstance(self._merged[0], Box))
+        box, groups = self._merged[first], describe_set(self._merged[1 - first]).groups
+        if groups is None or groups.margins is not None or not isinstance(box, Box):
+            return None
+        if not (is_bounded(box) and np.array_equal(box.lower, -box.upper)):
+            return None
+        terms = self._families[first][0], self._families[1 - first][0]
+        return groups.plus_box(box.upper.ravel(), terms if self.has_labels else None)
 
     def _rule_for(self, oracle: str) -> Rule | None:
         match oracle:
             case "project" | "contains" if self._outline is not None:
                 return Rule(Cost.SOLVER)
+            case "project" if self._groups is not None:
+                return Rule(Cost.FORMULA)
             case "project":
                 return None if self._steps is None else through(self._steps, oracle)
             case "contains":
@@ -117,6 +137,8 @@ class Sum(Expression):
     def _project(self, x: Array, tol: float) -> Array:
         if self._outline is not None:
             return self._outline.project(x, tol=tol)
+        if self._groups is not None:
+            return self._groups.project(x.ravel()).reshape(x.shape)
         assert self._steps is not None
         self._require_point()
         if len(self._steps) == 1:

@@ -35,6 +35,8 @@ def _is_table(K: ClosedConvexSet) -> bool:
 class Terms(Sum):
     """The dual ball of a sum of norms. Terms that merge have the number of the first."""
 
+    has_labels = True
+
     def _build_description(self) -> Description:
         return super()._build_description().having(entrywise=all(map(_is_table, self.parts)))
 

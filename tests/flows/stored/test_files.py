@@ -241,7 +241,7 @@ def test_foreign_and_newer_files_are_refused(arrays):
     np.save(single := io.BytesIO(), np.zeros(3))
     for foreign in (b"time,x\n0,1\n", single.getvalue(), packed({"x": np.zeros(3)})):
         assert_refused(foreign, "is no saved path")
-    assert_refused(packed(arrays | {"convexflow_format": 2, "x": ["a"]}), "has format 2.*Upgrade")
+    assert_refused(packed(arrays | {"convexflow_format": 3, "x": ["a"]}), "has format 3.*Upgrade")
     assert_refused(packed(arrays | {"nodes": np.array([{}])}), r"has the type \|O")
     with zipfile.ZipFile(many := io.BytesIO(), "w") as file:
         for number in range(700):

@@ -4,7 +4,6 @@ import numpy as np
 
 from convexflow.inputs import Array, Indices
 from convexflow.numerics.tolerances import FORMULA, ROUNDING
-from convexflow.sets.groups import Groups
 
 _POWERS = np.arange(5)
 _BINOMIALS = np.array([1.0, 4.0, 6.0, 4.0, 1.0])
@@ -33,24 +32,28 @@ def length_bounds(controls: Array, starts: Indices) -> Array:
 
 
 def first_exit(
-    controls: Array, balls: Groups, suspects: Indices, levels: Array
+    controls: Array, sizes: Indices, box: Array, levels: Array
 ) -> tuple[float, Indices] | None:
-    """Return the first fraction of the step at which some `suspects` pass their levels, and which.
+    """Return the first fraction of the step at which some groups pass their levels, and which.
 
-    The curve is halved, first half first, and a group is dropped where its hull is inside.
+    A group's length is its distance from a box, whose two rows are its bounds. The curve is halved,
+    first half first, and a group is dropped where its hull is inside.
     """
-    pending = [(0.0, 1.0, suspects, controls[:, balls.members(suspects)])]
-    while pending and len(suspects):
-        low, high, groups, points = pending.pop()
-        sizes = balls.sizes[groups]
-        outside = length_bounds(points, np.cumsum(sizes) - sizes) > levels[groups]
-        if not outside.any():
+    pending = [(0.0, 1.0, np.arange(len(sizes)), controls, box)]
+    while pending:
+        low, high, groups, points, box = pending.pop()
+        counts = sizes[groups]
+        lengths = length_bounds(points - points.clip(*box), np.cumsum(counts) - counts)
+        if not (outside := lengths > levels[groups]).any():
             continue
-        groups, points = groups[outside], points[:, np.repeat(outside, sizes)]
-        # Once the points agree to rounding, halving tells no more.
-        if high - low <= FORMULA * high or np.ptp(points, axis=0).max() <= ROUNDING:
-            return (low + high) / 2, groups
+        if not outside.all():
+            kept = np.repeat(outside, counts)
+            groups, points, box = groups[outside], points[:, kept], box[:, kept]
         middle, first = (low + high) / 2, points[0]
+        # Once the points agree to rounding, halving tells no more.
+        is_point = np.ptp(points, axis=0) <= ROUNDING * np.maximum(abs(first), levels[groups].min())
+        if high - low <= FORMULA * high or is_point.all():
+            return middle, groups
         early, late = (first + half @ (points - first) for half in _HALVES)
-        pending += [(middle, high, groups, late), (low, middle, groups, early)]
+        pending += [(middle, high, groups, late, box), (low, middle, groups, early, box)]
     return None

@@ -9,17 +9,23 @@ class GroupSettings:
     # some hundred steps. Past the second few steps are saved, and events change their order.
     min_accuracy: float = 1e-12
     max_accuracy: float = 1e-4
-    # A step may err by step_fraction·accuracy. Errors add up and fade, and the polynomial within a
-    # step can be several times worse than its end.
+    # A step may err by step_fraction·accuracy in u, and by step_fraction·√accuracy·‖residual‖ in
+    # the residual. Errors add up, and the polynomial within a step can be several times worse.
     step_fraction: float = 0.05
     # A group on its sphere and not in use enters once ‖u_g‖ has grown by slack_fraction·accuracy.
     slack_fraction: float = 0.1
+    # The next step is safety·(the step that the error allows), within [min_factor, max_factor]·h.
+    safety: float = 0.9
+    min_factor: float = 0.2
+    max_factor: float = 10.0
     # A phase that outlasts explicit_steps steps has relaxed, and is stiff from there. It is stuck
     # after max_steps.
-    explicit_steps: int = 60
+    explicit_steps: int = 30
     max_steps: int = 10**4
-    # If every ‖B_g‖ > weak_group, errors are measured in ξ: a factorisation of B saves few steps.
-    weak_group: float = 0.03
+    # Newton's method on the stages ends at newton_fraction·(the error allowed), or fails after
+    # newton_steps.
+    newton_fraction: float = 0.03
+    newton_steps: int = 8
     # Lawson and Hanson's method may take in entries_per_group·k columns, for k groups.
     entries_per_group: int = 3
 
@@ -31,8 +37,8 @@ class GroupSettings:
     # true error; so scaled, nearly all estimates of the sweep are above half of it.
     estimate_margin: float = 2.5
 
-    # The basis is dense. Beside an A that is not, implicit steps are cheaper once a fit takes
-    # max_products products, the basis has max_rows rows, or it and B have max_entries (512 MiB).
+    # The columns in use are dense. Beside an A that is not, implicit steps are cheaper once a fit
+    # takes max_products products, a basis has max_rows rows, or they have max_entries (512 MiB).
     max_products: int = 2**23
     max_rows: int = 1024
     max_entries: int = 2**26
