@@ -12,7 +12,8 @@ class Step:
 
     `gap` bounds h(x) + h*(W) − ⟨W, x⟩. `error` is the solver's estimate of the distance from z to
     the exact step's z, which is above the accuracy asked for when the solver is at its limit.
-    `state` is what a `WarmStepper` would start a step nearby from.
+    `state` is what a `WarmStepper` would start a step nearby from. The error in w is at most
+    `damping`·‖A‖·`error`: along a long column that is in use, x takes up most of it.
     """
 
     x: Array
@@ -20,6 +21,7 @@ class Step:
     gap: float = 0.0
     error: float = 0.0
     state: Array | None = None
+    damping: float = 1.0
 
 
 class Stepper(Protocol):

@@ -9,7 +9,7 @@ the uneven steps, where SciPy's steps are quasi-constant.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import truediv
 
 import numpy as np
@@ -111,7 +111,10 @@ class History:
 
 @dataclass(frozen=True)
 class Node:
-    """The end of a step. `v` is z' = b − Ax; `error` and `gap` are those of the inner solver."""
+    """The end of a step. `v` is z' = b − Ax; `error` and `gap` are those of the inner solver.
+
+    `felt` is the part of that error which moves w.
+    """
 
     index: int
     s: float
@@ -122,6 +125,7 @@ class Node:
     tau: float
     error: float
     gap: float
+    felt: float = field(default=0.0, kw_only=True)
 
 
 class Formula:
@@ -156,9 +160,10 @@ class Formula:
         """Return, for each degree, by how much the new z differs from the prediction."""
         return np.asarray(z - self.past[0].z - self._weights @ self._offsets)
 
-    def noises(self, error: float) -> Array:
-        """Return, for each degree, the correction that the inner solver's errors could cause."""
-        return np.asarray(error + np.abs(self._weights) @ [node.error for node in self.past])
+    def noises(self, new: Node) -> Array:
+        """Return, for each degree, the correction that the nodes' `error` and `felt` can cause."""
+        past = [(node.error, node.felt) for node in self.past]
+        return np.asarray([new.error, new.felt] + np.abs(self._weights) @ past).T
 
     def chord_error(self, corrections: Array) -> float:
         """Bound the distance of the step's polynomial from its chord, by Newton's form."""

@@ -149,6 +149,13 @@ class Newton:
             record, waited = (size, 0) if size <= record / 2 else (record, waited + 1)
         return best
 
+    def damping(self, problem: Smooth) -> float:
+        """Return ‖BᵀH⁻¹‖, by which an error of the gradient moves Bᵀd, if H is at hand; else 1."""
+        if self._curvature is None:
+            return 1.0
+        factor = _cholesky(*problem.hessian(self._curvature))
+        return min(float(dnrm2(lapack.dpotrs(factor, problem.model.B.dense())[0].ravel())), 1.0)
+
     def _step(self, problem: Smooth, at: Iterate, size: float, least: float) -> tuple[Iterate, int]:
         """Return the next iterate, and the calls of the prox that it took."""
         line = self._line(problem, at, size)

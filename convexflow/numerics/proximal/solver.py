@@ -57,6 +57,8 @@ _ROUNDS = 80
 _SETBACKS = 6
 # A u that still moves when all else has converged gets _CHECKS more rounds: a move may be its last.
 _CHECKS = 2
+# With a column below _UNEVEN·‖A‖, z moves so much further than w that their errors are told apart.
+_UNEVEN = 1e-2
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class Solution:
     """A point x, with `shift` ≈ τ(b − Ax), and the `state` from which to start a solve nearby.
 
     `error` estimates that of `shift`. `gap` estimates h(x) + h*(W) − ⟨W, x⟩ at W = w + Aᵀshift.
-    `noise` is the part of `error` that is rounding. The last round moved x by `move`.
+    `noise` is the part of `error` that is rounding. The last round moved x by `move`. The error of W is
+    at most `damping`·‖A‖·`error`.
     """
 
     x: Array
@@ -74,6 +77,7 @@ class Solution:
     noise: float
     gap: float
     move: Array
+    damping: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -128,7 +132,13 @@ class ProximalSolver:
         gap = 2 * (weight * tilt_error * dnrm2(u) + weight * best.violation * norm(multipliers))
         x, state = model.point(u), np.concatenate([u, multipliers * weight])
         move = x - model.point(u - best.move)
-        return Solution(x, d[: model.n] * unit, state, error * unit, best.noise * unit, gap, move)
+        shift, damping = d[: model.n] * unit, 1.0
+        if model.lifting is None and model.column_norms.min() < _UNEVEN:
+            last = Subproblem(model, np.ones(len(d)), 0 * d, best.c, best.c / weight)
+            damping = max(self._newton.damping(last), dnrm2(best.move) / best.c / (error or 1.0))
+        return Solution(
+            x, shift, state, error * unit, best.noise * unit, gap, move, min(damping, 1)
+        )
 
     def _iterate(
         self, slope: Array, weight: float, centre: Array, d: Array, goal: float, is_warm: bool

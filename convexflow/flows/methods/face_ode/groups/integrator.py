@@ -50,7 +50,12 @@ class Phases:
         self._free = np.flatnonzero(groups.radii == 0)
         self._require_room(int(groups.sizes[self._free].sum()), 1, 0)
         self._span = (QuadraticSpan if problem.is_quadratic else GeneralSpan)(problem, groups)
-        self._accuracy = min(max(problem.tol, settings.min_accuracy), settings.max_accuracy)
+        lengths = self._span.column_norms[self._span.column_norms > 0]
+        evenness = lengths.min() / lengths.max() if len(lengths) else 1.0
+        factor = min(max(evenness / settings.uneven, settings.uneven), 1.0)
+        self._accuracy = max(
+            factor * min(problem.tol, settings.max_accuracy), settings.min_accuracy
+        )
         self._infimum = cache(partial(infimum, problem))
 
     def pieces(self) -> Iterator[Piece]:

@@ -215,7 +215,7 @@ class Phase:
         stray = np.abs(face.lengths(_AT_NODES @ u) - 1) + face.lengths(apart).max(axis=0)
         idle = largest(np.abs(span.excess(duals[-1])[self._idle]))
         worst = max(outside, largest(stray) + idle, rounding, ROUNDING)
-        if worst > self._accuracy + POINT_TOL:
+        if worst > max(span.tol, self._accuracy) + POINT_TOL:
             raise ConvergenceError("w has strayed from its face by more than tol")
         # x leaves out a negative weight.
         residuals = np.array([fit.residual + fit.weights.clip(max=0) @ fit.normals for fit in fits])
@@ -225,9 +225,12 @@ class Phase:
             local = settings.cancellation * span.image(deviations[defects.argmax()])
         # Both x and the true x pay for the stray by their norms. Twice ours stands for that.
         gap = 3 * h * worst * max(np.abs(fit.weights).sum() for fit in fits)
+        # The steps so far have shifted the time, by their own relative error.
+        speed = largest(step.u[-1] * span.radii[members]) / h
+        delay = settings.step_fraction * self._accuracy * (self.start / span.clock + self.time)
         return StepError(
             scatter=settings.estimate_margin * norm(local * span.radii),
-            peak=settings.estimate_margin * worst * largest(span.radii),
+            peak=settings.estimate_margin * worst * largest(span.radii) + delay * speed,
             root_gap=span.length * math.sqrt(2 * gap),
             defect=span.length * settings.defect_margin * float(defects.max()),
         )

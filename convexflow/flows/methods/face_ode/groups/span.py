@@ -56,6 +56,7 @@ class Span(ABC):
 
     def __init__(self, problem: Problem, groups: Groups) -> None:
         self._loss, self._A, self._groups = problem.loss, problem.loss.A, groups
+        self.tol = problem.tol
         self.radii = radii = np.repeat(groups.radii, groups.sizes)
         inverses = np.divide(1.0, radii, out=np.zeros(len(radii)), where=radii > 0)
         self.margins = inverses * (0.0 if groups.margins is None else groups.margins[groups.order])

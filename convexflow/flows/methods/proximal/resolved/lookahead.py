@@ -55,6 +55,10 @@ class LookAhead:
         self._problem, self._march, self._settings = problem, march, settings
         self._stepper = cache(partial(make_stepper, problem))
         self._clock, self._size = time_scale(problem), 0.0
+        # Over the whole space a factorisation finds the minimum, in any units.
+        K = problem.description.support_of
+        is_free = K is not None and describe_set(K).bounded and problem.loss.A.is_dense
+        self._looks_ahead = problem.is_quadratic and not is_free
 
     def state(self) -> State | None:
         b, node = self._problem.loss.force, self._march.last
@@ -64,7 +68,7 @@ class LookAhead:
         is_long = node.tau >= long_step * max(node.s, long_step * self._clock)
         if not is_long and noise > 0.1 * self._problem.tol * norm(b - node.v):
             return None
-        lowest = partial(self._lowest, node) if self._problem.is_quadratic else None
+        lowest = partial(self._lowest, node) if self._looks_ahead else None
         # An inverse flow may jump again however smoothly x moves now.
         is_gliding = is_long and not (self._march.is_steady or self._problem.is_inverse)
         return State(node.v, node.x, 4 * noise, is_gliding, lowest=lowest)

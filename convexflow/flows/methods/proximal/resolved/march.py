@@ -160,7 +160,7 @@ class StepControl:
             h /= 4
         # If w stays at 0, its scale is from the time so far, however short this one step is.
         span = max(h, min(self.last.s, self._clock))
-        if self._A.norm * trial.node.error > 0.1 * max(
+        if self._A.norm * trial.node.felt > 0.1 * max(
             self._record.scale, 1e-3 * span * self._A.norm * norm(self._force)
         ):
             raise ConvergenceError("The implicit step could not be solved, even to one digit.")
@@ -176,9 +176,9 @@ class StepControl:
             node = self._node(last.index + 1, s, step, formula.tau)
             if not (formula.order > 1 and self._record.may_invent_face(node)):
                 break
-        corrections, noises = formula.corrections(node.z), 4 * formula.noises(node.error)
+        corrections, (noises, felt) = formula.corrections(node.z), 4 * formula.noises(node)
         scale = max(self._record.scale, largest(self._problem.dual(node.z)))
-        allowance = self._local_tol * scale + self._record.gain * noises
+        allowance = self._local_tol * scale + self._record.gain * felt
         sizes = np.abs(self._A.adjoint(corrections.T)).max(axis=0) * formula.constants
         errors = np.divide(sizes, allowance, out=np.zeros(len(sizes)), where=allowance > 0)
         noise = float(noises[formula.order])
@@ -213,7 +213,8 @@ class StepControl:
 
     def _allowance(self) -> float:
         """Return the error in z that a step may make."""
-        return self._local_tol * self._record.scale / (self._A.norm or 1.0)
+        damping = self.last.felt / self.last.error if self.last.error else 1.0
+        return self._local_tol * self._record.scale / (damping * self._A.norm or 1.0)
 
     def _least_jump(self) -> float:
         size = max(norm(self.last.v), self._settings.min_residual * self._first_residual)
@@ -221,8 +222,9 @@ class StepControl:
 
     def _node(self, index: int, s: float, step: Step, tau: float) -> Node:
         v = self._problem.loss.residual(step.x)
-        error = step.error + EPSILON * (norm(step.z) + tau * norm(self._force))
-        return Node(index, s, step.z, step.x, v, step.state, tau, error, step.gap)
+        rounding = EPSILON * (norm(step.z) + tau * norm(self._force))
+        error, felt = step.error + rounding, step.damping * step.error + rounding
+        return Node(index, s, step.z, step.x, v, step.state, tau, error, step.gap, felt=felt)
 
     def _choose_order(self, trial: Trial, accepted: bool) -> float:
         """Take the order that allows the longest next step, and return the factor on this step."""

@@ -177,7 +177,7 @@ class Record:
             # x is then a function of w, and its size so far stands for that of a set.
             self._extent = max(self._extent, norm(node.x))
         self.scale = max(self.scale, largest(self._problem.dual(node.z)))
-        self._noise = math.hypot(self._noise, self.gain * node.error)
+        self._noise = math.hypot(self._noise, self.gain * node.felt)
         self._fitted = max(self._fitted, norm(self._problem.loss.force - node.v))
         self._longest = max(self._longest, norm(node.z))
 

@@ -162,7 +162,7 @@ class NewtonStepper:
         if long_steps >= self._settings.long_steps and was_long and self._may_escape(trial.move):
             self._runaways.append(step.x)
         self._u, state = trial.fitted, np.append([] if step.state is None else step.state, step.x)
-        return Step(step.x, step.z, step.gap, step.error + tau * error, state)
+        return Step(step.x, step.z, step.gap, step.error + tau * error, state, step.damping)
 
     def _may_escape(self, move: Array) -> bool:
         if (cone := self._terms.recession) is None:

@@ -31,7 +31,7 @@ class ProximalStepper:
         guess = None if self._guess is None else (self._guess[1], self._guess[0] - z)
         self._guess = None
         found = self._solver.solve(self._problem.dual(z), tau, accuracy, guess)
-        return Step(found.x, z + found.shift, found.gap, found.error, found.state)
+        return Step(found.x, z + found.shift, found.gap, found.error, found.state, found.damping)
 
 
 def prox_stepper(problem: Problem) -> ProximalStepper:
