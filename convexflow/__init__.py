@@ -31,6 +31,7 @@ from convexflow.losses import (
     Multinomial,
     Poisson,
     Quadratic,
+    SquaredDistance,
 )
 from convexflow.potentials import (
     Entropy,
@@ -123,6 +124,7 @@ __all__ = [
     "Space",
     "SpectralBall",
     "Spectraplex",
+    "SquaredDistance",
     "Support",
     "VonNeumann",
     "convergence_study",

@@ -11,7 +11,19 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from convexflow.errors import InputError
-from convexflow.inputs import Array, Shape, as_array, as_real, as_shape, as_vector, entry_name
+from convexflow.inputs import (
+    Array,
+    Shape,
+    as_array,
+    as_count,
+    as_real,
+    as_shape,
+    as_vector,
+    entry_name,
+)
+from convexflow.numerics.tolerances import ROUNDING
+from convexflow.numerics.variation import Graph, Grid
+from convexflow.operators import as_linear_map
 from convexflow.potentials.nonsmooth import Support, as_set
 from convexflow.sets import Ball, Box, Product, SpectralBall
 from convexflow.sets.algebra.arranged import Arranged, grouped
@@ -19,7 +31,16 @@ from convexflow.sets.algebra.linear import Matrix
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.catalogue.sorted_ball import SortedBall
 
-__all__ = ["atomic", "group", "l1", "nuclear", "sorted_l1", "total_variation"]
+__all__ = [
+    "atomic",
+    "graph_variation",
+    "group",
+    "l1",
+    "nuclear",
+    "sorted_l1",
+    "total_variation",
+    "trend",
+]
 
 
 def l1(d: int | Shape, weights: ArrayLike | None = None) -> Support:
@@ -167,7 +188,9 @@ def atomic(P: ClosedConvexSet) -> Support:
     return Support(as_set(P, "P").polar())
 
 
-def total_variation(shape: int | Shape, isotropic: bool = True) -> Support:
+def total_variation(
+    shape: int | Shape, isotropic: bool = True, channel_axis: int | None = None
+) -> Support:
     """Return Σ ‖(∇x)ᵢ‖ over the pixels of a signal, a picture or a volume.
 
     ∇ takes the forward difference along each axis, and 0 past the edge. Constants are free.
@@ -178,6 +201,10 @@ def total_variation(shape: int | Shape, isotropic: bool = True) -> Support:
         The number of pixels along each axis.
     isotropic : bool, default True
         Whether ‖·‖ is the Euclidean norm. If not it is ℓ1, and the dual ball is a polytope.
+    channel_axis : int, optional
+        The axis of the colours. No difference is taken along it, and the channels share one
+        Euclidean length at each pixel, or on each edge if not `isotropic`. Without it, the shape
+        ``(m, n, 3)`` is a volume of three slices.
 
     Returns
     -------
@@ -194,22 +221,113 @@ def total_variation(shape: int | Shape, isotropic: bool = True) -> Support:
     shape = as_shape(shape)
     if not isinstance(isotropic, bool | np.bool_):
         raise InputError(f"isotropic must be True or False, not {isotropic!r}.")
-    size, axes = math.prod(shape), [axis for axis, length in enumerate(shape) if length > 1]
-    if not axes:
+    if channel_axis is not None:
+        channel_axis = as_count(channel_axis, "channel_axis", minimum=-len(shape))
+        if channel_axis >= len(shape):
+            raise InputError(f"channel_axis is {channel_axis}, but shape has {len(shape)} axes.")
+        channel_axis %= len(shape)
+    grid = Grid(shape, channel_axis, bool(isotropic))
+    # The entry of x at each pixel and channel, and the number of each pixel.
+    entries: Any = np.moveaxis(grid.inner(np.arange(math.prod(shape), dtype=float)), 0, -1).astype(
+        int
+    )
+    *lengths, channels = entries.shape
+    pixels = np.arange(math.prod(lengths)).reshape(lengths)
+    if not (axes := [axis for axis, length in enumerate(lengths) if length > 1]):
         return l1(shape, 0.0)
-    pixels = np.arange(size).reshape(shape)
-    tails = [np.delete(pixels, -1, axis).ravel() for axis in axes]
-    heads = np.concatenate([np.delete(pixels, 0, axis).ravel() for axis in axes])
+    tails, heads = (
+        np.concatenate([np.delete(entries, end, axis).ravel() for axis in axes]) for end in (-1, 0)
+    )
+    edges, width = np.arange(len(heads)), channels
     if isotropic and len(axes) > 1:
         # The differences at one pixel are neighbours, and share a ball.
-        edges = np.concatenate([len(axes) * tail + k for k, tail in enumerate(tails)])
-        balls: Any = Product(*[Ball(len(axes))] * size)
+        firsts = [len(axes) * np.delete(pixels, -1, a).ravel() + k for k, a in enumerate(axes)]
+        edges = (channels * np.concatenate(firsts)[:, None] + np.arange(channels)).ravel()
+        width, count = channels * len(axes), pixels.size
     else:
-        edges, balls = np.arange(len(heads)), l1(len(heads)).K
-    entries = np.repeat([1.0, -1.0], len(edges))
-    places = np.concatenate([heads, *tails]), np.tile(edges, 2)
-    adjoint = sparse.csc_array((entries, places), shape=(size, balls.size))
-    return Support(Arranged(Matrix(adjoint), balls, shape))
+        count = len(edges) // channels
+    balls: Any = l1(count).K if width == 1 else Product(*[Ball(width)] * count)
+    adjoint = _differences(heads, tails, edges, (entries.size, balls.size))
+    is_signal = width == len(axes) == 1
+    return Support(Arranged(Matrix(adjoint), balls, shape, variation=None if is_signal else grid))
+
+
+def graph_variation(weights: Any) -> Support:
+    """Return Σ weightsᵢⱼ·|xᵢ − xⱼ| over the edges i < j of a graph.
+
+    A constant on each connected component is free. Events name the edges, as pairs (i, j).
+
+    Parameters
+    ----------
+    weights : array_like or sparse matrix
+        The symmetric d×d matrix of weights, none negative, with 0 where there is no edge. Its
+        diagonal does not matter.
+
+    Returns
+    -------
+    Support
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> cf.norms.graph_variation([[0, 2, 1], [2, 0, 0], [1, 0, 0]])([1, 0, 4])
+    5.0
+    """
+    matrix, shape = as_linear_map(weights, "weights")
+    if matrix.entries == math.inf or matrix.shape != (*shape, *shape):
+        raise InputError(
+            f"weights must be a square matrix, not one of shape {(matrix.shape[0], *shape)}."
+        )
+    W = sparse.csr_array(matrix.matrix)
+    if W.min() < 0:
+        name = entry_name("weights", int(W.argmin()), W.shape)
+        raise InputError(f"{name} = {W.min():g} is negative. A weight must be 0 or more.")
+    if (apart := abs(W - W.T) - ROUNDING * (W + W.T)).max() > 0:
+        name = entry_name("weights", int(apart.argmax()), W.shape)
+        raise InputError(f"weights is not symmetric at {name}. For one triangle T, give T + T.T.")
+    upper = sparse.triu(W, 1, "csr").tocoo()
+    if not upper.nnz:
+        return l1(shape, 0.0)
+    adjoint = _differences(upper.col, upper.row, np.arange(upper.nnz), (*shape, upper.nnz))
+    edges = tuple(zip(upper.row.tolist(), upper.col.tolist(), strict=True))
+    graph, box = Graph(adjoint.T, upper.data), Box(-upper.data, upper.data)
+    return Support(Arranged(Matrix(adjoint), box, shape, variation=graph, labels=edges))
+
+
+def trend(d: int, order: int = 1) -> Support:
+    """Return the ℓ1 norm of the differences of order + 1, as in trend filtering.
+
+    The flow's x is a polynomial of degree `order` between its knots. Events name the differences.
+
+    Parameters
+    ----------
+    d : int
+        The number of samples.
+    order : int, default 1
+        0 gives the total variation of a signal, and 1 a broken line.
+
+    Returns
+    -------
+    Support
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> cf.norms.trend(4)([0, 1, 2, 7])
+    4.0
+    """
+    d, count = as_count(d, "d"), as_count(order, "order", minimum=0) + 1
+    if count >= d:
+        return l1(d, 0.0)
+    stencil = [(-1.0) ** (count - k) * math.comb(count, k) for k in range(count + 1)]
+    D = sparse.diags_array(stencil, offsets=range(count + 1), shape=(d - count, d), format="csr")
+    return Support(Arranged(Matrix(D.T), l1(d - count).K, (d,)))
+
+
+def _differences(heads: Any, tails: Any, edges: Any, shape: tuple[int, ...]) -> Any:
+    """Return Dᵀ, for the D whose row edges[k] is x[heads[k]] − x[tails[k]]."""
+    places = np.concatenate([heads, tails]), np.tile(edges, 2)
+    return sparse.csc_array((np.repeat([1.0, -1.0], len(edges)), places), shape=shape)
 
 
 def _weights(value: ArrayLike | None, shape: Shape, remedy: str = "") -> Array:

@@ -15,6 +15,7 @@ from convexflow.inputs import (
     Array,
     Indices,
     as_real,
+    as_shape,
     frozen,
     largest,
     norm,
@@ -37,6 +38,8 @@ _MAGNIFIED = 34
 _LONG_COLUMN = 256
 # The spectral norm of an m × n matrix is computed if min(m, n)²·max(m, n) ≤ _GRAM_WORK.
 _GRAM_WORK = 2**24
+# The columns of a large operator are measured by _PROBES products.
+_PROBES = 64
 # Two orders of summing a product agree to _SAME·(its largest entry).
 _SAME = 1e-12
 
@@ -193,10 +196,24 @@ class LinearMap:
             return self.columns(np.arange(self.shape[1]))
         return np.vstack([self.rows(block) for block in blocks(*self.shape)])
 
+    @property
+    def has_exact_norms(self) -> bool:
+        """Whether all columns can be measured for about the cost of a few products."""
+        return self.entries < math.inf or min(self.shape) <= 4 * _PROBES
+
     @cached_property
     def column_norms(self) -> Array:
-        """The Euclidean norm of each column; not finite for a column that is not."""
+        """The Euclidean norm of each column; not finite for a column that is not.
+
+        Without `has_exact_norms` it is a bound, about twice the norm, that fails with a probability
+        of 1e-9: for a normal g, (Aᵀg)ⱼ has the variance ‖Aⱼ‖².
+        """
         n, size = self.shape
+        if not self.has_exact_norms:
+            generator, total = np.random.default_rng(0), np.zeros(size)
+            for _ in range(_PROBES):
+                total = np.hypot(total, self.adjoint(generator.standard_normal(n)))
+            return frozen(2 / math.sqrt(_PROBES) * total)
         with np.errstate(all="ignore"):
             if self.is_dense and self.matrix.flags.f_contiguous and n >= _LONG_COLUMN:
                 squares = np.vecdot(self.matrix.T, self.matrix.T)
@@ -288,6 +305,70 @@ def _unit_vectors(size: int, indices: Indices) -> Array:
     return units
 
 
+def as_scipy(value: Any, name: str) -> Any:
+    """Return an object with `shape`, `matvec` and `rmatvec` as a `LinearOperator`."""
+    if isinstance(value, LinearOperator) or not hasattr(value, "matvec"):
+        return value
+    for need in "shape", "rmatvec":
+        if not hasattr(value, need):
+            raise InputError(f"{name} is an operator with no {need}. Add one.")
+    shape = as_shape(value.shape, f"{name}.shape")
+    if len(shape) != 2:
+        raise InputError(f"{name}.shape is {shape}, but (rows, columns) is needed.")
+    return _Foreign(value, shape)
+
+
+class _Foreign(LinearOperator):  # type: ignore[misc]
+    """An operator of another library. Its type is that of a product."""
+
+    def __init__(self, operator: Any, shape: tuple[int, ...]) -> None:
+        self._operator = operator
+        is_complex = np.iscomplexobj(operator.matvec(np.ones(shape[1])))
+        super().__init__(complex if is_complex else float, shape)
+
+    def _matvec(self, x: Any) -> Any:
+        return np.ravel(self._operator.matvec(np.ravel(x)))
+
+    def _rmatvec(self, z: Any) -> Any:
+        return np.ravel(self._operator.rmatvec(np.ravel(z)))
+
+
+class _Parts(LinearOperator):  # type: ignore[misc]
+    """The real parts of a complex operator's products, and then the imaginary ones."""
+
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+        super().__init__(float, (2 * operator.shape[0], operator.shape[1]))
+
+    def _matvec(self, x: Any) -> Any:
+        product = self._operator.matvec(np.ravel(x))
+        return np.concatenate([product.real, product.imag])
+
+    def _rmatvec(self, z: Any) -> Any:
+        real, imaginary = np.split(np.ravel(z), 2)
+        is_complex = np.dtype(self._operator.dtype).kind == "c"
+        return self._operator.rmatvec(real + 1j * imaginary if is_complex else real).real
+
+
+def real_rows(A: Any, b: Any) -> tuple[Any, Any]:
+    """Return real data with the same ‖Ax − b‖ for a real x: the real parts, then the imaginary."""
+    A = as_scipy(A, "A")
+    try:
+        if not (np.iscomplexobj(A) or np.iscomplexobj(b)):
+            return A, b
+    except ValueError:  # A ragged list, of which the usual checks say more.
+        return A, b
+    b = np.atleast_1d(b)
+    if np.ndim(A) and len(b) != np.shape(A)[0]:
+        raise InputError(f"b has {len(b)} rows, but A has {np.shape(A)[0]}.")
+    b = np.concatenate([b.real, b.imag])
+    if isinstance(A, LinearOperator):
+        return _Parts(A), b
+    if sparse.issparse(A):
+        return sparse.vstack([A.real, A.imag]), b
+    return np.concatenate([np.real(A := np.atleast_1d(A)), np.imag(A)]), b
+
+
 def as_linear_map(
     value: Any, name: str, *, borrow: bool = False, target: Any = None
 ) -> tuple[LinearMap, tuple[int, ...]]:
@@ -296,10 +377,11 @@ def as_linear_map(
     With `borrow`, a matrix past `COPY_LIMIT` is not copied. `target` is a b, not yet checked, whose
     Aᵀb may be needed.
     """
+    value = as_scipy(value, name)
     if not (isinstance(value, LinearOperator) or sparse.issparse(value)):
         value = as_real(value, name)
     if np.dtype(value.dtype).kind == "c":
-        raise InputError(f"{name} is complex. Only real data is supported.")
+        raise InputError(f"{name} is complex, which only the A of LeastSquares may be.")
     if len(value.shape) < 2:
         raise InputError(f"{name} has shape {value.shape}, but a matrix is needed.")
     if 0 in value.shape:

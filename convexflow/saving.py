@@ -150,6 +150,10 @@ def _fitted(path: Path, readers: dict[str, Rows], nodes: Array) -> tuple[dict[st
     problem, curves, distances = solution_of(path).problem, {}, {}
     probes = nodes[np.linspace(0, len(nodes) - 1, min(len(nodes), _PROBES)).astype(int)]
     for name, read in readers.items():
+        if name != "excess" and solution_of(path).trajectory.is_broken_line:
+            rows = _table(read, nodes, len(problem.w0))
+            curves[name], distances[name] = Curve(nodes, rows, joined_pieces(len(nodes), 1)), 0.0
+            continue
         sizes = np.abs(read(probes)).max(axis=0)
         leeway = _DUAL_LEEWAY if name == "dual" else 1.0
         target = Target(read, _measure(name, path, sizes), problem.step or 0.0, leeway)

@@ -152,6 +152,12 @@ class Driver:
         watch = self._watch
         if self._attempts and watch.is_late:
             raise OutOfTime(watch.clock)
+        if route.variables is not None:
+            variables, join = route.variables(problem), self._join
+            self._join = lambda run: join(variables.outer(run))
+            outcome = self._attempt(variables.inner, replace(route, variables=None))
+            self._join = join
+            return replace(outcome, run=outcome.run and variables.outer(outcome.run))
         self._current = route.name, (loop := Loop(problem, route, watch))
         watch.begin(route.name, problem.horizon)
         try:

@@ -40,7 +40,9 @@ class Shortfall:
     is_refused: bool = False
 
     def message(self, tol: float) -> str:
-        reached = f": the flow reached about {self.accuracy:.1e}" * (self.accuracy < math.inf)
+        reached = (
+            f": the flow reached about {self.accuracy:.1e}" if self.accuracy < math.inf else ""
+        )
         return f"tol = {tol:g} was not reached{reached}. {self.cause}"
 
 
@@ -98,6 +100,17 @@ class Ledger:
         )
         both.size, both.limit = max(self.size, later.size), later.limit
         return both
+
+    def magnified(self, problem: Problem, gain: float) -> "Ledger":
+        """Return the errors of a flow with the same z, whose w is at most `gain` times this."""
+        other = Ledger(problem, gain * self._offset)
+        other.add(
+            StepError(
+                peak=gain * self._steps(), rounding=gain * self._rounding, root_gap=self.drift
+            )
+        )
+        other.size, other.limit = self.size, self.limit
+        return other
 
     def _steps(self) -> float:
         if self.measured is not None:

@@ -1,7 +1,7 @@
 """The loop over time: it takes the pieces of a pass until the flow has to stop."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +30,8 @@ class Loop:
         self._problem, self._route, self._watch = problem, route, watch
         self._offset = 0.0
         self._rest: Rest | None = None
+        # The method's own way to the minimum of the loss, if it has shown one.
+        self._lowest: Callable[[], Lowest] | None = None
         # The best of the earlier passes, and the one under way.
         self.logs: list[Log] = []
 
@@ -94,7 +96,7 @@ class Loop:
 
     @cached_property
     def _infimum(self) -> Lowest:
-        return infimum(self._problem)
+        return infimum(self._problem) if self._lowest is None else self._lowest()
 
     def _rests(self, log: Log) -> bool:
         """Test for rest. A flow with a horizon does not search for the minimum of the loss."""
@@ -108,6 +110,7 @@ class Loop:
                 self._watch.has_path = True
             first = log.trajectory.primal(np.zeros(1))[0]
             self._rest = Rest(self._problem, first, lambda: self._infimum)
+        self._lowest = state.lowest
         return self._rest.is_reached(piece.end, state)
 
     def _at_rest(self, log: Log) -> Run:

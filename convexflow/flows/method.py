@@ -47,6 +47,14 @@ class MultiPass(ABC):
         """Give the pieces of each pass to `follow`, and return the best run."""
 
 
+class Variables(Protocol):
+    """A problem in other variables, and the way back for its runs."""
+
+    inner: Problem
+
+    def outer(self, run: Run) -> Run: ...
+
+
 @dataclass(frozen=True)
 class Route:
     """A method, its name in `path.method`, and what makes it apply.
@@ -64,6 +72,8 @@ class Route:
         Gives the coarse route that takes over if this one proves slow, or None if there is none.
     is_usually_quick : bool
         Whether such a race is put off for as long as a user will wait.
+    variables : callable, optional
+        Gives the change of variables in which the method runs, and in which its run is judged.
     """
 
     name: str
@@ -75,6 +85,7 @@ class Route:
     power: float = 0.0
     rival: Callable[[], "Route | None"] | None = None
     is_usually_quick: bool = False
+    variables: Callable[[Problem], Variables] | None = None
 
 
 def refine(

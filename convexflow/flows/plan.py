@@ -25,6 +25,7 @@ from convexflow.flows.methods.pivots.newton.integrator import NewtonPivots
 from convexflow.flows.methods.pivots.newton.modelled import LiftedFaces, NormalFaces
 from convexflow.flows.methods.pivots.newton.separable import SeparableFaces, separable_form
 from convexflow.flows.methods.pivots.normals.integrator import NormalPivots, Source
+from convexflow.flows.methods.pivots.signal import SignalPivots, signal_weight
 from convexflow.flows.methods.proximal.atoms.integrator import AtomSteps
 from convexflow.flows.methods.proximal.coarse.integrator import CoarseSteps
 from convexflow.flows.methods.proximal.coarse.sweep import Solver
@@ -34,8 +35,10 @@ from convexflow.flows.methods.proximal.steppers.one_prox import OneProxStepper, 
 from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, prox_stepper
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.methods.proximal.steppers.support import SupportStepper
+from convexflow.flows.methods.proximal.variation.integrator import VariationSteps
 from convexflow.flows.problem import Problem, Request
 from convexflow.flows.size import Size
+from convexflow.flows.synthesis import Synthesis, last_entries
 from convexflow.numerics.steps import Stepper
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import Cost, describe_set
@@ -45,6 +48,8 @@ Plan = tuple[Route, ...]
 
 # If splitting falls short, Newton's method takes over where x has at most _NEWTON_FALLBACK entries.
 _NEWTON_FALLBACK = 1000
+# Below _LONG_SIGNAL samples, a matrix of d × d entries costs no more than the calls that avoid it.
+_LONG_SIGNAL = 32
 
 
 def _steps(name: str, stepper: Callable[[Problem], Stepper], solver: str) -> Route:
@@ -85,6 +90,11 @@ _COARSE_SPLITTING = _coarse("implicit-splitting", SplittingStepper, "splitting (
 _BY_LIFTING = _steps("implicit", lifted_stepper, "Newton's method on the projections of its parts")
 _BY_CONSTRAINTS = _steps("implicit-conic", ConicStepper, "a conic solver on its constraints")
 _BY_SUPPORT = _steps("implicit-support", SupportStepper, "cutting planes from its support_point")
+_VARIATION = Route(
+    "implicit-variation", VariationSteps(), "it is a large total variation: steps even in log s, "
+    "each by splitting (ADMM)", "own", power=1.0,
+)  # fmt: skip
+_SIGNAL = Route("exact", SignalPivots(), "it denoises a signal, so its pieces only split", "own")
 BY_ATOMS = Route("implicit-atoms", AtomSteps(), "implicit steps, on atoms from support_point")
 _AVERAGING = Route(
     "averaging", Averaging(), "it is compact: means of its support points", "own", power=1.0
@@ -117,7 +127,26 @@ def _needs_atoms(request: Request) -> bool:
     return has_atoms(request) and not describe_set(request.atoms).gives("project")
 
 
+def _by_differences(request: Request) -> Plan:
+    """Return the exact routes that form nothing of size d × d, for a long signal or a tree."""
+    if request.h.size < _LONG_SIGNAL:
+        return ()
+    if request.is_from_zero and signal_weight(request):
+        return (_SIGNAL,)
+    if last_entries(request) is None:
+        return ()
+    route = _EXACT if request.is_quadratic else _NEWTON_ON_BOUNDS
+    reason = f"{route.reason}, as an ℓ1 flow on sums of the columns"
+    return (replace(route, reason=reason, variables=Synthesis),)
+
+
 def _exact(request: Request) -> Plan:
+    if first := _by_differences(request):
+        return first if request.h.size > _NEWTON_FALLBACK else (*first, *_on_polyhedron(request))
+    return _on_polyhedron(request)
+
+
+def _on_polyhedron(request: Request) -> Plan:
     routes = _exact_for_quadratics(request)
     if request.is_quadratic or not routes:
         return routes
@@ -237,7 +266,7 @@ def usable(request: Request) -> Iterator[str]:
 
 def event_loop(request: Request, route: Route) -> str:
     """Say which event loop a route takes, or nothing if it has no choice of them."""
-    if route.method is not _EXACT.method:
+    if route.method is not _EXACT.method or route.variables is not None:
         return ""
     if not suits_compiled_loop(request):
         return "careful: the compiled one needs a box or an ℓ1 norm, and a dense or sparse A"
@@ -273,6 +302,7 @@ _NAMED: dict[str, Callable[[Request], Plan]] = {
     "implicit-support": partial(_by_oracle, _BY_SUPPORT, "support_point"),
     "implicit-prox": _one_prox,
     "implicit-splitting": _splitting,
+    "implicit-variation": lambda request: (_VARIATION,) if Size(request).is_variation else (),
     "implicit-atoms": lambda request: (BY_ATOMS,) if has_atoms(request) else (),
     "averaging": _averaging,
 }
@@ -283,6 +313,8 @@ def _coarse_route(request: Request) -> Route | None:
     size, C = Size(request), request.set
     if has_atoms(request):
         return replace(BY_ATOMS, power=0.5)
+    if size.is_picture:
+        return _VARIATION
     # A vertex is far cheaper than a projection, and an eigenvector is not.
     if size.can_average and C is not None and (C.polyhedral or basis(C) == "support_point"):
         return _AVERAGING
@@ -296,6 +328,12 @@ def _by_size(request: Request, method: str) -> Plan:
     size, coarse = Size(request), cache(partial(_coarse_route, request))
     if not size.may_skip_events:
         return ()
+    if method == "auto" and (routes := _by_differences(request)):
+        is_quick = routes[0] is _SIGNAL
+        first, *later = _exact(request)
+        return (first if is_quick else replace(first, rival=coarse, is_usually_quick=True), *later)
+    if size.is_picture and request.set is not None and not request.set.polyhedral:
+        return (_VARIATION,)
     # The rules would lift each of the many sets.
     if (size.has_many_curved_sets or size.is_degenerate) and (route := coarse()):
         return (route,)

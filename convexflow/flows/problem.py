@@ -50,6 +50,11 @@ class Request:
         """Whether this is an inverse scale space flow: h = σ_K."""
         return self.description.support_of is not None
 
+    @property
+    def is_from_zero(self) -> bool:
+        """Whether w0 = 0, as it is taken to be if there is none."""
+        return True
+
     @cached_property
     def atoms(self) -> ClosedConvexSet | None:
         """P if h is the gauge of a user's compact set P that gives `support_point`."""
@@ -86,6 +91,10 @@ class Problem(Request):
     @property
     def shape(self) -> Shape:
         return self.h.shape
+
+    @property
+    def is_from_zero(self) -> bool:
+        return not self.w0.any()
 
     @property
     def labelled_groups(self) -> Groups | None:

@@ -1,7 +1,7 @@
 """What the structure of a large problem says of the routes that pass over small jumps."""
 
 from convexflow.caching import cached_property
-from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
+from convexflow.flows.methods.proximal.steppers.one_prox import isotropic_gain
 from convexflow.flows.problem import Request
 from convexflow.inputs import MAX_ENTRIES
 from convexflow.numerics.lifting import Lifting
@@ -17,6 +17,8 @@ _LARGE, _MANY_ROWS = 256, 200
 # Newton's method takes curved sets one by one, and the exact one holds equalities in a dense
 # matrix. Both are slow for _MANY or more.
 _MANY = 48
+# From _PICTURE entries on, a total variation has steps of its own, whose tol is for means.
+_PICTURE = 1024
 # For tol ≥ _LOOSE, steps of order 2 are few enough to beat Newton's method on a large problem.
 _LOOSE = 1e-5
 # For tol ≥ _LOOSE_FOR_ORDER_1, averaged steps call the oracle less often than cutting planes do.
@@ -40,9 +42,23 @@ class Size:
     def is_one_prox(self) -> bool:
         """Whether an implicit step is one call of a prox that has a formula."""
         loss = self._request.loss
-        if loss is None or not is_isotropic(loss.A) or self._is_coupled:
+        if loss is None or not isotropic_gain(loss.A) or self._is_coupled:
             return False
         return self._request.description.cost("prox") is Cost.FORMULA
+
+    @property
+    def is_variation(self) -> bool:
+        """Whether this is the inverse flow of a total variation, from w0 = 0."""
+        request = self._request
+        return (
+            request.is_inverse
+            and describe_set(request.set).variation is not None
+            and request.is_from_zero
+        )
+
+    @property
+    def is_picture(self) -> bool:
+        return self._size >= _PICTURE and self.is_variation
 
     @property
     def can_split(self) -> bool:

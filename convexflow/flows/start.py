@@ -115,6 +115,8 @@ def nearest_start(problem: Problem, w: Array) -> Array:
 def dual_extent(problem: Problem) -> float:
     """Return the size of a typical point of K. Of a polar, it is one over that of an atom."""
     assert problem.set is not None
+    if (variation := describe_set(problem.set).variation) is not None:
+        return variation.radius
     if problem.atoms is None:
         return extent(problem.set)
     probe = np.random.default_rng(0).standard_normal(problem.shape)

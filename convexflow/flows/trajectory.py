@@ -1,8 +1,9 @@
 """w and x as functions of time: the readers of all pieces, and the readers that methods share."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,12 @@ class Trajectory:
         return times[times <= self._end]
 
     @property
+    def is_broken_line(self) -> bool:
+        """Whether w and x are both linear between the nodes."""
+        first, *others = self.spans
+        return not others and isinstance(first.x, BrokenLine) and isinstance(first.w, BrokenLine)
+
+    @property
     def quick_sum(self) -> Callable[[Array, Array], Array] | None:
         """Σ factors[k]·x(s[k]), if one reader has all of x and can add it up unread."""
         read = self.spans[0].x
@@ -130,6 +137,34 @@ class Polynomial:
     def __call__(self, s: Array) -> Array:
         values = np.asarray(self.values)
         return np.asarray(self.base + (values[0] + self.weights(s) @ (values - values[0])))
+
+
+@dataclass(slots=True, eq=False)
+class BrokenLine:
+    """origin + unit·(the straight lines between `rows`, which are at rising `times`)."""
+
+    unit: float
+    origin: Array | float = 0.0
+    times: list[float] = field(default_factory=list)
+    rows: list[Array] = field(default_factory=list)
+
+    def append(self, time: float, row: Array) -> None:
+        # The time comes last, so that an interrupt finds no node without its row.
+        self.rows.append(row)
+        self.times.append(time)
+
+    def nodes(self) -> Array:
+        return np.array(self.times)
+
+    def __call__(self, s: Array) -> Array:
+        result, times = np.empty((len(s), len(self.rows[0]))), self.times
+        for row, time in zip(result, s.tolist(), strict=True):
+            k = min(bisect(times, time), len(times) - 1)
+            np.subtract(self.rows[k], self.rows[k - 1], out=row, dtype=float)
+            row *= (time - times[k - 1]) / (times[k] - times[k - 1])
+            row += self.rows[k - 1]
+        result *= self.unit
+        return np.add(result, self.origin, out=result)
 
 
 @dataclass(slots=True, eq=False)

@@ -3,7 +3,7 @@
 from convexflow.losses.base import Loss, as_datafit, as_loss
 from convexflow.losses.datafit import Datafit, GeneralFit
 from convexflow.losses.families import Cox, Huber, Logistic, Multinomial, Poisson
-from convexflow.losses.quadratic import LeastSquares, Quadratic, distance_to
+from convexflow.losses.quadratic import LeastSquares, Quadratic, SquaredDistance, distance_to
 
 __all__ = [
     "Cox",
@@ -16,6 +16,7 @@ __all__ = [
     "Multinomial",
     "Poisson",
     "Quadratic",
+    "SquaredDistance",
     "as_datafit",
     "as_loss",
     "distance_to",

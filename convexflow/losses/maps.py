@@ -32,7 +32,7 @@ class _Operator(LinearOperator):  # type: ignore[misc]
     _matvec, _rmatvec = _matmat, _rmatmat
 
 
-class _Composite(LinearMap):
+class Composite(LinearMap):
     """A map that is made of others, and is never formed."""
 
     def __init__(self, parts: Sequence[LinearMap], shape: tuple[int, int]) -> None:
@@ -44,7 +44,7 @@ class _Composite(LinearMap):
             part.require_unchanged()
 
 
-class Repeated(_Composite):
+class Repeated(Composite):
     """A ⊗ I, which maps the flat X to the flat AX, or the columns `places` of that."""
 
     def __init__(self, A: LinearMap, count: int, places: Indices | None = None) -> None:
@@ -97,7 +97,7 @@ class Repeated(_Composite):
         return self.base.norm
 
 
-class Stacked(_Composite):
+class Stacked(Composite):
     """The rows of each part in turn."""
 
     def __init__(self, parts: Sequence[LinearMap]) -> None:
@@ -137,7 +137,7 @@ class Stacked(_Composite):
         return math.hypot(*(part.norm for part in self.parts))
 
 
-class _Weighted(_Composite):
+class _Weighted(Composite):
     """W·A, for an explicit W."""
 
     def __init__(self, W: Any, A: LinearMap) -> None:

@@ -30,7 +30,7 @@ from convexflow.losses.base import Loss, as_datafit, as_point, merged_layout
 from convexflow.losses.datafit import Datafit
 from convexflow.losses.maps import paired_labels, repeated, scaled, stacked
 from convexflow.losses.terms import Terms
-from convexflow.operators import as_linear_map
+from convexflow.operators import as_linear_map, real_rows
 
 # The public members that a subclass may override.
 _MEMBERS = ("A", "b", "M", "q", "c", "__call__", "gradient", "labels")
@@ -247,9 +247,13 @@ class Quadratic(Loss):
 class LeastSquares(Quadratic):
     """The loss ℓ(x) = ½‖Ax − b‖², with no factor 1/n. AᵀA is never formed.
 
+    A and b may be complex, for a real x. The attributes then have the real parts, and below them
+    the imaginary ones.
+
     Parameters
     ----------
-    A : array_like, sparse matrix or LinearOperator
+    A : array_like, sparse matrix or operator
+        An operator is any object with `shape`, `matvec` and `rmatvec`, the conjugate transpose.
         Of shape ``(n, *shape)`` or ``(n, size)``. The column names of a data frame label events
         and plots. A float64 array above 32 MiB is not copied: leave it unchanged while the loss
         or one of its paths is in use.
@@ -265,8 +269,9 @@ class LeastSquares(Quadratic):
     """
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
+        labels, (A, b) = column_labels(A), real_rows(A, b)
         factor, shape = as_linear_map(A, "A", borrow=True, target=b)
-        target, labels = as_real(b, "b"), column_labels(A)
+        target = as_real(b, "b")
         if target.ndim == 2 and target.shape[1] > 1 and len(target) == factor.shape[0]:
             count, target = target.shape[1], as_array(target, "b").ravel()
             factor, shape = repeated(factor, count), (*shape, count)
@@ -295,6 +300,29 @@ class LeastSquares(Quadratic):
         """
         fit = self._stated()
         return fit.value(fit.residual(as_point(fit, x).ravel()))
+
+
+class SquaredDistance(LeastSquares):
+    """The loss ℓ(x) = ½‖x − b‖², which denoises b.
+
+    Parameters
+    ----------
+    b : array_like
+        Of any shape, which is that of x.
+
+    Examples
+    --------
+    >>> import convexflow as cf
+    >>> cf.SquaredDistance([[1, 2], [3, 4]])([[1, 2], [3, 6]])
+    2.0
+    """
+
+    def __init__(self, b: ArrayLike) -> None:
+        target = as_array(b, "b")
+        if not target.ndim:
+            raise InputError("b is one number, but an array is needed.")
+        super().__init__(sparse.eye_array(target.size, format="csc"), target.ravel())
+        self._datafit = replace(self._datafit, shape=target.shape)
 
 
 _INHERITED = [{name: getattr(cls, name) for name in _MEMBERS} for cls in (Quadratic, LeastSquares)]

@@ -8,6 +8,7 @@ from typing import Any
 from convexflow.caching import cached_property
 from convexflow.numerics.lifting import Lifting, traits
 from convexflow.numerics.nearby import Roughness, roughness
+from convexflow.numerics.variation import Variation
 from convexflow.sets.groups import Groups
 
 
@@ -66,6 +67,8 @@ class Description:
     spectral: Any = None
     # The arrays of a product of Euclidean balls about 0.
     groups: Groups | None = None
+    # The differences D, if C is the dual ball of a total variation.
+    variation: Variation | None = None
     # Whether a point with two axes is a table or a picture, whose spectrum means nothing.
     entrywise: bool = False
     # The radius of a Euclidean ball about 0, over which the cone has a closed-form projection.

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import convexflow as cf
 from convexflow.flows import plan as planner
 from convexflow.flows.methods.proximal.coarse.settings import CoarseSettings
-from convexflow.flows.methods.proximal.steppers.one_prox import is_isotropic
+from convexflow.flows.methods.proximal.steppers.one_prox import isotropic_gain
 from convexflow.flows.problem import Request
 from convexflow.losses import as_datafit
 from convexflow.numerics.splitting import solver, system
@@ -186,8 +186,8 @@ def test_one_prox_keeps_the_events_at_a_tight_tol():
 
 def test_only_orthogonal_columns_of_one_length_are_isotropic():
     Q = np.linalg.qr(regression(9, 5)[0])[0]
-    assert is_isotropic(LinearMap(1e-20 * Q))
-    assert not any(is_isotropic(LinearMap(A)) for A in (Q.T, Q * [1, 1, 1, 1, 2], np.ones((5, 5))))
+    assert isotropic_gain(LinearMap(1e-20 * Q))
+    assert not any(isotropic_gain(LinearMap(A)) for A in (Q.T, Q * [1, 1, 1, 1, 2], np.ones((5, 5))))
 
 
 def test_an_invalid_start_is_refused():

@@ -66,8 +66,8 @@ class Solution:
     """A point x, with `shift` ≈ τ(b − Ax), and the `state` from which to start a solve nearby.
 
     `error` estimates that of `shift`. `gap` estimates h(x) + h*(W) − ⟨W, x⟩ at W = w + Aᵀshift.
-    `noise` is the part of `error` that is rounding. The last round moved x by `move`. The error of W is
-    at most `damping`·‖A‖·`error`.
+    `noise` is the part of `error` that is rounding. The last round moved x by `move`.
+    The error of W is at most `damping`·‖A‖·`error`.
     """
 
     x: Array

@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from convexflow.inputs import Indices, Shape
+from convexflow.numerics.lifting import Lifting
+from convexflow.numerics.variation import Variation
 from convexflow.sets.algebra.image import Image
 from convexflow.sets.algebra.linear import Matrix
 from convexflow.sets.base import ClosedConvexSet
@@ -17,21 +19,34 @@ from convexflow.sets.groups import Groups
 class Arranged(Image):
     """The image of a flat, symmetric set, laid out as a table: its spectrum means nothing.
 
-    `groups` describes the image, if it is a product of balls.
+    `groups` describes the image, if it is a product of balls, and `variation` if it is the dual
+    ball of a total variation. Events call the coordinates of the set by their `labels`.
     """
 
     def __init__(
-        self, L: Matrix, C: ClosedConvexSet, shape: Shape, groups: Groups | None = None
-    ) -> None:
+        self, L: Matrix, C: ClosedConvexSet, shape: Shape, groups: Groups | None = None,
+        variation: Variation | None = None, labels: tuple[Hashable, ...] | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(L, C, shape)
-        self._groups = groups
+        self._groups, self._variation, self._labels = groups, variation, labels
 
     def _build_description(self) -> Description:
-        return super()._build_description().having(groups=self._groups, entrywise=True)
+        return (
+            super()
+            ._build_description()
+            .having(groups=self._groups, variation=self._variation, entrywise=True)
+        )
 
     def _scaled(self, factor: float) -> ClosedConvexSet:
         groups = self._groups and replace(self._groups, radii=abs(factor) * self._groups.radii)
-        return Arranged(self._map, abs(factor) * self.C, self.shape, groups)
+        variation = self._variation and self._variation.scaled(abs(factor))
+        return Arranged(
+            self._map, abs(factor) * self.C, self.shape, groups, variation, self._labels
+        )
+
+    def _lift(self) -> Lifting:
+        lifting = super()._lift()
+        return lifting if self._labels is None else replace(lifting, labels=self._labels)
 
 
 def grouped(

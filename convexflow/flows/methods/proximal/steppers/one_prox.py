@@ -24,13 +24,16 @@ _BETWEEN = 0.3
 _MOST_ITERATIONS = 5000
 
 
-def is_isotropic(A: LinearMap) -> bool:
-    """Return whether AᵀA is a positive multiple of I, by its diagonal and one random vector."""
-    gain = largest(A.column_norms)
-    if A.shape[0] < A.shape[1] or not gain or np.ptp(A.column_norms) > _ORTHOGONAL * gain:
-        return False
+def isotropic_gain(A: LinearMap) -> float:
+    """Return g if AᵀA = g²I, by one random vector and by the diagonal if it is known. Else 0."""
+    if A.shape[0] < A.shape[1]:
+        return 0.0
     probe = np.random.default_rng(0).standard_normal(A.shape[1])
-    return norm(A.adjoint(A.apply(probe) / gain) / gain - probe) <= _ORTHOGONAL * norm(probe)
+    image = A.apply(probe)
+    gain = largest(A.column_norms) if A.has_exact_norms else norm(image) / norm(probe)
+    if not gain or (A.has_exact_norms and np.ptp(A.column_norms) > _ORTHOGONAL * gain):
+        return 0.0
+    return gain * (norm(A.adjoint(image / gain) / gain - probe) <= _ORTHOGONAL * norm(probe))
 
 
 class OneProxStepper:
@@ -41,7 +44,7 @@ class OneProxStepper:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._prox = problem, FlatProx(problem)
         self.model = prox_model(self._prox, problem.loss.A, problem.loss.b)
-        self._gain = largest(problem.loss.A.column_norms)
+        self._gain = isotropic_gain(problem.loss.A)
         self._target = problem.loss.A.adjoint(problem.loss.b) / self._gain / self._gain
 
     def solve(
@@ -73,7 +76,7 @@ class ProxGradientStepper:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._prox = problem, FlatProx(problem)
-        self._gain = largest(problem.loss.A.column_norms)
+        self._gain = isotropic_gain(problem.loss.A)
 
     def solve(
         self, z: Array, tau: float, accuracy: float, state: Array | None, *, may_fail: bool = False
