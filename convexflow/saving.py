@@ -15,6 +15,7 @@ from convexflow.flows.stored.layout import to_arrays
 from convexflow.flows.stored.record import Record, Subject
 from convexflow.inputs import Array, largest, norm
 from convexflow.networks import FactorizationPath, NetworkPath
+from convexflow.networks.factorization import has_two_factors
 from convexflow.numerics.tolerances import SOLVED
 from convexflow.operators import blocks
 from convexflow.plotting.subject import subject_of
@@ -47,7 +48,7 @@ def arrays_of(path: Path, least_loss: float, excess: Rows) -> Arrays:
     if isinstance(path, NetworkPath):
         functions |= {"u": path.u, "v": path.v}
     if isinstance(path, FactorizationPath):
-        functions["U"] = path.U
+        functions |= {"U": path.U, "V": path.V} if has_two_factors(path) else {"U": path.U}
     readers = {name: _flat(function) for name, function in functions.items()}
     # Reading refuses a matrix that was changed, before anything else is made of it.
     path.dual(0.0)

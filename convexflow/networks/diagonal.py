@@ -24,7 +24,7 @@ class NetworkPath(Path):
     Attributes
     ----------
     lambdas : ndarray or None
-        The weights λ of the norm Σ λᵢ|xᵢ| in the limit of a two-layer network; None if tied.
+        The weights λ of the norm Σ λᵢ|xᵢ| in the limit, or None if that has another form.
 
     Examples
     --------
@@ -40,7 +40,7 @@ class NetworkPath(Path):
         self._network, self._is_limit = network, is_limit
 
     def u(self, s: ArrayLike) -> Array:
-        """Return the inner weights.
+        """Return the inner weights, or the u of x = uᴸ − vᴸ.
 
         Parameters
         ----------
@@ -55,7 +55,7 @@ class NetworkPath(Path):
         return self._weights(s)[0]
 
     def v(self, s: ArrayLike) -> Array:
-        """Return the outer weights. In a tied network they are `u`.
+        """Return the outer weights, or the v of x = uᴸ − vᴸ. In a tied network they are `u`.
 
         Parameters
         ----------
@@ -72,7 +72,7 @@ class NetworkPath(Path):
     def _weights(self, s: ArrayLike) -> tuple[Array, Array]:
         if self._is_limit:
             return self._network.limit_weights(self.primal(s))
-        return self._network.weights(self.dual(s))
+        return self._network.weights(self.dual(s), self.primal(s))
 
 
 @interruptible
@@ -128,7 +128,7 @@ def diagonal_network(
     fit = as_datafit(loss)
     network = _network(fit, u0, v0, mu)
     options = {"horizon": horizon, "tol": tol, "target_loss": target_loss, "progress": progress}
-    return _solve(network, fit, is_limit=False, time_limit=time_limit, **options)
+    return solve_network(network, fit, is_limit=False, time_limit=time_limit, **options)
 
 
 @interruptible
@@ -200,25 +200,27 @@ def diagonal_network_limit(
         "target_loss": target_loss,
         "progress": progress,
     }
-    return _solve(network, fit, is_limit=True, time_limit=time_limit, **options)
+    return solve_network(network, fit, is_limit=True, time_limit=time_limit, **options)
+
+
+def as_layer(value: ArrayLike, name: str, loss: Datafit) -> Array:
+    """Check the weights of one layer, and return them flat."""
+    weights, size = as_weights(value, name), loss.A.shape[1]
+    if weights.ndim == 0:
+        return np.full(size, weights)
+    return as_array(weights, name, None if weights.shape == loss.shape else (size,)).ravel()
 
 
 def _network(loss: Datafit, u0: ArrayLike, v0: ArrayLike | None, mu: float | None) -> Network:
-    size = loss.A.shape[1]
-
-    def layer(value: ArrayLike, name: str) -> Array:
-        weights = as_weights(value, name)
-        if weights.ndim == 0:
-            return np.full(size, weights)
-        return as_array(weights, name, None if weights.shape == loss.shape else (size,)).ravel()
-
     mu = None if mu is None else as_number(mu, "mu", positive=True)
     if v0 is None:
-        return Tied(layer(u0, "u0"), mu)
-    return TwoLayer(layer(u0, "u0"), layer(v0, "v0"), mu)
+        return Tied(as_layer(u0, "u0", loss), mu)
+    return TwoLayer(as_layer(u0, "u0", loss), as_layer(v0, "v0", loss), mu)
 
 
-def _solve(network: Network, loss: Datafit, *, is_limit: bool, **options: Any) -> NetworkPath:
+def solve_network(
+    network: Network, loss: Datafit, *, is_limit: bool, **options: Any
+) -> NetworkPath:
     h, w0 = network.limit() if is_limit else (network.potential(), network.w0)
     try:
         return NetworkPath(mirror_flow(h, loss.public, w0, **options), network, is_limit)

@@ -10,10 +10,14 @@ is the same flow, and R + Rᵀ = 2QᵀHQ keeps Q orthonormal. An error in Q turn
 its singular values, and errors in ρ and T change them by relative amounts. This holds while T is
 well conditioned and ρ is about in descending order; when not, U is factored afresh.
 
+Those equations serve implicit steps. Explicit ones take the form G' = HG of U = G·diag(e^ρ)·V
+from G = Q, which costs no more than the flow of U itself, and G = QR gives the rest.
+
 Q and ρ are those of the continuous QR method (McDonald and Higham, "Error analysis of QR algorithms
 for computing Lyapunov exponents", ETNA 12, 2001). Carrying T along is our own.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -22,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from convexflow.errors import ConvergenceError
-from convexflow.inputs import EPSILON, Array, largest, norm
+from convexflow.inputs import EPSILON, MAX_ENTRIES, Array, largest, norm
 from convexflow.losses import Datafit
 from convexflow.networks.graded import graded_svd
 from convexflow.operators import blocks
@@ -31,6 +35,8 @@ from convexflow.operators import blocks
 _IMBALANCE = 30.0
 # Only a trial step that will be rejected has an exponent _OVERSHOOT above its true range.
 _OVERSHOOT = 40.0
+# A larger X is that of such a step too, and a product with A might overflow.
+_LARGEST = 1e305
 # The finest relative tolerance that SciPy's solvers take, with room to spare.
 _RESOLUTION = 200 * EPSILON
 # Instability is looked for at the longest step of each of _STRETCHES intervals: an eig for each.
@@ -107,6 +113,12 @@ class Field:
         ratios = _capped_exp(rho[..., None, :] - rho[..., None], _OVERSHOOT)
         return self.layout.pack(HQ - Q @ R, R.diagonal(0, -2, -1), R * self.strict * ratios @ T)
 
+    def linear(self, scales: Array, s: float, flat: Array) -> Array:
+        """Return HG, where U is G·diag(scales)·V."""
+        G = flat.reshape(self.layout.d, -1)
+        X = (root := G * scales) @ root.T
+        return (self.H(X) @ G).ravel() if largest(X) < _LARGEST else np.nan * flat
+
     def jacobian(self, s: float, state: Array) -> Array:
         """Differentiate by complex steps, which is exact to rounding."""
         size = len(state)
@@ -135,7 +147,7 @@ class FactorSteps:
 
     def __init__(self, start: Factors, mu: float) -> None:
         self.start, self.mu, self.layout = start, mu, Layout(*start.Q.shape)
-        self.ends = [0.0]
+        self.ends, self.last_explicit = [0.0], 0.0
         self.interpolants: list[tuple[Any, Array]] = []
 
     def nodes(self) -> Array:
@@ -167,17 +179,38 @@ class FactorSteps:
         return np.asarray(factors.root() @ factors.V)
 
 
+@dataclass(frozen=True)
+class _Linear:
+    """The state of `Layout`, from that of G, which `read` gives for a vector of times."""
+
+    read: Any
+    rho: Array
+    layout: Layout
+
+    def __call__(self, s: Array) -> Array:
+        return self.state(self.read(s).T).T
+
+    def state(self, flat: Array) -> Array:
+        Q, R = np.linalg.qr(flat.reshape(*flat.shape[:-1], self.layout.d, -1))
+        diagonal = R.diagonal(0, -2, -1)
+        ratios = np.exp(np.minimum(self.rho - self.rho[:, None], 0.0))
+        rho, T = self.rho + np.log(np.abs(diagonal)), R / diagonal[..., None] * ratios
+        return self.layout.pack(Q * np.sign(diagonal)[..., None, :], rho, T)
+
+
 def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -> Iterator[float]:
     """Yield the ends of steps to the horizon, with a local error of `accuracy` in the state.
 
     A Jacobian costs an evaluation for each unknown, and BDF needs dozens of them. So as many steps
-    as there are unknowns are explicit, and BDF takes over only a flow that needs more. LSODA would
-    switch by itself, but before SciPy 1.17 all threads share its state, and its failures warn.
+    as there are unknowns are explicit, and BDF takes over only a flow that needs more, if its
+    Jacobian fits in memory. LSODA would switch by itself, but before SciPy 1.17 all threads share
+    its state, and its failures warn.
     """
     from scipy.integrate import BDF, DOP853
 
-    factors, layout, s = steps.start, steps.layout, 0.0
-    field = Field(loss, steps.mu, factors)
+    factors, layout, s, step = steps.start, steps.layout, 0.0, 0.0
+    field, state = Field(loss, steps.mu, factors), layout.pack(factors.Q, factors.rho, factors.T)
+    explicit_steps = len(state) if len(state) ** 2 <= MAX_ENTRIES else math.inf
 
     def jacobian(*_: Any) -> Array:
         # Not at BDF's trial point: one from an overshoot is so large that any step seems solved.
@@ -186,17 +219,28 @@ def extend(steps: FactorSteps, loss: Datafit, horizon: float, accuracy: float) -
     while s < horizon:
         begun, state = s, layout.pack(factors.Q, factors.rho, factors.T)
         first = min(horizon - s, max(accuracy / (field.rate or 1.0), _RESOLUTION * s))
-        is_explicit = len(steps.ends) <= len(state)
-        method = DOP853 if is_explicit else partial(BDF, jac=jacobian)
-        solver = method(field, s, state, horizon, first_step=first, rtol=_RESOLUTION, atol=accuracy)
-        while s < horizon and layout.is_balanced(state) and _has_stepped(solver):
-            s, state = solver.t, solver.y.copy()
+        options: dict[str, Any] = {"first_step": first, "rtol": _RESOLUTION, "atol": accuracy}
+        if is_explicit := len(steps.ends) <= explicit_steps:
+            options["first_step"] = min(max(step, first), horizon - s)
+            rate = partial(field.linear, np.exp(factors.rho))
+            solver = DOP853(rate, s, factors.Q.ravel(), horizon, **options)
+        else:
+            solver = BDF(field, s, state, horizon, jac=jacobian, **options)
+        is_balanced = True
+        while s < horizon and is_balanced and _has_stepped(solver):
+            s, step, read = solver.t, solver.step_size, solver.dense_output()
+            if is_explicit:
+                state = (read := _Linear(read, factors.rho, layout)).state(solver.y)
+                growth = largest(layout.unpack(state)[1] - factors.rho)
+                is_balanced = max(growth, math.log(largest(solver.y))) <= math.log(_IMBALANCE)
+                is_balanced &= len(steps.ends) < explicit_steps
+                steps.last_explicit = s
+            else:
+                is_balanced = layout.is_balanced(state := solver.y.copy())
             # In this order the steps are whole wherever an interrupt comes.
-            steps.interpolants.append((solver.dense_output(), factors.V))
+            steps.interpolants.append((read, factors.V))
             steps.ends.append(s)
             yield s
-            if is_explicit and len(steps.ends) > len(state):
-                break
         if s == begun:
             raise ConvergenceError(
                 f"The factorisation could not be integrated past s = {s:.6g}: it changes faster "
@@ -219,8 +263,8 @@ def unresolved_instability(steps: FactorSteps, loss: Datafit) -> float | None:
     grow, so finer runs can agree on a wrong flow. Entries that are exactly zero have none.
     """
     field, nodes = Field(loss, steps.mu, steps.start), steps.nodes()
-    lengths = np.diff(nodes)
-    for stretch in filter(len, np.array_split(np.arange(len(lengths)), _STRETCHES)):
+    lengths, implicit = np.diff(nodes), np.flatnonzero(nodes[1:] > steps.last_explicit)
+    for stretch in filter(len, np.array_split(implicit, _STRETCHES)):
         step = stretch[lengths[stretch].argmax()]
         s = nodes[step] + lengths[step] / 2
         # The curvature of the loss only stabilises, so nothing grows faster than 2‖H‖.

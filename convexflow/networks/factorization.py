@@ -1,6 +1,8 @@
-"""Matrix factorisation: gradient flow on U for X = UUᵀ."""
+"""Matrix factorisation: gradient flow on U for X = UUᵀ, or on U and V for X = UVᵀ."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -25,16 +27,19 @@ from convexflow.networks.factor_ode import Factors, FactorSteps
 from convexflow.networks.graded import graded_svd
 from convexflow.networks.layers import as_weights
 from convexflow.networks.refinement import Refinement
-from convexflow.potentials import VonNeumann
-from convexflow.sets import ClosedConvexSet, Singleton
+from convexflow.networks.two_factors import Corner, TwoFactors, corner, on_corner
+from convexflow.potentials import Support, VonNeumann
+from convexflow.sets import ClosedConvexSet, Singleton, SpectralBall
 
 
 class FactorizationPath(Path):
-    """The gradient flow of ℓ(UUᵀ). `matrix_factorization` makes it.
+    """The gradient flow of ℓ(UUᵀ) or ℓ(UVᵀ). `matrix_factorization` makes it.
 
     `primal` is X = UUᵀ. `dual` is log(X) / 4μ, which shows the eigenvalues of X that are too small
     for `primal`, on the scale of the dual of a rescaled `VonNeumann` flow. For a U with fewer
-    columns than rows it is the logarithm on the span of U, and zero on the rest.
+    columns than rows it is the logarithm on the span of U, and zero on the rest. With two
+    factors it is the upper right block of log(ZZᵀ) / 2μ for Z = [U; V], on the scale of the dual of
+    the nuclear norm's flow.
 
     Examples
     --------
@@ -57,10 +62,28 @@ class FactorizationPath(Path):
         ndarray
             U, with the times along the first axis.
         """
-        times, steps = self._times(s), cast(FactorSteps, solution_of(self).trajectory.spans[0].w)
-        start = steps.start
-        shape = (*times.shape, len(start.Q), start.V.shape[1])
-        require_size(shape, "Reading U at all of s", "Read fewer times at once.")
+        return self._weights(s)[..., : self._shape[0], :]
+
+    def V(self, s: ArrayLike) -> Array:
+        """Return the factor V, with X = UVᵀ. With one factor it is U.
+
+        Parameters
+        ----------
+        s : float or array_like
+            A time, or an array of times.
+
+        Returns
+        -------
+        ndarray
+            V, with the times along the first axis.
+        """
+        return self._weights(s)[..., -self._shape[1] :, :]
+
+    def _weights(self, s: ArrayLike) -> Array:
+        times, read = self._times(s), solution_of(self).trajectory.spans[0].w
+        steps = cast(FactorSteps, read.whole if isinstance(read, Corner) else read)
+        shape = (*times.shape, len(steps.start.Q), steps.start.V.shape[1])
+        require_size(shape, "Reading the factors at all of s", "Read fewer times at once.")
         return steps.weights(times.ravel()).reshape(shape)
 
     def face(self, s: float, *, tol: float | None = None) -> ClosedConvexSet:
@@ -80,10 +103,15 @@ class FactorizationPath(Path):
         return Singleton(self.primal(as_number(s, "s")))
 
 
+def has_two_factors(path: FactorizationPath) -> bool:
+    return isinstance(solution_of(path).trajectory.spans[0].w, Corner)
+
+
 @interruptible
 def matrix_factorization(
     loss: Quadratic,
     U0: ArrayLike,
+    V0: ArrayLike | None = None,
     *,
     horizon: float,
     mu: float | None = None,
@@ -92,7 +120,7 @@ def matrix_factorization(
     time_limit: float | None = None,
     progress: Progress = "auto",
 ) -> FactorizationPath:
-    """Solve the gradient flow U' = −∇_U ℓ(UUᵀ), in the time s = t / μ.
+    """Solve the gradient flow of ℓ(UUᵀ), or of ℓ(UVᵀ) if `V0` is given, in the time s = t / μ.
 
     It stays right when the singular values of U differ by hundreds of orders of magnitude, where
     descent on the entries of U in floating point is wrong.
@@ -100,14 +128,18 @@ def matrix_factorization(
     Parameters
     ----------
     loss : Quadratic or LeastSquares
-        On d×d matrices. It need not be symmetric in them.
+        On d×d matrices, in which it need not be symmetric, or on d×n with `V0`.
     U0 : array_like
         Of shape ``(d, r)`` for any r, and of full rank.
+    V0 : array_like, optional
+        Of shape ``(n, r)``. Then only the two together, [U0; V0], need full rank.
     horizon : float
         The last time s.
     mu : float, optional
         By default ‖log U0U0ᵀ‖ / 4, in the Frobenius norm and over the non-zero eigenvalues. Time
-        is then on the scale of ``rescaled_flow(VonNeumann(d), loss, log(U0U0ᵀ))``.
+        is then on the scale of ``rescaled_flow(VonNeumann(d), loss, log(U0U0ᵀ))``. With two
+        factors it is the mean of |log σ| over the singular values of [U0; V0], for the scale of
+        the nuclear norm's inverse flow.
     tol : float, default 1e-6
         The largest error wanted in the dual, relative to its largest entry. The flow is run with
         ever finer steps until two runs agree that well.
@@ -134,11 +166,12 @@ def matrix_factorization(
            [1., 3.]])
     """
     watch = Watch(time_limit, progress)
-    weights = as_weights(U0, "U0")
-    if weights.ndim != 2:
-        raise InputError(f"U0 has shape {weights.shape}, but a matrix of shape (d, r) is needed.")
-    d, rank = len(weights), min(weights.shape)
-    fit = as_loss(loss, (d, d), "U0 @ U0.T").compact()
+    factors = [_as_factor(U0, "U0"), *([] if V0 is None else [_as_factor(V0, "V0")])]
+    if factors[0].shape[1] != factors[-1].shape[1]:
+        raise InputError(f"U0 has {factors[0].shape[1]} columns, but V0 has {factors[1].shape[1]}.")
+    weights, shape = np.vstack(factors), (len(factors[0]), len(factors[-1]))
+    d, name = len(weights), "U0" if V0 is None else "[U0; V0]"
+    fit = as_loss(loss, shape, "U0 @ U0.T" if V0 is None else "U0 @ V0.T").compact()
     if not fit.is_quadratic:
         raise InputError(
             f"loss is {loss!r}, but matrix_factorization needs a quadratic one. The flow of "
@@ -147,24 +180,37 @@ def matrix_factorization(
     horizon = as_number(horizon, "horizon", minimum=0)
     tol = checked_tol(tol)
     target = None if target_loss is None else as_number(target_loss, "target_loss")
-    unknowns = d * rank + rank * (rank + 1) // 2
-    require_size((unknowns, unknowns), "The Jacobian of the factorisation", "Use fewer columns.")
-    start = _decompose(weights, tol)
+    start = _decompose(weights, tol, name)
     if mu is None and norm(start.rho) <= 16 * d * EPSILON:
         raise AssumptionError(
-            "The singular values of U0 are all 1, so the default mu = ‖log U0U0ᵀ‖ / 4 is zero. "
-            "Pass a positive mu."
+            f"The singular values of {name} are all 1, so the default mu is zero. Pass another."
         )
-    mu = norm(start.rho) / 2 if mu is None else as_number(mu, "mu", positive=True)
+    natural = norm(start.rho) / 2 if V0 is None else float(np.abs(start.rho).mean())
+    mu = natural if mu is None else as_number(mu, "mu", positive=True)
     w0 = frozen(FactorSteps(start, mu)(np.zeros(1))[0])
     problem = Problem(
         VonNeumann(d) / (4 * mu), fit, w0, horizon=horizon, tol=tol, target_loss=target
     )
     route = Route("factorization", Refinement(start, mu), start="own")
+    if V0 is not None:
+        inner = replace(problem, loss=on_corner(fit, *shape))
+        problem = replace(
+            problem, h=Support(SpectralBall(shape)), w0=frozen(2 * w0[corner(*shape)])
+        )
+        route = replace(route, variables=partial(TwoFactors, inner))
     return cast(FactorizationPath, Driver(watch, FactorizationPath, mu).solve(problem, [route]))
 
 
-def _decompose(weights: Array, tol: float) -> Factors:
+def _as_factor(value: ArrayLike, name: str) -> Array:
+    weights = as_weights(value, name)
+    if weights.ndim != 2:
+        raise InputError(
+            f"{name} has shape {weights.shape}, but a matrix of shape (d, r) is needed."
+        )
+    return weights
+
+
+def _decompose(weights: Array, tol: float, name: str) -> Factors:
     """Return the singular value decomposition of U0, whose rows or columns may be graded."""
     d, r = weights.shape
     sides = [
@@ -175,13 +221,13 @@ def _decompose(weights: Array, tol: float) -> Factors:
     condition, flip = min(sides)
     if condition * max(d, r) * EPSILON >= 1:
         raise AssumptionError(
-            "U0 does not have full rank, up to rounding, so it has a zero weight: a direction that "
-            "never grows, or that rounding alone would start. For a start of rank k, pass a U0 "
+            f"{name} does not have full rank, up to rounding, so it has a zero weight: a direction "
+            "that never grows, or that rounding alone would start. For a start of rank k, pass one "
             "with k independent columns."
         )
     if condition * EPSILON > tol:
         warn_inaccurate(
-            f"U0 is nearly singular: its entries fix its smallest singular value only to "
+            f"{name} is nearly singular: its entries fix its smallest singular value only to "
             f"{condition * EPSILON:.1e}. Small weights are exact when they scale whole columns."
         )
     left, rho, right = graded_svd(np.zeros(min(d, r)), weights.T if flip else weights)

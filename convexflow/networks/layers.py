@@ -56,8 +56,8 @@ class Network(ABC):
         """Return the potential of the limit, and its start."""
 
     @abstractmethod
-    def weights(self, w: Array) -> tuple[Array, Array]:
-        """Return u and v where the dual is w."""
+    def weights(self, w: Array, x: Array) -> tuple[Array, Array]:
+        """Return u and v where the dual is w and the primal x."""
 
     @abstractmethod
     def limit_weights(self, x: Array) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ class Tied(Network):
     def limit(self) -> tuple[Potential, Array]:
         return Indicator(Orthant(len(self.w0))), self.w0
 
-    def weights(self, w: Array) -> tuple[Array, Array]:
+    def weights(self, w: Array, x: Array) -> tuple[Array, Array]:
         u = self.signs * np.exp(2 * self.mu * w)
         return u, u
 
@@ -129,7 +129,7 @@ class TwoLayer(Network):
         K = Box(-self.lambdas, self.lambdas)
         return Support(K), K.project(self.w0)
 
-    def weights(self, w: Array) -> tuple[Array, Array]:
+    def weights(self, w: Array, x: Array) -> tuple[Array, Array]:
         return self._layers(*_cosh_and_sinh(self.mu * w, self.mu * self.lambdas))
 
     def limit_weights(self, x: Array) -> tuple[Array, Array]:

@@ -49,7 +49,9 @@ def draw_loss(
     if not curves_on(ax):
         ax.set_yscale("log", nonpositive="clip")
     ax.set_ylabel("excess loss")
-    look = {"color": _COLOURS[tags["layer"] % len(_COLOURS)]} | style
+    # Where colours stand for coordinates, a path is told by its dashes alone.
+    is_taken = any(line.name for panel in ax.figure.axes for line in curves_on(panel))
+    look = {"color": INK if is_taken else _COLOURS[tags["layer"] % len(_COLOURS)]} | style
     add_curve(ax, times, excess, look, **tags)
     zero = np.flatnonzero(excess).max(initial=-1) + 1
     if zero < len(times) and (zero == 0 or times[zero] in path.times):

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
 from convexflow.flows.display import short_name
@@ -19,15 +20,18 @@ from convexflow.plotting.canvas import (
     INK,
     PALETTE,
     Curve,
+    Typeset,
     add_curve,
     curves_on,
     new_figure,
+    outer_legends,
     plain_legend,
     require_axes,
     require_choice,
 )
 from convexflow.plotting.loss_panel import draw_loss
 from convexflow.plotting.plane import plot_plane
+from convexflow.plotting.scales import plot_pictures, plot_spectrum
 from convexflow.plotting.series import MATRIX_VIEWS, Series, rank
 from convexflow.plotting.subject import default_caption, subject_of
 from convexflow.plotting.timeline import (
@@ -44,6 +48,8 @@ PANELS = ("primal", "dual", "loss")
 
 # Past _MAX_GREY grey curves, the rest are one band: the picture would be no different.
 _MAX_GREY = 100
+# A path that is _LONGER times as long as the axis makes it logarithmic.
+_LONGER = 10
 # The names of two events are at least _NAME_WIDTH·(the width of the panel) apart.
 _NAME_WIDTH = 0.03
 
@@ -52,12 +58,13 @@ def plot_path(
     path: Path,
     ax: Any = None,
     *,
-    view: str = "time",
+    view: str = "auto",
     panels: str | Sequence[str] | None = None,
     horizon: float | None = None,
     xscale: str | None = None,
     coordinates: Sequence[Hashable] | None = None,
     matrices: str = "auto",
+    times: ArrayLike | None = None,
     label: str | None = None,
     legend: bool = True,
     **style: Any,
@@ -74,7 +81,9 @@ def plot_path(
         The flow to draw.
     ax : Axes or sequence of Axes, optional
         One for each panel. By default a new figure is made.
-    view : {"time", "plane"}
+    view : {"auto", "time", "plane", "spectrum", "pictures"}
+        ``"pictures"`` is a strip of x at several times, and ``"spectrum"`` is ‖dx‖₁ against log s.
+        The default is ``"time"``, but ``"pictures"`` for a picture with no option of that view.
         With ``"plane"``, a path with two coordinates is drawn in two panels: x on the set, beside
         w among its normal cones. For an inverse scale space flow w is on the set and x is among
         the cones. `panels`, `xscale`, `coordinates` and `matrices` do not apply to it.
@@ -90,8 +99,10 @@ def plot_path(
     matrices : {"auto", "entries", "eigenvalues", "singular values"}
         How to show a matrix. By default: its entries on a polyhedral set, its eigenvalues if it is
         symmetric, and otherwise its singular values.
+    times : array_like, optional
+        Those of the pictures. By default they are evenly spread in log s.
     label : str, optional
-        The name of this path in the legend, as plain text.
+        The name of this path in the legend. Matplotlib typesets what is between dollar signs.
     legend : bool
         Whether to draw legends.
     **style
@@ -113,25 +124,41 @@ def plot_path(
     """
     if not isinstance(path, Path):
         raise InputError(f"path must be a Path, not {type(path).__name__}.")
-    require_choice(view, "view", ("time", "plane"))
+    require_choice(view, "view", ("auto", "time", "plane", "spectrum", "pictures"))
     require_choice(xscale, "xscale", (None, "linear", "log"))
     require_choice(matrices, "matrices", MATRIX_VIEWS)
     horizon = None if horizon is None else as_number(horizon, "horizon", positive=True)
     style = _checked(style)
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+    subject = subject_of(path)
+    caption = Typeset(default_caption(path, subject) if label is None else label)
+    options = {"panels": panels, "xscale": xscale, "coordinates": coordinates, "times": times}
+    options["matrices"] = None if matrices == "auto" else matrices
+    used = [name for name, value in options.items() if value is not None]
+    if view == "auto":
+        is_plain = subject.is_picture and not (used or given or style or label)
+        view = "pictures" if is_plain or used == ["times"] else "time"
+    for name in used:
+        if view != ("pictures" if name == "times" else "time"):
+            raise InputError(f"{name} does not apply to view={view!r}. Leave it out.")
+    for panel in given:
+        require_axes(panel)
+    if view == "spectrum":
+        if len(given) > 1:
+            raise InputError(f"ax must be one axes for view='spectrum', but it holds {len(given)}.")
+        panel = plot_spectrum(path, subject, given[0] if given else None, horizon, caption, style)
+        if legend and (label is not None or len(curves_on(panel)) > 1):
+            plain_legend(panel, [(line, line.caption) for line in curves_on(panel)])
+        return panel if ax is None else ax
+    if view == "pictures":
+        strip = plot_pictures(path, subject, given, horizon, times)
+        return np.array(strip) if ax is None else ax
     if view == "plane":
-        unused = {"panels": panels, "xscale": xscale, "coordinates": coordinates}
-        for name, value in (
-            unused | {"matrices": None if matrices == "auto" else matrices}
-        ).items():
-            if value is not None:
-                raise InputError(f"{name} does not apply to view='plane'. Leave it out.")
         pair = plot_plane(path, None if ax is None else given, horizon, label, legend, style)
         return np.array(pair) if ax is None else ax
     names = _panel_names(panels, given, ax is None)
     earlier = [line for panel in given for line in curves_on(panel)]
     window = _window(path, given[0] if earlier else None, horizon, xscale)
-    subject = subject_of(path)
     times = sample_times(path, subject, window)
     reads = primal_times(path, times)
     probes = probe_times(reads)
@@ -158,9 +185,9 @@ def plot_path(
     if not path.at_rest and times[-1] == path.times[-1]:
         # The path ends on a jump, so its last value is a single point.
         style = {"marker": "o", "markersize": 3, "markevery": [-1]} | style
-    caption = default_caption(path, subject) if label is None else str(label)
     tags = {"layer": layer, "caption": caption, "jumps": len(path.times) > 1}
-    for name, panel in zip(names, axes, strict=True):
+    # The loss comes last, so that it sees which colours are taken.
+    for name, panel in sorted(zip(names, axes, strict=True), key=lambda pair: pair[0] == "loss"):
         panel.set_xscale("log" if window.log else "linear")
         panel.set_xlim(window.start, window.end)
         if name == "loss":
@@ -215,8 +242,6 @@ def _checked(style: dict[str, Any]) -> dict[str, Any]:
 
 
 def _panel_names(panels: str | Sequence[str] | None, given: list[Any], new: bool) -> Sequence[str]:
-    for panel in given:
-        require_axes(panel)
     if panels is None:
         panels = PANELS if new else PANELS[: len(given)]
     names = list(panels) if isinstance(panels, list | tuple) else [panels]
@@ -238,16 +263,20 @@ def _new_axes(count: int) -> list[Any]:
 
 
 def _window(path: Path, used: Any, horizon: float | None, xscale: str | None) -> Window:
-    """Return the path's own window, or that of the axes in use, widened to show its events."""
+    """Return the path's own window, or that of the axes in use, widened to show all of it."""
     log = None if xscale is None else xscale == "log"
     if used is None:
         return choose_window(path, horizon, log)
-    own = choose_window(path, horizon, used.get_xscale() == "log" if log is None else log)
-    start, end = used.get_xlim()
-    if own.log != (used.get_xscale() == "log") or (own.log and any(path.times[1:2] < start)):
-        start = own.start
-    if horizon is not None or path.times[-1] >= end or start >= end:
-        end = own.end
+    was_log, (start, end) = used.get_xscale() == "log", used.get_xlim()
+    own = choose_window(path, horizon, was_log if log is None else log)
+    # On a linear axis a far longer path would press the others against the frame.
+    if log is None and horizon is None and own.end > _LONGER * end > 0:
+        own = choose_window(path, None, log=True)
+    if own.log:
+        start = min(own.start, start if was_log else end / _LONGER**2)
+    elif was_log:
+        start = 0.0
+    end = own.end if horizon is not None else max(own.end, end)
     return Window(max(start, 0.0), end, own.log)
 
 
@@ -297,8 +326,7 @@ def _draw_legends(axes: list[Any], count: int, named: bool) -> None:
     paths = []
     for line in {line.layer: line for line in curves_on(axes[-1]) if named}.values():
         colour = INK if line.name else line.get_color()
-        paths.append((Line2D([], [], color=colour, linestyle=line.get_linestyle()), line.caption))
+        paths.append((Line2D([], [], color=colour, linestyle=line.dashes), line.caption))
     if first is axes[-1]:
         entries, paths = entries + paths, []
-    plain_legend(first, entries, beside=True)
-    plain_legend(axes[-1], paths, beside=True)
+    outer_legends([(first, entries), (axes[-1], paths)])

@@ -92,7 +92,7 @@ def plot_plane(
     add_key(axes[0], look["color"], caption, of_set=False, dashes=look.get("linestyle", "-"))
     if legend and (layer or label is not None):
         plain_legend(
-            axes[1], [(key, str(key.caption)) for key in keys_on(axes[0]) if not key.of_set]
+            axes[1], [(key, key.caption or "") for key in keys_on(axes[0]) if not key.of_set]
         )
     return axes
 

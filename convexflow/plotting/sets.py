@@ -70,7 +70,7 @@ def plot_set(
     color : color, optional
         Any Matplotlib colour. By default each set on the axes takes the next of six.
     label : str, optional
-        The name of the set in the legend, as plain text.
+        The name of the set in the legend. Matplotlib typesets it, as it does those of paths.
     tol : float, optional
         The largest gap between the set and its picture, relative to the window.
 
@@ -233,10 +233,10 @@ def _dress(ax: Any, frame: Frame, subject: Subject | None, notes: list[str]) -> 
     entries = [
         (
             Patch(facecolor=to_rgba(key.get_color(), 0.25), edgecolor=key.get_color()),
-            str(key.caption),
+            key.caption,
         )
         if key.of_set
-        else (key, str(key.caption))
+        else (key, key.caption)
         for key in keys_on(ax)
         if key.caption is not None
     ]

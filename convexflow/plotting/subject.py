@@ -8,6 +8,7 @@ from convexflow.flows.path import Path, solution_of
 from convexflow.flows.stored.path import StoredPath
 from convexflow.flows.stored.record import Part, Plane, Subject
 from convexflow.inputs import Array
+from convexflow.numerics.variation import Grid
 from convexflow.plotting.outline import (
     MAX_ASPECT,
     PLANE_TOL,
@@ -42,6 +43,9 @@ def subject_of(path: Path, *, outlined: bool = False) -> Subject:
         steps = nodes[:: 1 + len(nodes) // _PROBES]
         times = np.minimum(np.concatenate([path.times, steps, [path.horizon]]), path.horizon)
         plane = _plane(C, (path.dual if problem.is_inverse else path.primal)(times).reshape(-1, 2))
+    grid = describe_set(C).variation if problem.is_inverse else None
+    axis = grid.channel_axis if isinstance(grid, Grid) else None
+    is_picture = isinstance(grid, Grid) and len(grid.shape) - (axis is not None) == 2
     return Subject(
         kind="smooth" if problem.set is None else "inverse" if problem.is_inverse else "limit",
         shape=problem.shape,
@@ -52,6 +56,8 @@ def subject_of(path: Path, *, outlined: bool = False) -> Subject:
         nodes=nodes,
         drift=drift,
         plane=plane,
+        is_picture=is_picture,
+        channel_axis=axis if is_picture else None,
     )
 
 

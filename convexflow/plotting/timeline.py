@@ -43,7 +43,7 @@ class Window:
 
 def choose_window(path: Path, horizon: float | None, log: bool | None) -> Window:
     """Return the window that shows every event and the plateaus before and after them."""
-    last, first = float(path.times[-1]), _onset(path)
+    last, first = float(path.times[-1]), onset(path)
     end = (path.horizon or 1.0) if horizon is None else horizon
     first = min(first or end, end)
     if log is None:
@@ -53,7 +53,7 @@ def choose_window(path: Path, horizon: float | None, log: bool | None) -> Window
     return Window(first / max(end / first, 100) ** _MARGIN if log else 0.0, end, log)
 
 
-def _onset(path: Path) -> float:
+def onset(path: Path) -> float:
     """Return the time at which something first happens, or 0 if nothing does."""
     if len(path.times) > 1:
         return float(path.times[1])

@@ -340,8 +340,9 @@ class Potential:
         rows = self._row_by_row
         jacobian = partial(by_differences, rows)
         return replace(
-            description, mirror_rows=rows, jacobian=jacobian, warm_rows=None, scaled=None
-        )
+            description, mirror_rows=rows, jacobian=jacobian, warm_rows=None, scaled=None,
+            has_users_map=True,
+        )  # fmt: skip
 
     def _describe(self) -> Description:
         cls = type(self)

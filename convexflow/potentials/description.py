@@ -40,6 +40,8 @@ class Description:
     face: Callable[[Array, float], ClosedConvexSet]
     # Makes a `mirror_rows` for one flow, which starts each call from the last.
     warm_rows: Callable[[], Rows] | None = None
+    # Whether ∇h* is a formula that a user wrote, which may go on past a pole.
+    has_users_map: bool = False
     # Makes a·h in closed form.
     scaled: Callable[[float], "Potential"] | None = None
     # Makes the standard form.

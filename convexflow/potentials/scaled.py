@@ -73,6 +73,7 @@ class Scaled(Weighted):
             differentiable=inner.differentiable,
             lift=self._lifting,
             parts=(inner,),
+            has_users_map=inner.has_users_map,
         )
 
     def _lifting(self) -> Lifting | None:

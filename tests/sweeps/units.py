@@ -219,6 +219,15 @@ def integral_errors(case, path, s):
     return (excess - np.diff(s)[:, None] * (spread + terms)).max(axis=1)
 
 
+def refined_error(case, path, start, stop, small, depth=5):
+    """Three points may miss a kink or a spike, so an interval that fails is cut into a hundred."""
+    cuts = np.linspace(start, stop, 101) if start else np.r_[0, stop * np.geomspace(1e-9, 1, 100)]
+    errors = integral_errors(case, path, cuts).clip(0)
+    if depth and errors[k := errors.argmax()] > small:
+        errors[k] = refined_error(case, path, *cuts[k : k + 2], small, depth - 1)
+    return errors.sum()
+
+
 def faults(case, path):
     """Return what is wrong with a path at the default tol, in words."""
     end = path.horizon
@@ -228,11 +237,9 @@ def faults(case, path):
     if (error := max(map(face_error, [case] * len(s), w, x, sizes))) > 1e-3:
         found.append(f"off its face by {error:.1e}")
     errors = integral_errors(case, path, s) / np.maximum(sizes[1:], 1e-300)
-    # Three points may miss a kink, so an interval that fails is cut into a hundred.
     for k in np.flatnonzero(errors > 1e-3):
-        cuts = np.linspace(*s[k : k + 2], 101) if k else np.r_[0, s[1] * np.geomspace(1e-9, 1, 100)]
-        errors[k] = integral_errors(case, path, cuts).clip(0).sum()
-        errors[k] /= max(sizes[k + 1], 1e-300)
+        size = max(sizes[k + 1], 1e-300)
+        errors[k] = refined_error(case, path, *s[k : k + 2], 1e-4 * size) / size
     if (error := errors.max(initial=0)) > 1e-3:
         found.append(f"off its integral by {error:.1e}")
     fall, move = lower_loss(case, x[-1])

@@ -27,7 +27,7 @@ _MAX_DEPTH = 32
 # A time that is a sum may pass the horizon by rounding, so events may be up to (1 + _LATE)·horizon.
 _LATE = 1e-12
 
-_CURVES = [["dual", "primal", "excess", *more] for more in ([], ["u", "v"], ["U"])]
+_CURVES = [["dual", "primal", "excess", *more] for more in ([], ["u", "v"], ["U"], ["U", "V"])]
 _KINDS = ("limit", "inverse", "smooth")
 _VIEWS = ("entries", "eigenvalues", "singular values", "spectrum")
 
@@ -94,7 +94,8 @@ def _header(record: Record) -> dict[str, Any]:
 
 def _additions(record: Record) -> dict[str, Any]:
     """Return the keys of the header that format 2 has where they are true or not empty."""
-    return {"separated": bool(record.separated)}
+    picture = [record.subject.channel_axis] * record.subject.is_picture
+    return {"separated": bool(record.separated), "picture": picture}
 
 
 def _names(labels: Sequence[Hashable] | None) -> list[Any] | None:
@@ -192,7 +193,10 @@ def from_arrays(arrays: Arrays) -> Record:
     file = _Contents(arrays)
     horizon, at_rest = file.size("horizon"), file.value("at_rest", bool)
     subject, names = _subject(file, at_rest), file.value("curves", list)
-    _require(names in _CURVES, f"its curves are {describe(names)}")
+    _require(
+        names in _CURVES and ("V" not in names or file.format > 1),
+        f"its curves are {describe(names)}",
+    )
     curves = {name: _curve(file, name, subject.shape, horizon) for name in names}
     has_lambdas = "u" in curves and "lambdas" in file.arrays
     attempts = [_entries(each, "an attempt", str, str) for each in file.value("attempts", list)]
@@ -255,7 +259,8 @@ def _curve(file: _Contents, name: str, shape: Shape, horizon: float) -> Curve:
         basis = _basis(file, name, rows.shape[1], len(origin))
     curve = Curve(times, rows, pieces, origin, basis)
     width = 1 if name == "excess" else math.prod(shape)
-    fits = curve.width and not curve.width % shape[0] if name == "U" else curve.width == width
+    height = {"U": shape[0], "V": shape[-1]}.get(name)
+    fits = curve.width and not curve.width % height if height else curve.width == width
     _require(fits, f"{name!r} has {curve.width} entries, but x has the shape {shape}")
     return curve
 
@@ -303,4 +308,10 @@ def _subject(file: _Contents, at_rest: bool) -> Subject:
     nodes = file.array("nodes", "f", None)
     _require(len(nodes), "it has no nodes")
     drift = file.array("drift", "f", size) if at_rest else None
-    return Subject(kind, shape, tuple(parts), labels, groups, names, nodes, drift, plane)
+    picture, axis = file.addition("picture", list), None
+    if picture is not None:
+        axis = _of(_entries(picture, "picture", object)[0], "its channel axis", int, None)
+        _require(axis is None or 0 <= axis < len(shape), f"its channel axis is {axis}")
+    return Subject(
+        kind, shape, tuple(parts), labels, groups, names, nodes, drift, plane, bool(picture), axis
+    )

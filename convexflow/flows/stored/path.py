@@ -145,5 +145,11 @@ class StoredFactorizationPath(StoredPath):
 
     def U(self, s: ArrayLike) -> Array:
         """Return the factor U at a time, or at each of an array of times."""
-        order = self.record.subject.shape[0]
-        return self._curve("U", s, (order, self.record.curves["U"].width // order))
+        return self._factor("U", s, self._shape[0])
+
+    def V(self, s: ArrayLike) -> Array:
+        """Return the factor V, like `U`. With one factor it is U."""
+        return self._factor("V" if "V" in self.record.curves else "U", s, self._shape[-1])
+
+    def _factor(self, name: str, s: ArrayLike, rows: int) -> Array:
+        return self._curve(name, s, (rows, self.record.curves[name].width // rows))

@@ -55,6 +55,9 @@ class Subject:
     drift: Array | None
     # The set, or the domain of the potential, if it is in the plane and was asked for.
     plane: Plane | None
+    # Whether x is a picture under a total variation, and the axis of its colours.
+    is_picture: bool = False
+    channel_axis: int | None = None
 
     @property
     def size(self) -> int:
@@ -66,7 +69,7 @@ class Record:
     """The attributes of a `Path`, its subject, and its values as curves.
 
     The curves are "dual", "primal" and "excess", which is ℓ − `least_loss`; and for a network "u"
-    and "v", or "U".
+    and "v", or "U" and perhaps "V".
     """
 
     method: str

@@ -123,7 +123,8 @@ def convergence_study(
         The limit must expose a face of C and lie in ri dom σ_C + Span M, and the starts must
         approach it within aff dom σ_C. The last two are checked if C has its own `project_dual`.
         For a tied network the start is log|u0| / 2μ. For two layers it has two rows,
-        log|(u0 + v0) / 2| / μ and log|(u0 − v0) / 2| / μ.
+        log|(u0 + v0) / 2| / μ and log|(u0 − v0) / 2| / μ. For the depth L it is
+        u0²⁻ᴸ / (μL(L − 2)), with a second row for v0 if that differs.
     mus : array_like
         Positive numbers.
     horizon : float

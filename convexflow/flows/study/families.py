@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
+from inspect import signature
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,18 +47,20 @@ class Family(ABC):
 
 
 # The functions of later layers that may stand for h, each with the family that it has for a loss.
-FAMILIES: dict[Callable[..., Path], Callable[[Loss], Family]] = {}
+FAMILIES: dict[Callable[..., Path], Callable[..., Family]] = {}
 
 
 def family_of(h: Potential | Callable[..., Path], loss: Loss) -> Family:
     """Return the family that the argument h of a study names."""
     if isinstance(h, Potential):
         return _Mirror(followed(h), loss)
+    given, options = (h.func, h.keywords) if isinstance(h, partial) else (h, {})
     for function, family in FAMILIES.items():
-        if h is function:
-            return family(loss)
+        if given is function and options.keys() <= signature(family).parameters.keys() - {"loss"}:
+            return family(loss, **options)
     raise InputError(
-        f"h must be a Potential, or the function networks.diagonal_network, not {type(h).__name__}."
+        "h must be a Potential, the function networks.diagonal_network, or "
+        f"functools.partial(networks.deep_diagonal_network, depth=...), not {type(h).__name__}."
     )
 
 

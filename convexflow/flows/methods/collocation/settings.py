@@ -73,3 +73,5 @@ class CollocationSettings:
     # noise has been above crawl_noise·max(‖r(0)‖, ‖b‖), as it is from about μ = 1e6 on.
     crawl_fraction: float = 0.05
     crawl_noise: float = 2e-10
+    # An entry of x that falls by least_fall of itself, while only its w rises, has passed a pole.
+    least_fall: float = 1e-3

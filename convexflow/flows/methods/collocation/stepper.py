@@ -89,7 +89,7 @@ class Stepper:
         """Start at time 0, where the residual is `first`."""
         self.problem, self._A, self._force = problem, problem.loss.A, problem.loss.force
         self._mirror_rows, self._settings = problem.description.mirror_tracker(), settings
-        n, size = self._A.shape
+        self._is_users, (n, size) = problem.description.has_users_map, self._A.shape
         self._first_size = max(largest(first), largest(self._force)) or 1.0
         self.state = State(0.0, np.zeros(n), first, FORMULA, self._terms(problem.w0))
         # `_live_scale` leaves out entries of w that drift away while their x stays as it is.
@@ -231,6 +231,8 @@ class Stepper:
         if not defect <= allowed + 8 * noise:
             self.failures += was_fresh
             return None, 0.5 if was_fresh else 0.9
+        if self._is_past_pole(stages.duals):
+            return None, 0.5
         step, peak = self._check(tau, stages, large)
         if not step.defect + (noise := self._noise_of(step.end)) < math.inf:
             return None, 0.5
@@ -255,6 +257,26 @@ class Stepper:
             peak = peak + np.copysign(rounding / NODES[settings.cancellation_node], peak)
         step.error = self._estimate(tau, stages, peak)
         return step, factor
+
+    def _is_past_pole(self, duals: Array) -> bool:
+        """Return whether a user's formula has been followed onto another branch, as of 1 / w.
+
+        ∇h* rises along each axis. That is tested where an entry of x and its w moved apart.
+        """
+        if not self._is_users:
+            return False
+        duals = np.vstack([self.problem.dual(self.state.z), duals])
+        points, moves = self._mirror_rows(duals), np.diff(duals, axis=0)
+        sizes = np.abs(points[1:]) + np.abs(points[:-1])
+        falls = np.nan_to_num(-np.sign(moves) * np.diff(points, axis=0) / sizes)
+        k, j = np.unravel_index(falls.argmax(), falls.shape)
+        if falls[k, j] <= self._settings.least_fall:
+            return False
+        probe = duals[k].copy()
+        probe[j] = duals[k + 1, j]
+        change = self._mirror_rows(probe[None])[0, j] - points[k, j]
+        is_same = abs(change - (points[k + 1, j] - points[k, j])) <= SOLVED * sizes[k, j]
+        return bool(is_same and abs(moves[k, j]) > DOUBTFUL * largest(duals[k]))
 
     def _noise_of(self, state: State) -> float:
         return state.noise * float(np.max(state.terms / self._units))

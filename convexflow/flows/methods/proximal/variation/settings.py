@@ -1,6 +1,6 @@
 """The tuning of the steps on a total variation. σ is the contrast: the r.m.s. of x − x(0).
 
-A pass has a `level` q. Its error goes with 1 / q², and its work with q².
+A pass has a `level` q. Its work goes with q², and its error with 1 / q to 1 / q².
 """
 
 from dataclasses import dataclass
@@ -34,7 +34,7 @@ class VariationSettings:
     # one step of the coarser pass.
     primal_tol: float = 0.3
     # The finer of two passes errs by their distance / (ratio^order − 1), for the ratio of their q.
-    order: float = 1.75
+    order: float = 1.5
     # The next q aims at safety·tol, and is within `growth` times the last. There are max_passes.
     safety: float = 0.8
     growth: tuple[float, float] = (1.4, 3.0)
