@@ -313,7 +313,7 @@ def trend(d: int, order: int = 1) -> Support:
     Examples
     --------
     >>> import convexflow as cf
-    >>> cf.norms.trend(4)([0, 1, 2, 7])
+    >>> round(cf.norms.trend(4)([0, 1, 2, 7]), 12)
     4.0
     """
     d, count = as_count(d, "d"), as_count(order, "order", minimum=0) + 1

@@ -40,6 +40,9 @@ _LONG_COLUMN = 256
 _GRAM_WORK = 2**24
 # The columns of a large operator are measured by _PROBES products.
 _PROBES = 64
+# AᵀA = cI must hold to the relative error _ORTHOGONAL: the rounding of a large orthogonal factor,
+# or of a fast transform.
+_ORTHOGONAL = 1e-14
 # Two orders of summing a product agree to _SAME·(its largest entry).
 _SAME = 1e-12
 
@@ -281,6 +284,18 @@ def _sparse_column_norms(matrix: Any) -> Array:
         # hypot neither overflows nor underflows, but does not drop the sign of a lone entry.
         norms[filled] = np.abs(np.hypot.reduceat(matrix.data, matrix.indptr[:-1][filled]))
     return norms
+
+
+def isotropic_gain(A: LinearMap) -> float:
+    """Return g if AᵀA = g²I, by one random vector and by the diagonal if it is known. Else 0."""
+    if A.shape[0] < A.shape[1]:
+        return 0.0
+    probe = np.random.default_rng(0).standard_normal(A.shape[1])
+    image = A.apply(probe)
+    gain = largest(A.column_norms) if A.has_exact_norms else norm(image) / norm(probe)
+    if not gain or (A.has_exact_norms and np.ptp(A.column_norms) > _ORTHOGONAL * gain):
+        return 0.0
+    return gain * (norm(A.adjoint(image / gain) / gain - probe) <= _ORTHOGONAL * norm(probe))
 
 
 def as_csc(matrix: Any) -> Any:

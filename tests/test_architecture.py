@@ -157,6 +157,7 @@ def test_only_the_driver_makes_a_path_from_a_computation():
         "convexflow.flows.driver": {"self._kind"},
         # These wrap a finished path, read a file, compute in fractions, or name a file.
         "convexflow.networks.diagonal": {"NetworkPath"},
+        "convexflow.networks.deep": {"NetworkPath"},
         "convexflow.flows.stored.path": {
             "StoredPath",
             "StoredNetworkPath",

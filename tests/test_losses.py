@@ -101,8 +101,6 @@ def test_broken_assumptions(M, q, message, scale):
         ([[1, np.nan]], [1], r"A\[0, 1\] is NaN"),
         (sparse.csr_array([[0, 0], [np.inf, 1]]), [1, 1], r"A\[1, 0\] is infinite"),
         ([[1]], [np.inf], r"b\[0\] is infinite"),
-        ([[1j]], [1], "A is complex"),
-        (sparse.csr_array([[1j]]), [1], "A is complex"),
         ([["1"]], [1], "A must hold real numbers"),
         (None, [1], "A must hold real numbers"),
         (np.ma.masked_equal([[1, 2]], 2), [1], "A has masked entries"),

@@ -1,10 +1,10 @@
 """What the structure of a large problem says of the routes that pass over small jumps."""
 
 from convexflow.caching import cached_property
-from convexflow.flows.methods.proximal.steppers.one_prox import isotropic_gain
 from convexflow.flows.problem import Request
 from convexflow.inputs import MAX_ENTRIES
 from convexflow.numerics.lifting import Lifting
+from convexflow.operators import isotropic_gain
 from convexflow.sets.algebra.split_form import is_quick, split_form
 from convexflow.sets.description import Cost, describe_set
 

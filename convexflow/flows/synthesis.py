@@ -24,16 +24,15 @@ from convexflow.inputs import Array, Indices, frozen, largest
 from convexflow.losses import GeneralFit
 from convexflow.losses.maps import Composite
 from convexflow.losses.quadratic import as_quadratic
+from convexflow.norms import l1
 from convexflow.numerics.lifting import Lifting
 from convexflow.operators import LinearMap
-from convexflow.potentials.nonsmooth import Support
-from convexflow.sets import Box
 from convexflow.sets.base import POINT_TOL
 from convexflow.sets.description import describe_set
 
 
 def last_entries(request: Request) -> Indices | None:
-    """Return where each row of D ends, if K = Dᵀ·(a box) and no two rows end alike."""
+    """Return where each row of D ends, if K = Dᵀ·(a box about 0) and no two rows end alike."""
     K = request.description.support_of
     if K is None or not K.polyhedral or not describe_set(K).depth:
         return None
@@ -42,7 +41,10 @@ def last_entries(request: Request) -> Indices | None:
         return None
     L = sparse.csc_array(form.L, copy=True)
     L.eliminate_zeros()
-    if not np.diff(L.indptr).all() or not np.isfinite([form.lower, form.upper]).all():
+    if (
+        not np.diff(L.indptr).all()
+        or not ((form.lower == -form.upper) & (form.upper < np.inf)).all()
+    ):
         return None
     ends = np.maximum.reduceat(L.indices, L.indptr[:-1])
     is_tame = not _grows(L, ends)
@@ -126,11 +128,11 @@ class Synthesis:
             loss = replace(loss, origin=as_quadratic(loss, 0.0))
         else:
             loss = GeneralFit(A, loss.terms, (size,), labels, loss.origin)
-        box, p = Box(places @ form.lower, places @ form.upper), self._inverse.adjoint(problem.w0)
-        start = p.clip(box.lower, box.upper)
+        weights, p = places @ form.upper, self._inverse.adjoint(problem.w0)
+        start = p.clip(-weights, weights)
         if largest(self._S.adjoint(start - p)) > max(problem.tol, POINT_TOL) * largest(problem.w0):
             raise start_error(problem)
-        self.inner = replace(problem, h=Support(box), loss=loss, w0=frozen(start))
+        self.inner = replace(problem, h=l1(size, weights), loss=loss, w0=frozen(start))
 
     def outer(self, run: Run) -> Run:
         """Return a run of the inner problem as one of the first."""

@@ -151,7 +151,8 @@ class FactorSteps:
         self.interpolants: list[tuple[Any, Array]] = []
 
     def nodes(self) -> Array:
-        return np.array(self.ends)
+        """Return the ends and the middles of the steps, which are long for their high order."""
+        return np.interp(np.arange(2 * len(self.ends) - 1) / 2, range(len(self.ends)), self.ends)
 
     def factors(self, s: Array) -> Factors:
         """Return the factors at each of a vector of times."""
@@ -262,7 +263,7 @@ def unresolved_instability(steps: FactorSteps, loss: Datafit) -> float | None:
     Long implicit steps damp a perturbation that is below their tolerance, even one that should
     grow, so finer runs can agree on a wrong flow. Entries that are exactly zero have none.
     """
-    field, nodes = Field(loss, steps.mu, steps.start), steps.nodes()
+    field, nodes = Field(loss, steps.mu, steps.start), np.array(steps.ends)
     lengths, implicit = np.diff(nodes), np.flatnonzero(nodes[1:] > steps.last_explicit)
     for stretch in filter(len, np.array_split(implicit, _STRETCHES)):
         step = stretch[lengths[stretch].argmax()]

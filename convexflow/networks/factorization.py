@@ -183,7 +183,7 @@ def matrix_factorization(
     start = _decompose(weights, tol, name)
     if mu is None and norm(start.rho) <= 16 * d * EPSILON:
         raise AssumptionError(
-            f"The singular values of {name} are all 1, so the default mu is zero. Pass another."
+            f"The singular values of {name} are all 1, so mu is zero. Pass a positive mu."
         )
     natural = norm(start.rho) / 2 if V0 is None else float(np.abs(start.rho).mean())
     mu = natural if mu is None else as_number(mu, "mu", positive=True)

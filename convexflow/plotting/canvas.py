@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 from matplotlib.transforms import Bbox
 
 from convexflow.errors import InputError
@@ -49,6 +51,16 @@ def require_choice(value: Any, name: str, choices: Sequence[str | None]) -> None
 
 class Typeset(str):
     """A label that the user wrote, which is Matplotlib's text. Any other is shown as it is."""
+
+
+def typeset(label: Any) -> str:
+    """Return a user's label as `Typeset`, unless its dollar signs enclose no mathematics."""
+    if "$" in (text := str(label)) and not rcParams["text.usetex"]:
+        try:
+            MathTextParser("path").parse(text)
+        except ValueError:
+            return text
+    return Typeset(text)
 
 
 def escaped(label: str) -> str:

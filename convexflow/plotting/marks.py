@@ -11,7 +11,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from convexflow.flows.path import Path
 from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, Indices
-from convexflow.plotting.canvas import INK, PALETTE, Typeset
+from convexflow.plotting.canvas import INK, PALETTE, escaped, typeset
 from convexflow.plotting.outline import Frame
 from convexflow.plotting.polytope import Polytope, on_wall
 from convexflow.plotting.timeline import (
@@ -62,8 +62,10 @@ def keys_on(ax: Any) -> list[Key]:
 
 def add_key(ax: Any, colour: Any, caption: str | None, of_set: bool, dashes: Any = "-") -> None:
     """Record a set or a path on these axes."""
-    caption = None if caption is None else Typeset(caption)
-    key = Key([], [], color=colour, linestyle=dashes, linewidth=2, label=caption)
+    caption = None if caption is None else typeset(caption)
+    key = Key(
+        [], [], color=colour, linestyle=dashes, linewidth=2, label=caption and escaped(caption)
+    )
     key.of_set, key.caption = of_set, caption
     ax.add_artist(key)
 

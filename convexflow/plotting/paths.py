@@ -20,7 +20,6 @@ from convexflow.plotting.canvas import (
     INK,
     PALETTE,
     Curve,
-    Typeset,
     add_curve,
     curves_on,
     new_figure,
@@ -28,6 +27,7 @@ from convexflow.plotting.canvas import (
     plain_legend,
     require_axes,
     require_choice,
+    typeset,
 )
 from convexflow.plotting.loss_panel import draw_loss
 from convexflow.plotting.plane import plot_plane
@@ -131,7 +131,7 @@ def plot_path(
     style = _checked(style)
     given = [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
     subject = subject_of(path)
-    caption = Typeset(default_caption(path, subject) if label is None else label)
+    caption = typeset(default_caption(path, subject) if label is None else label)
     options = {"panels": panels, "xscale": xscale, "coordinates": coordinates, "times": times}
     options["matrices"] = None if matrices == "auto" else matrices
     used = [name for name, value in options.items() if value is not None]

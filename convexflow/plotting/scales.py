@@ -11,7 +11,7 @@ from convexflow.flows.path import Path, checked_times
 from convexflow.flows.stored.record import Subject
 from convexflow.inputs import Array, as_vector
 from convexflow.operators import blocks
-from convexflow.plotting.canvas import DASHES, INK, Typeset, add_curve, curves_on, new_figure
+from convexflow.plotting.canvas import DASHES, INK, add_curve, curves_on, new_figure
 from convexflow.plotting.timeline import choose_window, onset
 
 # The spectrum has _PER_DECADE bins in each decade of time, and at most _MOST_BINS.
@@ -38,9 +38,7 @@ def plot_spectrum(
         changes[block] = np.abs(np.diff(x, axis=0)).reshape(len(x) - 1, -1).sum(axis=1)
     heights, layer = changes / math.log10(edges[1] / edges[0]), len(curves_on(ax))
     look = {"color": INK, "linestyle": DASHES[layer % len(DASHES)], "linewidth": 1.3} | style
-    add_curve(
-        ax, edges.repeat(2)[1:-1], heights.repeat(2), look, layer=layer, caption=Typeset(caption)
-    )
+    add_curve(ax, edges.repeat(2)[1:-1], heights.repeat(2), look, layer=layer, caption=caption)
     ax.set(xscale="log", xlabel="time s", ylabel="‖dx‖₁ per decade")
     ax.autoscale()
     ax.set_ylim(bottom=0)

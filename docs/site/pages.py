@@ -27,13 +27,17 @@ _PICTURES = (".png", ".gif", ".jpg", ".jpeg", ".svg")
 _LANGUAGES = {".py": "python", ".c": "c", ".toml": "toml", ".cff": "yaml"}
 
 
+def _number(notebook: Path) -> tuple[int, str]:
+    return len(notebook.name.partition("-")[0]), notebook.name
+
+
 def write_sources(root: Path, sources: Path) -> None:
     """Write every page of the repository at `root` into the folder `sources`."""
     for page in [root / "README.md", *manual_pages(root)]:
         text = relinked(page.read_text(encoding="utf-8"), page, root, sources)
         _write(sources / _place(page, root), text + toctrees() * (page.parent == root))
     notebooks = []
-    for file in sorted((root / "notebooks").glob("*.ipynb")):
+    for file in sorted((root / "notebooks").glob("*.ipynb"), key=_number):
         notebooks.append(notebook := read_notebook(file))
         _write(sources / _place(file, root), relinked(notebook.text, file, root, sources))
         shutil.copy(file, sources / "notebooks")

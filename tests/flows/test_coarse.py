@@ -187,7 +187,9 @@ def test_one_prox_keeps_the_events_at_a_tight_tol():
 def test_only_orthogonal_columns_of_one_length_are_isotropic():
     Q = np.linalg.qr(regression(9, 5)[0])[0]
     assert isotropic_gain(LinearMap(1e-20 * Q))
-    assert not any(isotropic_gain(LinearMap(A)) for A in (Q.T, Q * [1, 1, 1, 1, 2], np.ones((5, 5))))
+    assert not any(
+        isotropic_gain(LinearMap(A)) for A in (Q.T, Q * [1, 1, 1, 1, 2], np.ones((5, 5)))
+    )
 
 
 def test_an_invalid_start_is_refused():

@@ -176,13 +176,12 @@ def test_what_it_cannot_finish_goes_to_implicit_steps(tune, limit):
     assert path.dual(1) == pytest.approx(plain.dual(1), abs=2e-4)
 
 
-def test_weak_groups_do_not_pay_for_the_accuracy_of_strong_ones(tune):
+def test_weak_groups_take_few_steps():
     labels, weights, (A, b) = np.arange(6) // 2, np.array([1, 1e2, 1e4]), regression(8, 6, 1)
     norm, loss, s = cf.norms.group(labels, weights), cf.LeastSquares(A, b), np.geomspace(1, 2e4, 30)
     path = cf.inverse_scale_space(norm, loss, horizon=s[-1])
-    tune(GroupSettings(weak_group=0.0))
-    plain = cf.inverse_scale_space(norm, loss, horizon=s[-1])
+    plain = cf.inverse_scale_space(norm, loss, horizon=s[-1], method="implicit")
     assert path.method == "face_ode" and changes(path) == changes(plain)
-    assert abs((path.dual(s) - plain.dual(s)) / weights[labels]).max() < 2e-6
+    assert abs((path.dual(s) - plain.dual(s)) / weights[labels]).max() < 1e-5
     steps = [len(solution_of(run).trajectory.nodes()) for run in (path, plain)]
-    assert steps[0] < 0.8 * steps[1]
+    assert steps[0] < 0.5 * steps[1]

@@ -130,14 +130,17 @@ def test_a_second_path_keeps_the_colours_and_changes_the_dashes():
 
 
 @pytest.mark.parametrize("targets", [[2, 1], [1e3, 1]])
-def test_a_smooth_flow_keeps_the_window_of_its_limit(targets):
+def test_a_smooth_flow_widens_the_window_of_its_limit_and_keeps_its_depth(targets):
     axes = separable(targets).plot()
-    window, depth = axes[0].get_xlim(), axes[2].get_ylim()[0]
-    flow = smooth(targets, horizon=50)
+    depth, flow = axes[2].get_ylim()[0], smooth(targets, horizon=50)
     flow.plot(axes)
-    assert (axes[0].get_xlim(), axes[2].get_ylim()[0]) == (window, depth)
+    assert (axes[0].get_xlim()[1], axes[0].get_xscale(), axes[2].get_ylim()[0]) == (
+        50,
+        "log",
+        depth,
+    )
     s, x = axes[0].lines[-1].get_data()
-    fine = np.linspace(s[0], s[-1], 2000)
+    fine = np.geomspace(s[0], s[-1], 2000)
     np.testing.assert_allclose(np.interp(fine, s, x), flow.primal(fine)[:, 1], atol=0.03)
 
 
@@ -183,7 +186,7 @@ def test_a_path_that_stops_on_a_jump_shows_where_it_landed():
     assert line.get_marker() == "o"
 
 
-def test_labels_are_plain_text():
+def test_names_and_labels_that_are_no_mathematics_are_plain_text():
     names = ["<b>", "$x_", "$a_$", "_hidden"]
     loss = cf.LeastSquares(pd.DataFrame(np.eye(4), columns=names), [1, 2, 3, 4])
     path = cf.limiting_flow(cf.Orthant(4), loss, -np.ones(4))

@@ -22,6 +22,8 @@ _LONGEST_BATCH = 64
 _WORKSPACE = 2**22
 # For a dense A they may each hold max(_DENSE_FRACTION·(its entries), _WHOLE).
 _DENSE_FRACTION = 1 / 12
+# A pool has room for at least _FEWEST columns.
+_FEWEST = 32
 # A column with no room left is more urgent than any with some, and a rate is at most 1.
 NO_ROOM = 1e-300
 
@@ -47,7 +49,10 @@ class Screen:
         self.batch = max(4, 3 * self.longest // 4)
         # The columns that enter in a batch are nearly always among the `wanted` nearest.
         wanted = max(6 * count**0.5, 5 * self.longest)
-        self.capacity = int(np.clip(min(wanted, budget / rows), 32, _WORKSPACE**0.5))
+        self.capacity = int(np.clip(min(wanted, budget / rows), _FEWEST, _WORKSPACE**0.5))
+        if system.image is not None and not system.image[0].has_exact_norms:
+            # Each column of an operator costs a product, so few are taken on a guess.
+            self.longest, self.batch, self.capacity = 4, 4, _FEWEST
         self.is_whole = count * rows <= _WHOLE or count <= 2 * self.capacity
         self._parts: dict[int, tuple[LinearMap, LinearMap]] = {}
 

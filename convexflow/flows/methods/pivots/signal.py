@@ -17,13 +17,13 @@ import numpy as np
 from convexflow.deadline import check_time
 from convexflow.flows.method import Method
 from convexflow.flows.methods.pivots.rounding import note_limit
-from convexflow.flows.methods.proximal.steppers.one_prox import isotropic_gain
 from convexflow.flows.piece import Change, Changes, Names, Piece, StepError
 from convexflow.flows.problem import Problem, Request
 from convexflow.flows.run import Run
 from convexflow.flows.trajectory import Summable
 from convexflow.inputs import EPSILON, Array, Indices, largest, norm
 from convexflow.numerics.tolerances import SAME_TIME, SHORT_SUM, SOLVED, TIE
+from convexflow.operators import isotropic_gain
 from convexflow.sets.description import describe_set
 
 # A sample costs the heap as much as _HEAP_WORK samples cost a pass, and so does a call of a pass.

@@ -14,26 +14,11 @@ from convexflow.numerics.proximal import prox_model
 from convexflow.numerics.splitting.majorant import Majorant, Stall, residual
 from convexflow.numerics.steps import Step
 from convexflow.numerics.tolerances import FORMULA
-from convexflow.operators import LinearMap
+from convexflow.operators import isotropic_gain
 
-# AᵀA = cI must hold to the relative error _ORTHOGONAL: the rounding of a large orthogonal factor,
-# or of a fast transform.
-_ORTHOGONAL = 1e-14
 # The second call is at x + _BETWEEN·(y − x). Halving would round as the first did.
 _BETWEEN = 0.3
 _MOST_ITERATIONS = 5000
-
-
-def isotropic_gain(A: LinearMap) -> float:
-    """Return g if AᵀA = g²I, by one random vector and by the diagonal if it is known. Else 0."""
-    if A.shape[0] < A.shape[1]:
-        return 0.0
-    probe = np.random.default_rng(0).standard_normal(A.shape[1])
-    image = A.apply(probe)
-    gain = largest(A.column_norms) if A.has_exact_norms else norm(image) / norm(probe)
-    if not gain or (A.has_exact_norms and np.ptp(A.column_norms) > _ORTHOGONAL * gain):
-        return 0.0
-    return gain * (norm(A.adjoint(image / gain) / gain - probe) <= _ORTHOGONAL * norm(probe))
 
 
 class OneProxStepper:

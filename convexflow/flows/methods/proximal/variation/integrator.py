@@ -82,7 +82,8 @@ class VariationSteps(MultiPass):
         end, origin = min(coarse.horizon, fine.horizon), model.origin
         shifts = 10 ** (np.linspace(-1, 1, 5) / (settings.steps * level))
         errors, sizes = [], []
-        for s in np.unique(np.append(first.nodes()[1:], end).clip(max=end)):
+        times = np.unique(np.append(first.nodes()[1:], end).clip(max=end))
+        for s in times:
             w, x = (
                 second.dual(np.array([s]))[0],
                 second.primal(np.minimum(s * shifts, fine.horizon)),
@@ -91,7 +92,8 @@ class VariationSteps(MultiPass):
             errors.append(np.array([norm(w - first.dual(np.array([s]))[0]), in_x]))
             sizes.append(np.array([norm(w), norm(x[-1] - origin)]))
         (in_w, in_x), (w_size, x_size) = np.transpose(errors), np.max(sizes, axis=0).tolist()
-        in_w, in_x = largest(in_w), norm(in_x) / math.sqrt(len(in_x))
+        spans = np.diff(np.log(times), prepend=math.log(times[0] / shifts[-1]))
+        in_w, in_x = largest(in_w), float(spans @ in_x / spans.sum())
         # Before its first large jump, x is held against the contrast that is to come.
         x_size = max(x_size, model.contrast * math.sqrt(len(origin)))
         gain = 1 / (ratio**settings.order - 1)

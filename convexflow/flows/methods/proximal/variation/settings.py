@@ -17,7 +17,7 @@ class VariationSettings:
     # It takes up to most_iterations times as many, while an iteration moves x by settled·σ / q².
     most_iterations: int = 8
     settled: float = 2e-3
-    # A step in which x moves by over jump·σ / q is halved, up to `halvings` times.
+    # A step in which x moves by over jump·σ is halved, up to `halvings` times.
     jump: float = 0.15
     halvings: int = 3
     # ADMM has the penalty 1 / σ and this over-relaxation. Its state is extrapolated by `momentum`.
@@ -30,7 +30,7 @@ class VariationSettings:
     power_steps: int = 8
     curvature_margin: float = 1.1
 
-    # In the mean of squares over log s, x may err by primal_tol·√tol·σ, beside a shift of time by
+    # In the mean over log s, x may err by primal_tol·√tol·σ, beside a shift of time by
     # one step of the coarser pass.
     primal_tol: float = 0.3
     # The finer of two passes errs by their distance / (ratio^order − 1), for the ratio of their q.

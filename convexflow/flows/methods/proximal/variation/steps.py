@@ -69,7 +69,7 @@ class Steps:
         while True:
             tau = s * usual / 2**halvings
             new = self._step(_ahead(before, now, settings.momentum * min(tau / last, 1.0)), tau)
-            change = _rms(new.x - now.x) / (settings.jump / self._level * self._contrast)
+            change = _rms(new.x - now.x) / (settings.jump * self._contrast)
             if change > 1 and halvings < settings.halvings:
                 halvings += 1
                 continue
