@@ -1,6 +1,12 @@
 """Small factors of a quadratic: from M = AᵀA and q = Aᵀb, and from a tall A and b.
 
 That of M is Cholesky's with complete pivoting, PᵀMP = RᵀR, from LAPACK's ``dpstrf``.
+
+A quadratic with over four times as many rows as columns, over 256 rows and at most 2000 columns
+gives way to the triangular factor of [A b], for every method, and its path is checked against that.
+The factor is Cholesky's of AᵀA if, for columns of length 1, LAPACK's estimate of ‖(AᵀA)⁻¹‖₁ is at
+most 1e4. Above 16, or for a close fit, one step of refinement on A follows. Else it is
+Householder's.
 """
 
 import contextlib

@@ -11,7 +11,7 @@ import pytest
 from docs.site.navigation import API, GALLERY, NAVIGATION
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page):
@@ -54,4 +54,4 @@ def test_the_readme_lists_every_page_as_the_site_does():
     names = [part or name for part, name in listed]
     expected = [each for part, pages in NAVIGATION.items() for each in (part, *pages)]
     assert names == [each for each in expected if each not in (API, GALLERY)]
-    assert {page.stem for page in PAGES[1:]} <= set(names)
+    assert {page.stem for page in PAGES[1:]} <= {Path(name).name for name in names}

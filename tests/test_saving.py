@@ -209,7 +209,7 @@ def test_a_path_that_load_would_refuse_is_not_written(tmp_path):
 
 
 def test_the_reader_in_the_manual_needs_only_numpy():
-    page = (ROOT / "docs" / "saving.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "internals" / "file-format.md").read_text(encoding="utf-8")
     names = {"np": np}
     exec(re.search(r"^import json.*?return value \+ drift", page, re.M | re.S)[0], names)
     for kind in ("sparse", "face_ode", "tied"):
@@ -281,3 +281,26 @@ def test_format_1_of_a_basis_and_a_drift():
     assert_allclose(path.dual(times), np.arange(7)[:, None] - np.arange(1, 7), atol=1e-14)
     assert_allclose(path.dual(times[-1] + 10), 16 - np.arange(1, 7))
     assert_array_equal(path.primal(times), np.tri(7, 6, -1))
+
+
+def test_format_2_of_two_factors():
+    """Equal factors from 0.1 with ½‖X − (2, 0)‖² and μ = 1: their product grows logistically."""
+    path, s = cf.load(ROOT / "tests" / "data" / "format-2-factors.npz"), np.linspace(0, 3, 30)
+    x = 2 / (1 + 199 * np.exp(-4 * s))
+    assert_allclose(path.primal(s)[..., 0], np.c_[x, 0 * x], atol=1e-3)
+    assert_allclose(path.U(s)[:, 0, 0], np.sqrt(x), atol=1e-3)
+    assert_allclose(path.V(s)[:, 0, 0], np.sqrt(x), atol=1e-3)
+
+
+def test_format_2_of_separated_classes():
+    path = cf.load(ROOT / "tests" / "data" / "format-2-separated.npz")
+    assert path.separated and (path.horizon, path.at_rest) == (1, False)
+    assert_allclose(path.dual(0.25), [0.25])
+
+
+def test_format_2_of_a_picture():
+    """Two pixels whose colours are 3 apart: they part at s = 2 / 3."""
+    path = cf.load(ROOT / "tests" / "data" / "format-2-picture.npz")
+    colours = [[[0.5, 1, 1]] * 2, [[0, 0, 0], [1, 2, 2]]]
+    assert_allclose(path.primal([0.66, 0.67])[:, 0], colours, atol=1e-3)
+    assert all(ax.images for ax in path.plot(Figure().subplots(2), times=[0.5, 1]))

@@ -18,7 +18,7 @@ from docs.site.pages import relinked, require_offline, write_sources
 
 def test_each_page_notebook_and_name_has_a_source(tmp_path):
     write_sources(ROOT, tmp_path)
-    assert list(NAVIGATION) == ["Tutorial", "How-to", "Explanation", "Reference"]
+    assert list(NAVIGATION) == ["Tutorial", "How-to", "Explanation", "Reference", "Developers"]
     front = (tmp_path / "index.md").read_text(encoding="utf-8")
     for page in (ROOT / "docs").glob("*.md"):
         assert f"\ndocs/{page.stem}\n" in front and (tmp_path / "docs" / page.name).exists()
@@ -48,9 +48,9 @@ def test_a_new_module_gets_its_pages(tmp_path, monkeypatch):
 
 
 def test_the_navigation_must_have_every_page_and_no_other(tmp_path):
-    (tmp_path / "docs").mkdir()
+    (tmp_path / "docs" / "internals").mkdir(parents=True)
     for page in manual_pages(ROOT):
-        (tmp_path / "docs" / page.name.replace("norms", "novel")).touch()
+        (tmp_path / str(page.relative_to(ROOT)).replace("norms", "novel")).touch()
     with pytest.raises(SiteError, match=r"norms\.md does not exist.*novel\.md is not in the nav"):
         manual_pages(tmp_path)
 

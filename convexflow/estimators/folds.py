@@ -147,50 +147,66 @@ class Fold:
             budget = min(budget, self.limits.max_events)
         is_capped = budget == self.limits.max_events
 
-        def scored(path: Path | Batches, times: Array, ridge: bool, end: End) -> Curve:
-            errors = np.empty(len(times))
-            for block in blocks(len(times), family.outputs * max(test.X.shape)):
-                slopes, intercepts = regression.coefficients(path, times[block])
-                u = test.X @ slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
-                with np.errstate(over="ignore"):
-                    u = u.reshape(-1, *intercepts.shape) + intercepts
-                    errors[block] = test.shares @ family.errors(u, test.y)
-            is_due = end is not End.REST
-            is_due = is_due and has_signal(
-                regression.weighted, regression.residuals(path, times[-1], ridge)
-            )
-            return Curve(times, errors, times[:0], math.inf, end, float(test.weights.sum()), is_due)
-
         if batches is not None:
             batches.extend(budget, self.limits)
-            if not batches.times:
-                raise NoFit(f"its flow did not start. {batches.failure or 'The time was up'}")
-            end = End.REST if batches.reach == math.inf else _LIMITS[is_capped]
-            end = End.TIME_LIMIT if batches.is_late else End.FAILURE if batches.failure else end
-            stop = 2 * batches.times[-1] if end is End.REST else batches.reach
-            times = grid.between(batches.times[:2][-1], stop)
-            curve = scored(batches, times, batches.separation < math.inf, end)
-            return replace(
-                curve, events=np.array(batches.events), reach=batches.reach,
-                failure=batches.failure, batches=batches,
-            )  # fmt: skip
-
+            return _curve_of_batches(regression, test, grid, batches, is_capped)
         ridge = last is not None and last.separation < math.inf
         run = regression.follow(self.limits, max_events=budget, ridge=ridge)
-        path = run.path
-        end = _end(run, len(path.times) > budget, is_capped, bool(family.cause and not ridge))
-        # At rest one more time is needed, at which x has its last value.
-        rest = path.times[-1] if path.exact else path.horizon
-        times = grid.between(_departure(path), 2 * rest if end is End.REST else path.horizon)
-        curve = replace(
-            scored(path, times, ridge, end),
-            events=path.times[1:],
-            reach=math.inf if end is End.REST else path.horizon,
-            separation=path.horizon if end is End.SEPARATION else math.inf,
-            warnings=run.warnings,
-            failure=str(run.failure or "Its flow ended before rest."),
-        )
+        end = _end(run, len(run.path.times) > budget, is_capped, bool(family.cause and not ridge))
+        curve = _curve_of_run(regression, test, grid, run, ridge, end)
         return _joined(last, curve, grid) if last is not None and ridge else curve
+
+
+def _scored(
+    regression: Regression, test: Sample, path: Path | Batches, times: Array, ridge: bool, end: End
+) -> Curve:
+    """Return the held-out errors at those times, with no events yet."""
+    family, errors = regression.family, np.empty(len(times))
+    for block in blocks(len(times), family.outputs * max(test.X.shape)):
+        slopes, intercepts = regression.coefficients(path, times[block])
+        u = test.X @ slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
+        with np.errstate(over="ignore"):
+            u = u.reshape(-1, *intercepts.shape) + intercepts
+            errors[block] = test.shares @ family.errors(u, test.y)
+    is_due = end is not End.REST and has_signal(
+        regression.weighted, regression.residuals(path, times[-1], ridge)
+    )
+    return Curve(times, errors, times[:0], math.inf, end, float(test.weights.sum()), is_due)
+
+
+def _curve_of_batches(
+    regression: Regression, test: Sample, grid: Grid, batches: Batches, is_capped: bool
+) -> Curve:
+    if not batches.times:
+        raise NoFit(f"its flow did not start. {batches.failure or 'The time was up'}")
+    end = End.REST if batches.reach == math.inf else _LIMITS[is_capped]
+    end = End.TIME_LIMIT if batches.is_late else End.FAILURE if batches.failure else end
+    stop = 2 * batches.times[-1] if end is End.REST else batches.reach
+    times = grid.between(batches.times[:2][-1], stop)
+    return replace(
+        _scored(regression, test, batches, times, batches.separation < math.inf, end),
+        events=np.array(batches.events),
+        reach=batches.reach,
+        failure=batches.failure,
+        batches=batches,
+    )
+
+
+def _curve_of_run(
+    regression: Regression, test: Sample, grid: Grid, run: Run, ridge: bool, end: End
+) -> Curve:
+    path = run.path
+    # At rest one more time is needed, at which x has its last value.
+    rest = path.times[-1] if path.exact else path.horizon
+    times = grid.between(_departure(path), 2 * rest if end is End.REST else path.horizon)
+    return replace(
+        _scored(regression, test, path, times, ridge, end),
+        events=path.times[1:],
+        reach=math.inf if end is End.REST else path.horizon,
+        separation=path.horizon if end is End.SEPARATION else math.inf,
+        warnings=run.warnings,
+        failure=str(run.failure or "Its flow ended before rest."),
+    )
 
 
 def _end(run: Run, is_spent: bool, is_capped: bool, has_ridge_left: bool) -> End:

@@ -67,16 +67,16 @@ class Regression:
     """
 
     def __init__(self, model: Model, sample: Sample, names: Any = None) -> None:
-        self._family, self._shares = model.family, sample.shares
+        self.family, self._shares = model.family, sample.shares
         A, self._y, self._features = sample.X, sample.y, sample.X.shape[1]
         self._means, self._level = np.zeros(self._features), np.zeros(1)
-        is_squared, is_sparse = isinstance(self._family, Squared), sparse.issparse(A)
+        is_squared, is_sparse = isinstance(self.family, Squared), sparse.issparse(A)
         self._has_ones = model.fit_intercept and (is_sparse or not is_squared)
         if model.fit_intercept:
             A, self._means = (centred_where_full if is_sparse else centred)(A, self._shares)
         if model.fit_intercept and is_squared:
             self._y, self._level = centred(self._y, self._shares)
-        elif model.fit_intercept and isinstance(self._family, Huber):
+        elif model.fit_intercept and isinstance(self.family, Huber):
             # A large common level would drown the residuals in its rounding.
             self._level = np.array([median(self._y, self._shares)])
             self._y = self._y - self._level
@@ -88,14 +88,14 @@ class Regression:
         self._A = self.weighted if is_squared else A
         if names is not None and not is_sparse:
             self._A = _Table(self._A, (*names, *[INTERCEPT] * self._has_ones))
-        self._K = whole_ball(model.K, self._features, self._family.outputs, self._has_ones)
+        self._K = whole_ball(model.K, self._features, self.family.outputs, self._has_ones)
 
     def _loss(self, ridge: bool) -> Loss:
-        loss = self._family.loss(self._A, self._y, self._shares)
+        loss = self.family.loss(self._A, self._y, self._shares)
         if not ridge:
             return loss
         # + ½·RIDGE·curvature·(the weighted mean of ‖uᵢ − u₀‖²), for the null model u₀.
-        null, curvature = self._family.null_model(self._y, self._shares)
+        null, curvature = self.family.null_model(self._y, self._shares)
         targets = np.outer(np.sqrt(self._shares), null * self._has_ones)
         squares = LeastSquares(self.weighted, targets if len(null) > 1 else targets[:, 0])
         return loss + RIDGE * curvature * squares
@@ -106,9 +106,9 @@ class Regression:
 
     def batches(self, resolution: float) -> Batches | None:
         """Return the flow with its events in batches, if it is one that Newton's method follows."""
-        if isinstance(self._family, Squared) or not isinstance(self._K, Box):
+        if isinstance(self.family, Squared) or not isinstance(self._K, Box):
             return None
-        ridged = self._loss(True) if self._family.cause else None
+        ridged = self._loss(True) if self.family.cause else None
         return Batches(self._problem(False), ridged, resolution)
 
     def follow(
@@ -136,7 +136,7 @@ class Regression:
         table = self._table(path, times)
         slopes = table[:, : self._features]
         intercepts = self._level + table[:, self._features :].sum(axis=1) - self._means @ slopes
-        if self._family.outputs > 1 and isinstance(self._family, Classes):
+        if self.family.outputs > 1 and isinstance(self.family, Classes):
             intercepts -= intercepts.mean(axis=1, keepdims=True)
         return slopes, intercepts
 
@@ -144,9 +144,9 @@ class Regression:
         """Return those of the model at a time, scaled like the rows of `weighted`."""
         roots = np.sqrt(self._shares)[:, None]
         fitted = self.weighted @ self._table(path, np.array([time]))[0] / roots
-        residuals = self._family.residuals(fitted, self._y)
+        residuals = self.family.residuals(fitted, self._y)
         if ridge:
-            null, curvature = self._family.null_model(self._y, self._shares)
+            null, curvature = self.family.null_model(self._y, self._shares)
             residuals -= RIDGE * curvature * (fitted - null * self._has_ones)
         return np.asarray(roots * residuals)
 
@@ -154,4 +154,4 @@ class Regression:
         """Return x. A path at rest keeps its last value."""
         if isinstance(path, Path) and path.at_rest:
             times = np.minimum(times, path.horizon)
-        return path.primal(times).reshape(len(times), -1, self._family.outputs)
+        return path.primal(times).reshape(len(times), -1, self.family.outputs)

@@ -1,4 +1,10 @@
-"""The threshold δ of Huber's loss, from the scale of the residuals."""
+"""The threshold δ of Huber's loss, from the scale of the residuals.
+
+It is 1.345 standard deviations, estimated from the median absolute deviation: first of y, then
+three times over of the residuals of a pilot fit. A pilot is the ℓ1 Huber path, stopped after one
+event for every 8 distinct values of y, and at most 32. δ is kept above a thousandth of its first
+value.
+"""
 
 from dataclasses import replace
 

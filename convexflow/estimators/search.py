@@ -1,4 +1,9 @@
-"""The choice of a time by cross-validation, from paths that are followed only as far as needed."""
+"""The choice of a time by cross-validation, from paths that are followed only as far as needed.
+
+The folds go on until all are at rest, or until they have passed twice the events of the best time
+and 16 more, the error has risen (which tall data need not show), and `lookahead` finds no signal
+left.
+"""
 
 import math
 import warnings

@@ -1,7 +1,13 @@
 """The two errors of a path, summed over its steps, and whether they meet `tol`.
 
 Flows do not move apart, so local errors at most add up. They also fade, which is not counted. The
-bound is the inequality of docs/error-bound.md: over a step, e⁺ = (e² + 2∫gap)^½ + ∫‖defect‖ in z.
+bound, from docs/internals/error-bound.md, has over a step e⁺ = (e² + 2∫gap)^½ + ∫‖defect‖ in z.
+
+The estimate adds errors as vectors where their directions are known, and as noise where not.
+Implicit steps and the spectral ODE enter each step's predictor error, what two straight lines miss
+at a jump, and the inner solver's error. Collocation and the ODE on groups enter their defects, and
+steps of first order their length times the change of w′. A method with passes enters the distance
+of two.
 """
 
 import math

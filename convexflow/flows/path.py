@@ -123,8 +123,8 @@ class Path:
         The likely size of the largest ‖w(s) − true w(s)‖₂ up to the horizon: usually one to ten
         times it. This is the figure to quote.
     error_bound : float
-        A proved bound on the same, often 1e5 times larger, or ``inf``. It assumes a quadratic
-        loss, oracles that are right, and a true x no larger than the computed one.
+        A bound on the same, often 1e5 times larger, or ``inf``. It assumes a quadratic loss,
+        oracles that are right, and a true x no larger than the computed one.
     least_jump : float
         0 if every event was looked for. On a large problem the steps pass over small jumps: then
         `times` has only those that move Ax by more than about this, in the Euclidean norm.
@@ -158,10 +158,11 @@ class Path:
 
     @cached_property
     def error_bound(self) -> float:
-        """A proved bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``.
+        """A bound on the largest ‖w(s) − true w(s)‖₂ up to the horizon, or ``inf``.
 
         It assumes a quadratic loss, oracles that are right, and a true x no larger than the
-        computed one. It is often 1e5 times the error, which `error_estimate` gives.
+        computed one. For smooth flows and groups it rests on samples, and is no proof. It is often
+        1e5 times the error, which `error_estimate` gives.
         """
         return float(self._error_bound() if callable(self._error_bound) else self._error_bound)
 
@@ -503,7 +504,7 @@ class Path:
     def _whole_primal(self) -> Primal:
         problem, x = self._problem, self._solution.trajectory
         problem.loss.A.require_unchanged()
-        groups = problem.labelled_groups and problem.labelled_groups.owners
+        groups = None if problem.labelled_groups is None else problem.labelled_groups.owners
         nodes, size = self._claim.nodes(), problem.h.size
         return Primal(x.primal, size, nodes, self.times, self.exact, groups, x.quick_sum)
 

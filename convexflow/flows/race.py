@@ -4,6 +4,9 @@ The first route starts alone. Once it has run for a while, and again each time t
 is asked how long it still needs. A rough pass of its rival gives both figures: the rival's time,
 which grows as a power of 1 / tol, and a measure of progress, since its steps are dense where the
 events are.
+
+An exact flow with simple faces is left alone for ten seconds. A route that has not found its start
+within half of `time_limit` gives way to its rival.
 """
 
 import math

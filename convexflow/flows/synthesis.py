@@ -127,6 +127,7 @@ class Synthesis:
             loss = replace(loss, A=A, shape=(size,), labels=labels, origin=None)
             loss = replace(loss, origin=as_quadratic(loss, 0.0))
         else:
+            assert loss.origin is not None
             loss = GeneralFit(A, loss.terms, (size,), labels, loss.origin)
         weights, p = places @ form.upper, self._inverse.adjoint(problem.w0)
         start = p.clip(-weights, weights)

@@ -16,12 +16,13 @@ from convexflow.inputs import Array, as_array, as_count, as_number, largest, nor
 from convexflow.losses import Datafit, Loss, as_datafit
 from convexflow.networks.depth import Deep, Poles
 from convexflow.networks.diagonal import NetworkPath, as_layer, solve_network
+from convexflow.numerics.tolerances import SOLVED
 from convexflow.operators import blocks
 from convexflow.potentials import Potential
 from convexflow.sets import Box
 
 # A network is its limit if w is within _SHARP·tol of the edge wherever x is not small.
-_SHARP = 0.1
+_SHARP = 0.5
 
 
 @interruptible
@@ -98,13 +99,18 @@ def _by_limit(
             limit = solve_network(network, loss, is_limit=True, **options)
     except (AccuracyWarning, ConvergenceError):
         return None
-    least, most = math.inf, 0.0
+    # An entry that stays on the edge with no x, as after an exact fit, creeps away from it.
+    poles, ends = network.poles, np.append(limit.times, limit.horizon)
+    creep = poles.creep(limit.horizon * loss.stiffness * largest(loss.A.column_norms) ** 2)
+    least, most, may_creep = math.inf, 0.0, False
     for block in blocks(len(limit.times), len(network.w0)):
-        x = np.abs(limit.primal(limit.times[block]))
-        most = max(most, largest(x))
-        least = min(least, x.min(initial=math.inf, where=x > tol * most))
-    # An entry that stays below tol of the others is as far from the edge as it is small.
-    error = network.poles.distance(least) if most else math.inf
+        s = (ends[:-1] + ends[1:])[block] / 2
+        x, w = np.abs(limit.primal(s)), limit.dual(s)
+        is_used = x > tol * (most := max(most, largest(x)))
+        least = min(least, x.min(initial=math.inf, where=is_used))
+        gaps = np.minimum(poles.sides[0] - w, poles.sides[1] + w)
+        may_creep |= (gaps[~is_used] <= creep + SOLVED * largest(w)).any()
+    error = max(poles.distance(least), creep * may_creep) if most else math.inf
     if error > _SHARP * tol * largest(limit.dual(limit.horizon)):
         return None
     path = NetworkPath(limit, network, is_limit=False)

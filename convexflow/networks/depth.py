@@ -43,6 +43,12 @@ class Poles(Potential):
         """Return δ for an x of this size."""
         return math.exp(min((2 / self.depth - 1) * math.log(size) - self._log_c, _FARTHEST))
 
+    def creep(self, time: float) -> float:
+        """Return δ after this time of δ′ = x = (cδ)⁻ᵖ from 0, for p = L / (L − 2)."""
+        p = self.depth / (self.depth - 2)
+        logs = math.log((p + 1) * time or math.ulp(0.0)) - p * self._log_c
+        return math.exp(min(logs / (p + 1), _FARTHEST))
+
     def _domain(self) -> ClosedConvexSet:
         return Box(np.full(self.size, -np.inf), np.full(self.size, np.inf))
 

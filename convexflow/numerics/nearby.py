@@ -3,6 +3,12 @@
 A projection that iterates, as Dykstra's does, is slow far from its set, and is often cut short
 there. But p = Π(y) is also the fixed point of p ← Π(p + t(y − p)), for any t in (0, 1]. The method
 is our own.
+
+About 25 calls, which reach a few hundred times the size of the set, measure that size and the error
+of the projection. From then on a flow asks only about points within a few sizes of the set, and so
+do the derived oracles if it fails far out. For a tol below 100 times the error, it is tried up to
+3·10⁵ sizes away, and used there if it holds. In 10 dimensions, a step of a limiting flow takes 8 to
+30 calls.
 """
 
 import math

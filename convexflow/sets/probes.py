@@ -1,4 +1,8 @@
-"""Whether the overrides of a subclass agree with its built-in parent, on seeded inputs."""
+"""Whether the overrides of a subclass agree with its built-in parent, on seeded inputs.
+
+Each override is called on some 20 to 100 seeded inputs: `project` at distances from 1e-7 to 1e12,
+most others up to 1e3. Inputs on which a method raises are skipped.
+"""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator

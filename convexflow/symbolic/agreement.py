@@ -1,4 +1,8 @@
-"""The compiled function and its slope, held against SymPy's own values of the formula."""
+"""The compiled function and its slope, held against SymPy's own values of the formula.
+
+They must agree to a relative 1e-9, at up to 20 points between each two kinks or singular points.
+The value at each rational kink and the domain are compared too.
+"""
 
 import math
 from contextlib import suppress

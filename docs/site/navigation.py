@@ -15,6 +15,7 @@ NAVIGATION = {
         "sets",
         "test-your-set",
         "norms",
+        "signals",
         "composing",
         "losses",
         "estimators",
@@ -25,8 +26,14 @@ NAVIGATION = {
         "saving",
         "parallel",
     ],
-    "Explanation": ["mathematics", "methods", "error-bound", "spectral-flows", "architecture"],
+    "Explanation": ["mathematics", "methods", "accuracy"],
     "Reference": ["reference", API, "limits", "performance"],
+    "Developers": [
+        "architecture",
+        "internals/error-bound",
+        "internals/file-format",
+        "internals/sweeps",
+    ],
 }
 
 

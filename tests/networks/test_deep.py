@@ -118,3 +118,13 @@ def test_two_tiny_factors_have_the_times_of_the_nuclear_norm():
     limit = cf.inverse_scale_space(cf.norms.nuclear((2, 3)), loss, horizon=1.2)
     assert_allclose(path.primal(s), limit.primal(s), atol=1e-6)
     assert_allclose(path.dual(s), limit.dual(s), atol=1e-2)
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1e-7])
+def test_an_entry_that_is_left_on_the_edge_creeps_away(scale):
+    """After the exact fit by the second column, the first has δ′ = c·x with δ = α² / √x."""
+    loss = cf.LeastSquares([[3, 1], [1, 0]], [1, 0])
+    path = deep_diagonal_network(loss, scale, scale, depth=4, horizon=1e3)
+    gap = 1 - path.dual(1e3)[0]
+    expected = (3 * 993 * scale**4) ** (1 / 3)
+    assert abs(gap - expected) <= max(path.error_estimate, 0.01 * expected) < expected / 2 + 1e-6

@@ -162,9 +162,3 @@ def test_parametrize_with_checks_passes_skips_and_fails(tmp_path, thorough):
     assert "[Entropy(1)-fenchel_young] PASSED" in output
     assert "support is derived from project" in output
     assert "1 failed" in output
-
-
-def test_the_manual_states_each_law():
-    page = Path(__file__).parents[2] / "docs" / "test-your-set.md"
-    rows = page.read_text(encoding="utf-8").replace("\\*", "*")
-    assert [name for name, text in LAWS.items() if f"| `{name}` | {text} |" not in rows] == []

@@ -1,4 +1,8 @@
-"""Whether Ax jumped between two nodes, or only moved fast."""
+"""Whether Ax jumped between two nodes, or only moved fast.
+
+On an ℓp ball x moves like |s|^(1/(p−1)) where an entry of w passes zero. So in doubt the flow
+measures how far Ax can move at one w, on three scales, and extrapolates to the limit.
+"""
 
 from collections import deque
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""Paths in files, in the format that docs/saving.md describes. Nothing here knows an integrator."""
+"""Paths in files, as in docs/internals/file-format.md. Nothing here knows an integrator."""

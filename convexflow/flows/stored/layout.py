@@ -1,4 +1,4 @@
-"""From a record to named arrays, and back with every check. See docs/file-format.md.
+"""From a record to named arrays, and back with every check: docs/internals/file-format.md.
 
 A file has the lowest format that holds it, so that earlier releases read all that they can.
 """

@@ -1,4 +1,8 @@
-"""Column generation: the next vertex to enter, from a block's support-point oracle."""
+"""Column generation: the next vertex to enter, from a block's support-point oracle.
+
+The largest reduced cost is convex and piecewise linear in time, so Newton's method finds its first
+root, and that vertex, in a few calls.
+"""
 
 from operator import itemgetter
 

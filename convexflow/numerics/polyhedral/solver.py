@@ -1,4 +1,15 @@
-"""The routes on a polyhedral lifting, tried in turn until the claim of one passes its check."""
+"""The routes on a polyhedral lifting, tried in turn until the claim of one passes its check.
+
+1. The active-set method after presolve. It is first for flows, users' polytopes, and up to 60
+   equalities. With a tilt it runs on the dual, until z = b − Ax.
+2. HiGHS for a linear programme and Clarabel for a quadratic one, on scaled data, and then an
+   active-set polish on sparse factors. It is first for oracles with more equalities.
+3. The active-set method with no elimination.
+
+A claim passes with a backward error below 1e-11, or 1e-9 for a path. If none does, the best is
+returned. Bounds a million times beyond the other sizes are first left out, and put back only if the
+answer passes one.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,10 @@
-"""What rounding does to an exact flow of a quadratic loss: a bound, and a sharper estimate."""
+"""What rounding does to an exact flow of a quadratic loss: a bound, and a sharper estimate.
+
+The estimate adds the rounding of the residual and the shift of each event that it causes. That sum
+can be 1e5 times too large. So if it is above tol, the flow is run again with A and b scaled by
+0.9173, which rounds every entry anew, and ten times the distance between the two is taken. A sum
+above the size of w is kept, since both runs may then drop the same column.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,7 +26,7 @@ from convexflow.operators import LinearMap
 
 
 def count_rounding(segments: Segments, run: Run) -> None:
-    """Enter the effect of rounding in the ledger of a run: see docs/error-bound.md."""
+    """Enter the effect of rounding in the ledger of a run: see docs/internals/error-bound.md."""
     problem, count = run.problem, segments.count(run.horizon)
     times, ends, _, scales, gaps, jumps, _ = segments.table[:, :count]
     last = segments.w(np.array(run.times[-1:]))

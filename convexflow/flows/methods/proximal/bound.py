@@ -1,4 +1,4 @@
-"""What an implicit step adds to the bound on the error, which docs/error-bound.md derives."""
+"""What an implicit step adds to the bound on the error: see docs/internals/error-bound.md."""
 
 import math
 

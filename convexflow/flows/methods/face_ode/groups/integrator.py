@@ -1,4 +1,8 @@
-"""The run: a jump to the best point of the face, a phase with its groups, and so on."""
+"""The run: a jump to the best point of the face, a phase with its groups, and so on.
+
+Implicit steps take over, from time 0, if w strays from its face by more than tol or a phase is
+stuck. A group costs one product with A for each of its columns when it first enters.
+"""
 
 import math
 from collections.abc import Iterator
@@ -113,7 +117,7 @@ class Phases:
         face, most = Face(span, members), self._settings.entries_per_group * len(tight)
         used, fit = span.first_fit(face.normals(u[members]), weights[face.active], most)
         if not used.all():
-            face = Face(span, members := members[face.spread(used)])
+            face = Face(span, members := members[used.repeat(face.sizes)])
         signs = signs[members] * (span.margins[members] > 0)
         at = Point(np.pad(xi, (0, span.rows - len(xi))), u[members], signs, fit)
         return Phase(face, s, at, self._accuracy, self._settings)
@@ -154,7 +158,10 @@ class Phases:
             entries, rows = (rows + columns) * sum(A.shape), min(rows + columns, A.shape[0])
             is_large = rows > settings.max_rows or rows * count**2 > settings.max_products
         else:
-            entries, is_large = A.shape[0] * (columns + count * largest(self._groups.sizes)), False
+            entries, is_large = (
+                A.shape[0] * (columns + count * int(self._groups.sizes.max())),
+                False,
+            )
         if (is_large or entries > settings.max_entries) and not A.is_dense:
             raise ConvergenceError("they are too many for a dense basis, beside an A that is not")
 

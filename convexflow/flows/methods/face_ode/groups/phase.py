@@ -83,8 +83,8 @@ class Phase:
         # No u moves by more than 1 in the first time, and none turns far in the second.
         pace = max(largest(span.balls.norms(self.velocity)), largest(at.fit.weights))
         self._h, self._last = 0.5 / (pace or 1.0), (Step(at.xi, at.u, 0.0), 1.0)
-        still = (np.tile(part, (len(NODES), 1)) for part in (at.xi, at.u))
-        self.piece = self._piece(0.0, 1.0, *still, [at.fit] * len(NODES))
+        xi, u = (np.tile(part, (len(NODES), 1)) for part in (at.xi, at.u))
+        self.piece = self._piece(0.0, 1.0, xi, u, [at.fit] * len(NODES))
         self.piece.end = start
 
     @property

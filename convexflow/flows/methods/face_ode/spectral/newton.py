@@ -6,6 +6,11 @@ basis E = [U V], write the change of X as U Y Eᵀ + E Yᵀ Uᵀ, with Y upper t
     (gap_j / weight_i) Y_ij + 2τ (TᵀT Y)_ij = (Uᵀ W(base + τ(b − AX)) E)_ij,
 
 where the rows of T are the UᵀAᵢE. No gap is divided by, so the system stays regular at an event.
+
+For n·d² from 2¹⁶ to 2²⁰, which stays in the cache, it is solved by conjugate gradients until they
+are dearer than a factorisation. Other small or dense data is factorised, in rank·d unknowns or in
+n, whichever is fewer. Large sparse data, an operator, and large data at a rank above d / 5 take
+conjugate gradients, and A is not copied. The system squares the condition number of A.
 """
 
 import math

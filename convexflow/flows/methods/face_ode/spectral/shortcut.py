@@ -4,6 +4,9 @@ It is optimistic: its Newton system has A in single precision, and its range is 
 one. But W and the residual are computed from the data before that small correction, and the node's
 drift is measured, with a term for single precision. If the drift is too large, or a gap or a
 weight is near zero, the step is left to `newton`.
+
+It serves n·d² from 2¹⁶ to 2²² (2²⁰ if A must be made dense or symmetric), d ≤ 128 and a rank up to
+16.
 """
 
 from convexflow.flows.methods.bdf import History

@@ -1,4 +1,7 @@
-"""Whether Ax jumped within a step of the projected scheme, or only moved fast."""
+"""Whether Ax jumped within a step of the projected scheme, or only moved fast.
+
+A jump exceeds about three times the smooth change over a step. Those of neighbouring steps are one.
+"""
 
 from convexflow.errors import AssumptionError
 from convexflow.flows.methods.first_order.projected.scheme import Node, Scheme

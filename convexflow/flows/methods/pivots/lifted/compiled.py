@@ -1,4 +1,19 @@
-"""The exact flow on a box, or of a box's support function, from the compiled loop's batches."""
+"""The exact flow on a box, or of a box's support function, from the compiled loop's batches.
+
+The loop has the pivots of the careful one. ‖Aⱼ‖‖Δz‖ bounds the move of wⱼ, so a column is read
+again only when z has travelled far enough for it to enter. A batch is checked on products from
+NumPy: z′ = b − Ax, and w ∈ ∂h(x) at both ends of each phase, to 1e-11 of their terms. A column that
+was missed rolls it back. The careful loop goes on to the end from the last good event after any of
+these: two entries within 1e-9 of their time, an active x on a bound (unless the fit is exact), a
+column within 1e-6 of the active span, a rate or a residual between rounding and 1e-8, a failed
+check. It also takes a start with more coordinates on the boundary than A has rows.
+
+Where tall data of 150 columns or more was factored from AᵀA, the first events are found on AᵀA
+itself. x is counted from the start of its batch, so the errors shrink with the residual. The check
+holds an active w to its level within the rounding of z, and within 1e-11 of the largest entry of w.
+The loop on QR factors goes on after a tie, a failed check, or a rate or an x's distance from its
+bound below 1e-8 of the residual's terms. An exact fit by few columns ends that way.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""The walk over normals as a method, and the choice of the size that its rounding refers to."""
+"""The walk over normals as a method, and the choice of the size that its rounding refers to.
+
+To find the size, `project` is called at distances from 1e-140 upwards, and an exception there is
+ignored. Only an unbounded set is asked about points more than about 1e8 times its size away.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -1,4 +1,7 @@
-"""The nearest point of a polyhedron and the normal there, from `project` or `support_point`."""
+"""The nearest point of a polyhedron and the normal there, from `project` or `support_point`.
+
+With `support_point` alone it is Wolfe's method, started from the vertices that it last used.
+"""
 
 import math
 from collections.abc import Callable

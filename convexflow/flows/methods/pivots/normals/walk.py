@@ -1,4 +1,15 @@
-"""From event to event: where the ray w + tw′ leaves K, and the check of each phase."""
+"""From event to event: where the ray w + tw′ leaves K, and the check of each phase.
+
+1. x is the non-negative least-squares fit over the normals that are tight at w, and v = −∇ℓ(x).
+2. For a t past the exit of w + tv from K, put p = w + tv and n = p − Π(p). Newton's step
+   t ← ⟨n, Π(p) − w⟩ / ⟨n, v⟩ is repeated until p is in K. On a polyhedron that ends on the exit.
+3. The last n joins the fit. If t = 0, as at a tie, w stays where it is, and there is no new event.
+4. The flow is at rest when v is below 1e-12 of its terms, or a direction in which K has no end.
+
+At both ends of a phase, Π(w + x) = w says that w is in K and x is normal there. It must hold to
+1e-9 of the set's size, or up to 1e-7 where rounding explains that, and to 1e-8 of each coordinate's
+own terms. A curved set or a rough projection fails.
+"""
 
 import math
 from collections.abc import Iterator

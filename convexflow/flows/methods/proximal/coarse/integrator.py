@@ -3,6 +3,19 @@
 Most jumps of x cost an implicit step little or no accuracy, and no local estimate can tell which.
 So the error is measured: a second sweep halves each step, and solves it more accurately. The method
 is our own.
+
+1. Below tol = 1e-2, rough sweeps choose the order, 1 or 2, and the length of the steps. Where jumps
+   are dense, order 1 is the more accurate.
+2. One sweep chooses its steps. The second also bisects where it meets a large jump in a long step.
+3. Both may err alike at a jump near a node that they share. So each jump that could cost tol is
+   crossed again, by one wider step.
+4. The second is kept if the largest difference is within tol. At order 2 it may be 1.5·tol, or
+   2.1·tol on a set over which x glides. Otherwise the steps are halved where the error arises, or
+   everywhere if it is large and widespread, for up to twelve rounds or 1 GiB of nodes.
+
+The sweeps cannot show an error that their solves share. Splitting lags in the modes that a blur in
+A, or differences along a long signal, make slow. So a few linear solves first measure how much a
+residual is magnified in w, which sets the splitting's own step and how small the residual must be.
 """
 
 import math

@@ -87,7 +87,9 @@ class Record:
         harmless = 0.0 if self._problem.is_quadratic else PESSIMISM * self._problem.tol
         if error > harmless * self.scale and self.scale:
             cause = "It is below what the solver of the implicit step can reach on this problem."
-            run.ledger.limit = Shortfall(error / self.scale, cause, may_retry=True)
+            # With no digit left the data is at fault, and another solver would only crawl.
+            may_retry = bool(error < 0.1 * self.scale)
+            run.ledger.limit = Shortfall(error / self.scale, cause, may_retry=may_retry)
 
     def changes_face(self, node: Node) -> bool:
         return self._log.changes_face(node)

@@ -104,7 +104,7 @@ class VariationSteps(MultiPass):
         accuracy = max(gain * in_w / (w_size or 1.0), of_x)
         cause = f"Its {settings.max_passes} passes did not agree more closely."
         fine.ledger.limit = Shortfall(accuracy, cause)
-        return accuracy / tol
+        return float(accuracy / tol)
 
 
 def _distance(point: Array, corners: Array) -> float:
