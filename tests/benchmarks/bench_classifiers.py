@@ -51,7 +51,7 @@ def classify(work, X, y):
             peers[solver] = _fitted(peer, X, y)
     solver = min(peers, key=lambda name: peers[name][1])
     note = ", ".join(
-        f"{name} has the accuracy {model.score(X_test, y_test):.3f} in {time:.1f} s"
+        f"{name} has the accuracy {np.mean(model.predict(X_test) == y_test):.3f} in {time:.1f} s"
         for name, (model, time) in {"ours": (ours, seconds), **peers}.items()
     )
     memory = peak_memory(lambda: _fitted(ScaleSpaceClassifier(time=ours.time_), X, y))

@@ -15,7 +15,7 @@ from tests.benchmarks.harness import Row, peak_memory, timed
 
 
 def plain_loop(descent, start, end, effort):
-    """Return times and x of implicit Euler steps, for a loss whose Hessian is at most I."""
+    """Return the middles and x of implicit Euler steps, for a loss whose Hessian is at most I."""
     waves = [4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in start.shape]
     laplacian, rho, count = np.add.outer(*waves), 6.0, round(30 * effort * np.log10(end / 3e-3))
     times, x, w, points = np.geomspace(3e-3, end, count), start, 0 * start, []
@@ -32,7 +32,7 @@ def plain_loop(descent, start, end, effort):
             split = (total - multiplier) / rho
         w = w + step * descent(x)
         points.append(x)
-    return times, points
+    return times - np.diff(times, prepend=0) / 2, points
 
 
 def _problem(m, width, noise):
@@ -70,7 +70,7 @@ def restore(work, width, noise, m=256):
     ours = error(s, path.primal(s))
     for effort in 0.7, 1, 1.4, 2:
         (times, points), peer_seconds = timed(lambda e=effort: plain_loop(descent, start, end, e))
-        chosen = times.searchsorted(s).clip(max=len(times) - 1)
+        chosen = times.searchsorted(s).clip(max=times.searchsorted(end) - 1)
         if (peers := error(times[chosen], [points[k] for k in chosen])) <= ours:
             break
     quarter = timed(_problem(m // 2, width, noise)[0], 2)[1]

@@ -17,8 +17,10 @@ class VariationSettings:
     # It takes up to most_iterations times as many, while an iteration moves x by settled·σ / q².
     most_iterations: int = 8
     settled: float = 2e-3
-    # A step in which x moves by over jump·σ is halved, up to `halvings` times.
-    jump: float = 0.15
+    # A step in which x moves by over jump·σ is halved, up to `halvings` times. A sudden move may be
+    # the mean over the start of a larger jump, so onset·σ + 2·(the last move) is a limit too.
+    jump: float = 0.1
+    onset: float = 0.04
     halvings: int = 3
     # ADMM has the penalty 1 / σ and this over-relaxation. Its state is extrapolated by `momentum`.
     relaxation: float = 1.9
@@ -36,7 +38,8 @@ class VariationSettings:
     # The finer of two passes errs by their distance / (ratio^order − 1), for the ratio of their q.
     order: float = 1.5
     # The next q aims at safety·tol, and is within `growth` times the last. There are max_passes.
-    safety: float = 0.8
+    # The margin is wide, since a pass that just fails is followed by one of twice its cost.
+    safety: float = 0.65
     growth: tuple[float, float] = (1.4, 3.0)
     max_passes: int = 6
     # A pass keeps at most max_bytes (1 GiB).

@@ -66,26 +66,30 @@ class Steps:
         before = now = Iterate(s * slope, 0 * slope, slope, s * p, 0 * p)
         yield s, D.flat(now.w), D.flat(now.x)
         usual, halvings, last = 10 ** (1 / (settings.steps * self._level)) - 1, 0, math.inf
+        limit = settings.onset
         while True:
             tau = s * usual / 2**halvings
-            new = self._step(_ahead(before, now, settings.momentum * min(tau / last, 1.0)), tau)
-            change = _rms(new.x - now.x) / (settings.jump * self._contrast)
-            if change > 1 and halvings < settings.halvings:
+            start = _ahead(before, now, settings.momentum * min(tau / last, 1.0))
+            # An error δ in w is one of δ / τ in the slope, so a halved step needs more digits.
+            new = self._step(start, tau, 2.0**-halvings)
+            move = _rms(new.x - now.x) / self._contrast
+            if move > limit and halvings < settings.halvings:
                 halvings += 1
                 continue
             yield s + tau / 2, D.flat((now.w + new.w) / 2), D.flat(new.x)
             before, now, s, last = now, new, s + tau, tau
-            halvings -= bool(halvings and change < 1 / 2)
+            limit = min(settings.jump, settings.onset + 2 * move)
+            halvings -= bool(halvings and move < settings.jump / 2)
             self._contrast = max(self._contrast, _rms(now.x))
 
-    def _step(self, start: Iterate, tau: float) -> Iterate:
+    def _step(self, start: Iterate, tau: float, fraction: float) -> Iterate:
         """Iterate until the curvature has been no larger than its bound."""
-        while (new := self._iterated(start, tau)) is None:
+        while (new := self._iterated(start, tau, fraction)) is None:
             if not self._curvature < np.finfo(self._type).max:
                 raise ConvergenceError("The curvature of the loss has left the range of floats.")
         return new
 
-    def _iterated(self, start: Iterate, tau: float) -> Iterate | None:
+    def _iterated(self, start: Iterate, tau: float, fraction: float) -> Iterate | None:
         D, settings, diagonal = self._D, self._settings, self._model.diagonal
         curvature, relaxation = self._curvature, settings.relaxation
         mass = tau * (curvature if diagonal is None else self._gain * diagonal)
@@ -93,7 +97,7 @@ class Steps:
         x, slope, p, d = start.x, start.slope, start.p, rho * start.d
         fixed = start.w + tau * self._first_slope
         least = math.ceil(settings.iterations * self._level)
-        settled = settings.settled / self._level**2 * self._contrast
+        settled = fraction * settings.settled / self._level**2 * self._contrast
         for count in range(1, settings.most_iterations * least + 1):
             check_time()
             right = D.adjoint(d - p)
