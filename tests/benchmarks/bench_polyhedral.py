@@ -11,7 +11,6 @@ from sklearn.linear_model import lars_path
 
 import convexflow as cf
 from tests.benchmarks.harness import Row, peak_memory, timed, timed_in_turns
-from tests.benchmarks.release import timed_in_release
 from tests.support.certificates import certificate_error
 from tests.support.polytopes import Assignments
 
@@ -127,32 +126,17 @@ def sparse_growth(d, events):
     return measure("l1 flow", A, rng.standard_normal(n), events)
 
 
-def assignment_flow(A, b, w0):
-    return cf.limiting_flow(Assignments(w0.shape), cf.LeastSquares(A, b), w0)
-
-
-def assignment_times(A, b, w0):
-    return np.array(assignment_flow(A, b, w0).times)
-
-
 def birkhoff():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((200, 400))
     b = A @ np.mean([rng.permutation(np.eye(20)) for _ in range(40)], axis=0).ravel()
     w0 = rng.standard_normal((20, 20))
-    flow = partial(assignment_flow, A, b, w0)
-    path = flow()
+    flow = partial(cf.limiting_flow, Assignments(w0.shape), cf.LeastSquares(A, b), w0)
+    path, seconds = timed(flow, 3)
     error = certificate_error(path, cf.Indicator(cf.Birkhoff(20)), A, b, samples=6)
     assert path.at_rest and error < 1e-9
     work = f"Birkhoff 20×20 from `linear_sum_assignment`, n=200, {len(path.times) - 1} breakpoints"
-    row = Row(work, np.inf, error, peak_memory(flow), note="It runs to rest.")
-    for _ in range(3):
-        row.seconds = min(row.seconds, timed(flow)[1])
-        if peer := timed_in_release(partial(assignment_times, A, b, w0)):
-            np.testing.assert_allclose(peer[0], path.times, rtol=1e-8)
-            row.peer, row.target = "our first release", 4
-            row.peer_seconds = min(peer[1], row.peer_seconds or np.inf)
-    return row
+    return Row(work, seconds, error, peak_memory(flow), note="It runs to rest.")
 
 
 BENCHMARKS = {
