@@ -33,7 +33,7 @@ _MARGIN = 100.0
 _STEPS_EACH = 100
 # The full check calls the oracles at up to _ORACLE_TIMES times.
 _ORACLE_TIMES = 64
-# At rest A is factored if that is needed, and takes at most _QR_WORK products.
+# A dense factorisation, of A at rest or within a projection, may take _QR_WORK products.
 _QR_WORK = 2**30
 # On a polar, w is moved towards x by these fractions of its size, and then shrunk into the set.
 _TILTS = (1e-3, 3e-2, 1.0, 30.0)
@@ -318,7 +318,8 @@ class _Points:
             return self._off_graph()
         if self._problem.atoms is not None and not self._claim.is_exact:
             return self._gauge_gap(self._problem.atoms)
-        is_slow = self._is_cheap or self._claim.is_coarse
+        # A projection that is no formula may take a dense factorisation.
+        is_slow = self._is_cheap or self._claim.is_coarse or self._problem.h.size**3 > _QR_WORK
         if C is not None and (is_slow or basis(C) == "support_point"):
             known = describe_set(C)
             cost = min(known.cost("support"), known.cost("support_point"))

@@ -162,3 +162,11 @@ def test_complex_data_has_the_modulus(form, is_real):
 def test_bad_input_is_named(call, message):
     with pytest.raises(cf.InputError, match=message):
         call()
+
+
+def test_a_long_trend_is_checked_without_a_projection(monkeypatch):
+    prices = 3e4 + 100 * np.random.default_rng(0).standard_normal(5000).cumsum()
+    path = cf.inverse_scale_space(cf.norms.trend(5000), cf.SquaredDistance(prices), max_events=15)
+    monkeypatch.setattr(cf.ClosedConvexSet, "project", None)
+    report = path.check()
+    assert report.ok and report.gap < 1e-6
