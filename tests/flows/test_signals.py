@@ -167,6 +167,6 @@ def test_bad_input_is_named(call, message):
 def test_a_long_trend_is_checked_without_a_projection(monkeypatch):
     prices = 3e4 + 100 * np.random.default_rng(0).standard_normal(5000).cumsum()
     path = cf.inverse_scale_space(cf.norms.trend(5000), cf.SquaredDistance(prices), max_events=15)
-    monkeypatch.setattr(cf.ClosedConvexSet, "project", None)
+    monkeypatch.delattr("convexflow.flows.check._Points._off_graph")
     report = path.check()
     assert report.ok and report.gap < 1e-6
