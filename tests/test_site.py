@@ -24,7 +24,8 @@ def test_each_page_notebook_and_name_has_a_source(tmp_path):
         assert f"\ndocs/{page.stem}\n" in front and (tmp_path / "docs" / page.name).exists()
     gallery = (tmp_path / "notebooks" / "index.md").read_text(encoding="utf-8")
     cards = re.findall(r"!\[\]\((.+?)\).*\]\((.+)\.md\)", gallery)
-    notebooks = sorted(file.stem for file in (ROOT / "notebooks").glob("*.ipynb"))
+    notebooks = [file.stem for file in (ROOT / "notebooks").glob("*.ipynb")]
+    notebooks.sort(key=lambda name: int(name.partition("-")[0]))
     assert [name for _, name in cards] == notebooks
     assert all((tmp_path / "notebooks" / picture).stat().st_size for picture, _ in cards)
     for module in (cf, cf.networks, cf.norms, cf.plotting, cf.symbolic, cf.testing):
