@@ -30,6 +30,9 @@ COPY_LIMIT = 2**22
 _WATCHED = 256
 # Work on a large matrix goes through blocks of BLOCK_ENTRIES entries (8 MiB).
 BLOCK_ENTRIES = 2**20
+# Columns are uneven if the shortest is below UNEVEN·(the longest). z then moves much further than
+# w, and w may turn much faster than the flow's time scale.
+UNEVEN = 1e-2
 # Sums of squares within _SAFE_SQUARES have neither overflowed nor lost digits to underflow.
 _SAFE_SQUARES = (1e-280, 1e280)
 # If a column's sum stays finite with its entries times 2^_MAGNIFIED, so does its norm.
@@ -284,6 +287,17 @@ def _sparse_column_norms(matrix: Any) -> Array:
         # hypot neither overflows nor underflows, but does not drop the sign of a lone entry.
         norms[filled] = np.abs(np.hypot.reduceat(matrix.data, matrix.indptr[:-1][filled]))
     return norms
+
+
+def evenness(lengths: Array) -> float:
+    """Return the least length of a column that is not zero, over the largest."""
+    lengths = lengths[lengths > 0]
+    return float(lengths.min() / lengths.max()) if len(lengths) else 1.0
+
+
+def sharpness(lengths: Array) -> float:
+    """Return a factor for errors in time, which a long column magnifies since it turns fast."""
+    return min(max(evenness(lengths) / UNEVEN, UNEVEN), 1.0)
 
 
 def isotropic_gain(A: LinearMap) -> float:

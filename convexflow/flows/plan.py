@@ -36,10 +36,11 @@ from convexflow.flows.methods.proximal.steppers.proximal import lifted_stepper, 
 from convexflow.flows.methods.proximal.steppers.splitting import SplittingStepper
 from convexflow.flows.methods.proximal.steppers.support import SupportStepper
 from convexflow.flows.methods.proximal.variation.integrator import VariationSteps
-from convexflow.flows.problem import Problem, Request
+from convexflow.flows.problem import DEFAULT_TOL, Problem, Request
 from convexflow.flows.size import Size
 from convexflow.flows.synthesis import Synthesis, last_entries
 from convexflow.numerics.steps import Stepper
+from convexflow.operators import UNEVEN, evenness
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
@@ -79,9 +80,7 @@ _EXACT = Route(
 # Cuts keep the digits of a badly scaled polytope. Each is a new start, so few are tried.
 _FEW_CUTS = 40
 _BY_CUTS = Route("exact", LiftedPivots(_FEW_CUTS), f"by cuts, at up to {_FEW_CUTS} vertices", "own")
-_FACE_ODE = Route(
-    "face_ode", SpectralOde(), "it is spectral, so each rank has an ODE", is_resumable=True
-)
+_FACE_ODE = Route("face_ode", SpectralOde(), "it is spectral, so each rank has an ODE")
 _GROUP_ODE = Route("face_ode", GroupOde(), "it is a group norm, so each face has an ODE")
 _BY_PROX = _steps("implicit", prox_stepper, "Newton's method on its prox")
 _BY_ONE_PROX = _steps("implicit", OneProxStepper, "one prox, since AᵀA is a multiple of I")
@@ -115,6 +114,10 @@ _NEWTON_ROUTES = {
         for route, source in zip((_BY_NORMALS, _BY_VERTICES), _SOURCES, strict=True)
     },
 }
+
+
+def _evenness(request: Request) -> float:
+    return 1.0 if request.loss is None else evenness(request.loss.A.column_norms)
 
 
 def has_atoms(request: Request) -> bool:
@@ -189,7 +192,10 @@ def _face_ode(request: Request) -> Plan:
         applies = not form.singular and form.upper == math.inf
     else:
         applies = 0 < form.total <= form.upper
-    return (_FACE_ODE, *_implicit(request)) if applies else ()
+    if not applies:
+        return ()
+    # A long column would magnify the error of a handover, into an event that is none.
+    return replace(_FACE_ODE, is_resumable=_evenness(request) >= UNEVEN), *_implicit(request)
 
 
 def _smooth(request: Request) -> Plan:
@@ -236,9 +242,11 @@ def _by_inner_solver(request: Request) -> Plan:
         # The cone over a polytope that is known by its vertices is slow to project on.
         if "vertices" in kinds and is_inverse and known.bounded and known.gives("support_point"):
             return (_BY_SUPPORT,)
-    # Newton's method may fall short on a degenerate lifting.
+    # Newton's method may fall short on a degenerate lifting. A conic solver has too few digits for
+    # columns that differ by more than 1 / tol.
     if known.gives("constraints"):
-        return _BY_LIFTING, _BY_CONSTRAINTS
+        is_even = _evenness(request) >= DEFAULT_TOL
+        return (_BY_LIFTING, _BY_CONSTRAINTS) if is_even else (_BY_LIFTING,)
     return (_BY_LIFTING, _BY_PROX) if known.gives("project") else (_BY_LIFTING,)
 
 

@@ -122,7 +122,9 @@ class Rest:
             return self._passes(s, state, *state.remainder())
         if self._lowest is None and state.lowest is None:
             self._aim_at(self._infimum())
-        if self._lowest is not None and not self._passes(s, state):
+        # The method's last look ahead fell short if the flow has passed it.
+        is_known = self._lowest is not None and not (state.lowest and self._is_lower(state))
+        if is_known and not self._passes(s, state):
             return False
         if state.lowest is None:
             return True

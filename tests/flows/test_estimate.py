@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
 
 import convexflow as cf
+from convexflow.flows.methods.proximal.resolved.settings import ResolvedSettings
 from tests.sweeps.estimates import FLOWS, ratio
 from tests.sweeps.strides import compare
 
@@ -69,12 +70,12 @@ def test_w_keeps_its_corner_where_a_long_column_enters():
     assert np.abs(path.dual(true.times) - true.dual(true.times)).max() <= 1e-6
 
 
-def test_steps_whose_estimate_is_far_above_tol_warn():
+def test_steps_whose_estimate_is_far_above_tol_warn(tune):
     generator = np.random.default_rng(11)
-    A = generator.standard_normal((12, 6)) * np.logspace(0, 7, 6)
-    loss = cf.LeastSquares(A, generator.standard_normal(12))
+    loss = cf.LeastSquares(generator.standard_normal((12, 6)), generator.standard_normal(12))
+    tune(ResolvedSettings(local_tol=100, bound_per_step=1))
     with pytest.warns(cf.AccuracyWarning, match="error_estimate is"):
-        cf.inverse_scale_space(cf.L1Ball(6).polar(), loss, horizon=5, method="implicit")
+        cf.inverse_scale_space(cf.Ball(6), loss, horizon=5)
 
 
 def vandermonde(seed, n, d):

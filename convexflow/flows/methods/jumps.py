@@ -107,8 +107,11 @@ class Jumps:
     def is_jump(self, before: Node) -> bool:
         """Return whether the sudden change from that node on holds a jump, and forget it."""
         after, speed = self._recent[-1]
+        speed_before = next((rate for node, rate in self._recent if node is before), 0.0)
         self.forget()
         size, span = norm(after.v - before.v), after.s - before.s
+        if min(speed, speed_before) * span > (1 - self._settings.min_jump_fraction) * size:
+            return False
         if speed * span < self._settings.min_exponent * size:
             return True
         try:

@@ -16,7 +16,7 @@ from convexflow.inputs import EPSILON, Array
 from convexflow.numerics.nearby import Roughness
 from convexflow.numerics.proximal.model import TINIEST, Model
 from convexflow.numerics.proximal.newton import Iterate, Newton
-from convexflow.numerics.proximal.solver import ProximalSolver, Solution
+from convexflow.numerics.proximal.solver import Solution
 
 # t is chosen for ‖y − x‖ ≤ _DISTANCE·size. Dykstra's iterations grow with the distance from the
 # set.
@@ -108,10 +108,3 @@ class EnvelopeSolver:
         gap = 2 * unit * model.sigma * error * dnrm2(x)
         shift = unit * (model.target - model.B.apply(x))
         return Solution(x, shift, x, error * unit, noise * unit, gap, x - at.d)
-
-
-def solver_for(model: Model) -> ProximalSolver | EnvelopeSolver:
-    """Return the solver for the implicit steps of a flow."""
-    if model.rough is None or model.is_support:
-        return ProximalSolver(model)
-    return EnvelopeSolver(model, model.rough)

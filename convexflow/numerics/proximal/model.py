@@ -77,6 +77,11 @@ class Model:
         """Return x."""
         return u if self.lifting is None else self.lifting.L @ u + self.lifting.shift
 
+    def unpacked(self, guess: tuple[Array, Array], unit: float) -> tuple[Array, Array]:
+        """Return u and the dual point d from a state and a shift, for a step with τσ = `unit`."""
+        u, multipliers = np.split(guess[0], [self.B.shape[1]])
+        return u, np.concatenate([guess[1] / unit, multipliers / (unit * self.sigma)])
+
     def aimed_at(self, b: Array) -> "Model":
         """Return the model for another b, when this one was made for b = 0."""
         other = copy.copy(self)

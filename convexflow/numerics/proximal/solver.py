@@ -19,6 +19,7 @@ from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.proximal.model import Model
 from convexflow.numerics.proximal.newton import Iterate, Newton, Subproblem
 from convexflow.numerics.tolerances import FEASIBLE
+from convexflow.operators import UNEVEN
 
 # The step c = ρτ‖A‖² is the condition number of Newton's matrix, and a round divides the error by
 # about 1 + c. With a Jacobian from finite differences, c = _USUAL_STEP is safe.
@@ -57,8 +58,6 @@ _ROUNDS = 80
 _SETBACKS = 6
 # A u that still moves when all else has converged gets _CHECKS more rounds: a move may be its last.
 _CHECKS = 2
-# With a column below _UNEVEN·‖A‖, z moves so much further than w that their errors are told apart.
-_UNEVEN = 1e-2
 
 
 @dataclass(frozen=True)
@@ -125,7 +124,7 @@ class ProximalSolver:
         if guess is None:
             centre, d = model.prox(np.zeros(size), 1 / weight), np.zeros(model.B.shape[0])
         else:
-            centre, d = guess[0][:size], np.concatenate([guess[1] / unit, guess[0][size:] / weight])
+            centre, d = model.unpacked(guess, unit)
         best, error = self._iterate(slope, weight, centre, d, accuracy / unit, guess is not None)
         u, d, multipliers = best.at.u, best.at.d, best.at.d[model.n :]
         tilt_error = dnrm2(best.move) / best.c + EPSILON * dnrm2(slope + model.B.adjoint(d))
@@ -133,7 +132,7 @@ class ProximalSolver:
         x, state = model.point(u), np.concatenate([u, multipliers * weight])
         move = x - model.point(u - best.move)
         shift, damping = d[: model.n] * unit, 1.0
-        if model.lifting is None and model.column_norms.min() < _UNEVEN:
+        if model.lifting is None and model.column_norms.min() < UNEVEN:
             last = Subproblem(model, np.ones(len(d)), 0 * d, best.c, best.c / weight)
             damping = max(self._newton.damping(last), dnrm2(best.move) / best.c / (error or 1.0))
         return Solution(

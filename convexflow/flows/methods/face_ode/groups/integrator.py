@@ -26,6 +26,7 @@ from convexflow.inputs import Array, Indices, largest, norm
 from convexflow.numerics.linalg.breakdown import SINGULAR
 from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.tolerances import ROUNDING
+from convexflow.operators import sharpness
 from convexflow.sets.base import FACE_TOL
 from convexflow.sets.description import describe_set
 
@@ -54,12 +55,8 @@ class Phases:
         self._free = np.flatnonzero(groups.radii == 0)
         self._require_room(int(groups.sizes[self._free].sum()), 1, 0)
         self._span = (QuadraticSpan if problem.is_quadratic else GeneralSpan)(problem, groups)
-        lengths = self._span.column_norms[self._span.column_norms > 0]
-        evenness = lengths.min() / lengths.max() if len(lengths) else 1.0
-        factor = min(max(evenness / settings.uneven, settings.uneven), 1.0)
-        self._accuracy = max(
-            factor * min(problem.tol, settings.max_accuracy), settings.min_accuracy
-        )
+        accuracy = sharpness(self._span.column_norms) * min(problem.tol, settings.max_accuracy)
+        self._accuracy = max(accuracy, settings.min_accuracy)
         self._infimum = cache(partial(infimum, problem))
 
     def pieces(self) -> Iterator[Piece]:

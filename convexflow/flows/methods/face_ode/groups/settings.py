@@ -5,13 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class GroupSettings:
-    # The accuracy is tol, clipped to [min_accuracy, max_accuracy]. The first is the rounding of
-    # some hundred steps. Past the second few steps are saved, and events change their order.
+    # The accuracy is sharpness·min(tol, max_accuracy), and at least min_accuracy, which is the
+    # rounding of some hundred steps. Past max_accuracy few steps are saved, and events swap.
     min_accuracy: float = 1e-12
     max_accuracy: float = 1e-4
-    # A long column turns late and fast, and so magnifies an error in time. The accuracy is
-    # multiplied by (shortest column) / (uneven·longest), within [uneven, 1].
-    uneven: float = 1e-2
     # A step may err by step_fraction·accuracy in u, and by step_fraction·√accuracy·‖residual‖ in
     # the residual. Errors add up, and the polynomial within a step can be several times worse.
     step_fraction: float = 0.05

@@ -106,9 +106,6 @@ class Span(ABC):
         """Return the map from moves of the fitted values to those of minus the residual."""
         return lambda moves: moves
 
-    def dual(self, xi: Array) -> Array:
-        return np.asarray(self.u0 + self.image(xi))
-
     def excess(self, dual: Array) -> Array:
         """Return the part beyond the ℓ1 weights."""
         return np.asarray(dual - dual.clip(-self.margins, self.margins))

@@ -18,6 +18,7 @@ from convexflow.flows.piece import StepError
 from convexflow.flows.problem import Problem
 from convexflow.inputs import EPSILON, Array, largest, norm
 from convexflow.numerics.steps import Step, Stepper, WarmStepper
+from convexflow.operators import sharpness
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class StepControl:
         self._local_tol = max(
             settings.local_tol * tol * min((tol / 1e-6) ** 0.2, 2.0), 10 * EPSILON
         )
-        self._tol = tol
+        self._tol, ratio = tol, settings.jump_resolution * sharpness(self._A.column_norms) * tol
+        self._least_step = max(ratio, settings.min_step_ratio)
         self._history: deque[Node] = deque(maxlen=4 * MAX_ORDER)
         self._jumps = Jumps(self._solve_to, problem.loss.residual, settings.jumps)
         self._order, self._h, self._clock = 1, 0.0, 0.0
@@ -71,8 +73,7 @@ class StepControl:
     @property
     def _resolution(self) -> float:
         """The shortest step."""
-        ratio = max(self._settings.jump_resolution * self._tol, self._settings.min_step_ratio)
-        return ratio * max(self._clock, self.last.s)
+        return self._least_step * max(self._clock, self.last.s)
 
     @property
     def _longest_crossing(self) -> float:
@@ -234,7 +235,8 @@ class StepControl:
         # The errors of a low order pollute the higher differences until they have left the stencil,
         # so a new order must have its time, or the two would alternate at a crawl.
         self._held -= accepted
-        may_fall = self._held < 0 or errors[order - 1] < errors[order]
+        margin = self._settings.fall_margin if accepted else 1.0
+        may_fall = self._held < 0 or margin * errors[order - 1] < errors[order]
         if order > 1 and (may_fall or factors[order - 1] > self._settings.max_growth[order]):
             orders.append(order - 1)
         if accepted and order < min(MAX_ORDER, len(errors) - 1):

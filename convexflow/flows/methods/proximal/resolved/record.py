@@ -22,6 +22,7 @@ from convexflow.flows.run import Run
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.proximal.cones import extent
 from convexflow.numerics.steps import Stepper
+from convexflow.operators import evenness
 from convexflow.sets.description import describe_set
 
 
@@ -41,6 +42,7 @@ class Record:
         )
         self._problem, self._usage = problem, Usage(problem, settings.usage, model)
         self._A, self._stepper = problem.loss.A, stepper
+        self._discount = min(evenness(self._A.column_norms) / settings.bound_evenness, 1.0)
         has_prox = model is not None and model.lifting is None
         self._prox = FlatProx(problem) if has_prox else None
         # With no quick prox only chords stay in the domain, unless that is the whole space.
@@ -202,7 +204,7 @@ class Record:
         allowed = (
             self._settings.bound_per_step * min(self._problem.tol / 1e-6, 1.0) ** 0.25 * self.scale
         )
-        added = self._A.norm * self._latest
+        added = self._A.norm * self._discount * self._latest
         return float((allowed / added) ** (2 / 3)) if added else math.inf
 
     def _unseen_turn(self, start: Node, end: Node) -> float:

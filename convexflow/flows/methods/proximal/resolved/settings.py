@@ -22,6 +22,8 @@ class ResolvedSettings:
     max_growth: tuple[float, ...] = (0, 30, 4, 2, 2, 2)
     # An order has stalled if it allows a next step below stalled_growth·h.
     stalled_growth: float = 1.2
+    # A new order whose step was accepted falls back only to an error fall_margin times smaller.
+    fall_margin: float = 4.0
     # The inner solver's tolerance is at least min_inner_tol·(the error that a step may make).
     min_inner_tol: float = 1e-5
     # Each failed solve divides h by 4, so a step is tried down to h / 4^max_failures.
@@ -32,6 +34,9 @@ class ResolvedSettings:
     min_step_ratio: float = 1e-11
     # A step may add bound_per_step·‖w‖∞ to the bound at tol = 1e-6. The bound is of first order.
     bound_per_step: float = 1e-2
+    # The bound grows with the longest column, and no steps can keep it small beside a far shorter
+    # one. So for the steps, no column counts as longer than the shortest over bound_evenness.
+    bound_evenness: float = 0.1
     # Where x is linear between nodes, Ax may err by chord_tol·tol·‖Ax‖.
     chord_tol: float = 30.0
     # The error of w does not show a turn of x by θ if ‖Δv‖ < unseen_turn·θ·‖v‖.
@@ -39,7 +44,7 @@ class ResolvedSettings:
 
     # Jumps.
 
-    # A jump is located to the resolution jump_resolution·tol·s, so that it adds little error to w.
+    # A jump is located to jump_resolution·sharpness·tol·s, so that it adds little error to w.
     jump_resolution: float = 0.05
     # Jumps are looked for if ‖Δv‖ > min_jump·tol·max(‖v‖, min_residual·‖v(0)‖). Smaller ones move w
     # by about tol, and the second term keeps a perfect fit from showing false jumps.

@@ -1,18 +1,39 @@
 """The implicit step by the proximal Newton solver, on a prox or on a lifting."""
 
+import math
+
 import numpy as np
 
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, largest
 from convexflow.numerics.proximal import Model, lifted_model, prox_model
 from convexflow.numerics.proximal.cones import iteration_of
-from convexflow.numerics.proximal.envelope import solver_for
+from convexflow.numerics.proximal.envelope import EnvelopeSolver
+from convexflow.numerics.proximal.graph import GraphSolver
 from convexflow.numerics.proximal.model import nearby_prox
+from convexflow.numerics.proximal.solver import ProximalSolver
 from convexflow.numerics.steps import Step
+from convexflow.operators import UNEVEN, LinearMap, evenness
 from convexflow.sets.description import describe_set
 
 # y / step does not overflow while ‖y‖∞ < _LARGEST·step.
 _LARGEST = 1e300
+# The Jacobian of the prox is formed for up to _DENSE_VARIABLES variables, where it takes 8 MB.
+_DENSE_VARIABLES = 1000
+# A model is wide with over _WIDE variables a row.
+_WIDE = 2
+
+
+def _solver_for(model: Model, A: LinearMap) -> ProximalSolver | EnvelopeSolver | GraphSolver:
+    if model.rough is not None:
+        return ProximalSolver(model) if model.is_support else EnvelopeSolver(model, model.rough)
+    rows, variables = model.B.shape
+    if variables > _DENSE_VARIABLES or model.curvature_cost == math.inf:
+        return ProximalSolver(model)
+    # The method of multipliers has a system in the rows. Where those are far fewer, it is kept for
+    # as long as it has the digits.
+    least = UNEVEN**2 if variables > _WIDE * rows else UNEVEN
+    return GraphSolver(model) if evenness(A.column_norms) < least else ProximalSolver(model)
 
 
 class ProximalStepper:
@@ -21,7 +42,7 @@ class ProximalStepper:
     def __init__(self, problem: Problem, model: Model) -> None:
         self.model = model
         self._problem = problem
-        self._solver = solver_for(model)
+        self._solver = _solver_for(model, problem.loss.A)
         self._guess: tuple[Array, Array] | None = None
 
     def guess(self, z: Array, state: Array) -> None:
