@@ -13,8 +13,8 @@ import convexflow as cf
 
 PACKAGE = Path(cf.__file__).parent
 LAYERS = [
-    *("caching", "threads", "deadline", "errors", "accuracy", "inputs", "operators", "gram"),
-    *("losses", "numerics", "sets", "potentials", "norms", "flows"),
+    *("caching", "threads", "deadline", "errors", "accuracy", "inputs", "foreign", "operators"),
+    *("gram", "losses", "numerics", "sets", "potentials", "norms", "flows"),
     *("networks", "symbolic", "plotting", "saving", "estimators", "testing", "experiments"),
     *("__main__", "__init__"),
 ]

@@ -56,7 +56,6 @@ class Limits:
     def flow(self, problem: Problem) -> tuple[Path, bool]:
         """Return the flow at the tol of these limits, and whether its time ran out."""
         problem = replace(problem, tol=checked_tol(self.tol), may_loosen=self.tol is None)
-        driver = Driver(watch := self.watch())
-        driver.warns_of_separation = False
-        path = driver.solve(problem, plan(problem))
-        return path, watch.clock.reason in path.attempts[-1].outcome
+        driver = Driver(self.watch())
+        driver.warns_of_end = False
+        return driver.solve(problem, plan(problem)), driver.is_late

@@ -16,13 +16,14 @@ from convexflow.estimators.sample import Sample, centred, centred_where_full, me
 from convexflow.flows.path import Path
 from convexflow.flows.problem import Problem
 from convexflow.inputs import Array, frozen
-from convexflow.losses import LeastSquares, Loss, as_loss
+from convexflow.losses import Loss, as_loss
+from convexflow.losses.ridged import Ridged
 from convexflow.potentials.nonsmooth import Support
 from convexflow.sets import Box
 from convexflow.sets.base import ClosedConvexSet
 
-# Past separation the loss gains a quadratic of curvature RIDGE·(its own at the null model). The log
-# odds of balanced classes that are far apart then settle near ±8.5.
+# Past separation the loss gains a quadratic about the null model, with RIDGE·(its own curvature
+# there). The log odds of balanced classes that are far apart then settle near ±8.5.
 RIDGE = 1e-4
 # A flow's own remedy for bad conditioning names options that an estimator does not have.
 _UNITS = " For an estimator, standardise the columns of X or pass an earlier time."
@@ -94,11 +95,8 @@ class Regression:
         loss = self.family.loss(self._A, self._y, self._shares)
         if not ridge:
             return loss
-        # + ½·RIDGE·curvature·(the weighted mean of ‖uᵢ − u₀‖²), for the null model u₀.
         null, curvature = self.family.null_model(self._y, self._shares)
-        targets = np.outer(np.sqrt(self._shares), null * self._has_ones)
-        squares = LeastSquares(self.weighted, targets if len(null) > 1 else targets[:, 0])
-        return loss + RIDGE * curvature * squares
+        return Ridged(loss, RIDGE * curvature * self._shares, null * self._has_ones)
 
     def _problem(self, ridge: bool) -> Problem:
         loss = as_loss(self._loss(ridge), self._K.shape, self._K).compact()
@@ -127,8 +125,8 @@ class Regression:
             if error.path is None:
                 raise
             path, failure = error.path, None if error.path.separated else error
-        # The last warning of a late flow says so. An exact one has no other but of conditioning.
-        texts = (f"{text}{_UNITS * path.exact}" for text in caught[: len(caught) - is_late])
+        # An exact flow warns only of conditioning.
+        texts = (f"{text}{_UNITS * path.exact}" for text in caught)
         return Run(path, tuple(texts), is_late, failure)
 
     def coefficients(self, path: Path | Batches, times: Array) -> tuple[Array, Array]:

@@ -16,9 +16,10 @@ from scipy import linalg
 
 from convexflow.errors import AccuracyWarning, ConvergenceError, divert_inaccuracy
 from convexflow.flows.problem import Problem
+from convexflow.flows.report import Check, allowed
 from convexflow.flows.trajectory import Trajectory
 from convexflow.inputs import Array, largest, norm, normalized
-from convexflow.numerics.tolerances import FEASIBLE, ROUNDING, SHORT_SUM, SOLVED, TIE
+from convexflow.numerics.tolerances import FEASIBLE, ROUNDING, SHORT_SUM, SOLVED
 from convexflow.operators import LinearMap, blocks
 from convexflow.potentials.base import domain_of
 from convexflow.sets.base import ClosedConvexSet
@@ -27,8 +28,8 @@ from convexflow.sets.derived.by_support import flat_support_point
 from convexflow.sets.description import Cost, describe_set
 from convexflow.sets.plan import basis
 
-# Errors add up over the steps, so a figure may be min(_MARGIN·tol, √tol), and at least TIE.
-_MARGIN = 100.0
+# x is tested in a second scale if its entries are over _APART times those of a fit by long columns.
+_APART = 100.0
 # The driver checks 1 + steps // _STEPS_EACH steps, so that its cost is a fixed fraction of theirs.
 _STEPS_EACH = 100
 # The full check calls the oracles at up to _ORACLE_TIMES times.
@@ -39,13 +40,6 @@ _QR_WORK = 2**30
 _TILTS = (1e-3, 3e-2, 1.0, 30.0)
 # Gauss's rule on [0, 1], exact for degree 7. Where x is constant on each step, one point is enough.
 _GAUSS = [((t + 1) / 2, weights / 2) for t, weights in map(np.polynomial.legendre.leggauss, (4, 1))]
-
-_FAULTS = {
-    "defect": "w departs from the integral of −∇ℓ(x)",
-    "gap": "x is not on the face that w exposes",
-    "rise": "the loss rises",
-    "rest": "it ends at rest where the loss can still fall",
-}
 
 
 IS_CHECKED = ContextVar("is_checked", default=True)
@@ -59,73 +53,6 @@ def unchecked() -> Iterator[None]:
         yield
     finally:
         IS_CHECKED.reset(token)
-
-
-@dataclass(frozen=True)
-class Check:
-    """How far a path is from the equations of its flow. `Path.check` makes it.
-
-    Each figure is the largest over the sampled times, relative to its terms. It is NaN where it
-    does not apply.
-
-    Attributes
-    ----------
-    defect : float
-        Of w(s) − w0 + ∫∇ℓ(x) = 0.
-    gap : float
-        Of h(x) + h*(w) = ⟨w, x⟩, with x and w in their domains.
-    rise : float
-        A rise of the loss, relative to its fall.
-    rest : float
-        If the path is `at_rest`, how far the gradient can still move the residual, relative to the
-        residual that is left. Each column of A counts as of length 1. Else 0.
-    tol : float
-        That of the flow.
-    exact : bool
-        Whether the path is, so that its x has no error of its own.
-    """
-
-    defect: float
-    gap: float
-    rise: float
-    rest: float
-    tol: float
-    exact: bool
-
-    @property
-    def ok(self) -> bool:
-        """Whether every figure is within what `tol` allows."""
-        return not faults(self)
-
-    def __repr__(self) -> str:
-        figures = ", ".join(f"{name}={getattr(self, name):.1e}" for name in _FAULTS)
-        return f"<Check: {'ok' if self.ok else 'failed'}, {figures}>"
-
-    def __str__(self) -> str:
-        failed = faults(self)
-        lines = [f"The path {'fails' if failed else 'passes'} its check at tol = {self.tol:g}."]
-        for name, fault in _FAULTS.items():
-            figure = getattr(self, name)
-            shown = f"{figure:.1e}  (allowed: {_allowed(name, self.tol, self.exact):.0e})"
-            shown = "does not apply" if math.isnan(figure) else shown
-            lines.append(f"  {name:<6}  {shown}" + f"  {fault}" * (name in failed))
-        return "\n".join(lines)
-
-
-def _allowed(name: str, tol: float, is_exact: bool) -> float:
-    """A loss within tol of its minimum places r only to √tol, and so does a w within tol x."""
-    root = math.sqrt(max(tol, SOLVED))
-    is_primal = name == "rest" or (name == "gap" and not is_exact)
-    return root if is_primal else max(min(_MARGIN * tol, root), TIE)
-
-
-def faults(report: Check) -> dict[str, tuple[float, str]]:
-    """Return each figure that is more than `tol` allows, and what it means."""
-    return {
-        name: (figure, fault)
-        for name, fault in _FAULTS.items()
-        if (figure := getattr(report, name)) > _allowed(name, report.tol, report.exact)
-    }
 
 
 @dataclass(frozen=True)
@@ -305,7 +232,7 @@ class _Points:
         gap = self._gap()
         return (
             0.0
-            if gap > _allowed("gap", self._problem.tol, self._claim.is_exact)
+            if gap > allowed("gap", self._problem.tol, self._claim.is_exact)
             and self._claim.stays_at_zero()
             else gap
         )
@@ -346,7 +273,7 @@ class _Points:
         longest = largest(columns)
         fit = self._fit_size() / longest if longest else 0.0
         scales: list[tuple[float, Array | float]] = [(max(largest(self._x), fit) or 1.0, 1.0)]
-        if 0 < _MARGIN * fit < scales[0][0]:
+        if 0 < _APART * fit < scales[0][0]:
             scales.append((fit, columns / longest))
         gap = 0.0
         for length, weights in scales:
@@ -415,7 +342,7 @@ class _Points:
             left, slack = norm(r - unfit), slack * (norm(unfit) <= noise)
         if least_residual is not None:
             left = np.fmax(left, norm(r - least_residual))
-        floor = (noise + slack) / _allowed("rest", problem.tol, self._claim.is_exact)
+        floor = (noise + slack) / allowed("rest", problem.tol, self._claim.is_exact)
         return left if math.isnan(left) else _worst(left, norm(r) + floor)
 
     def _descent_step(self) -> float:

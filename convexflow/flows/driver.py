@@ -9,7 +9,7 @@ from typing import Any
 from convexflow.deadline import OutOfTime
 from convexflow.errors import ConvergenceError, InputError, divert_inaccuracy, warn_inaccurate
 from convexflow.flows.attempts import FINISHED, Attempt
-from convexflow.flows.check import IS_CHECKED, Claim, cheap_check, faults
+from convexflow.flows.check import IS_CHECKED, Claim, cheap_check
 from convexflow.flows.error import Shortfall
 from convexflow.flows.handover import Handover
 from convexflow.flows.loop import Loop
@@ -19,6 +19,7 @@ from convexflow.flows.piece import Stalled
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import NO_START, Watch
 from convexflow.flows.race import PATIENCE, Race, next_tol
+from convexflow.flows.report import faults
 from convexflow.flows.run import Run
 from convexflow.numerics.tolerances import SOLVED
 
@@ -37,13 +38,13 @@ class _Outcome:
 class Driver:
     """One call of a flow function. `kind` and `mu` are those of the path that it returns.
 
-    A caller who reads `Path.separated` may do without the warning of that.
+    A caller who reads `Path.separated` and `is_late` may do without the warnings of an early end.
     """
 
-    warns_of_separation = True
+    warns_of_end = True
 
     def __init__(self, watch: Watch, kind: type[Path] = Path, mu: float | None = None) -> None:
-        self._watch, self._kind, self._mu = watch, kind, mu
+        self._watch, self._kind, self._mu, self.is_late = watch, kind, mu, False
         self._attempts: list[Attempt] = []
         # The route under way, and what makes a run of it one of the whole flow.
         self._current: tuple[str, Loop] | None = None
@@ -195,7 +196,7 @@ class Driver:
         return self._path(run, attempts)
 
     def _remark_on(self, run: Run) -> None:
-        if run.remark is not None and (run.has_fit or self.warns_of_separation):
+        if run.remark is not None and (run.has_fit or self.warns_of_end):
             warn_inaccurate(run.remark)
 
     def _path(self, run: Run, attempts: Sequence[Attempt]) -> Path:
@@ -226,6 +227,9 @@ class Driver:
             cause = f"It had no path that passes its check.{outcomes}"
             has_begun = outcomes or (self._current and self._current[1].has_pieces)
             raise ConvergenceError(f"{reason} {cause if has_begun else NO_START}")
+        self.is_late = True
+        if not self.warns_of_end:
+            return path
         error = f"its error_estimate is {path.error_estimate:.1e}"
         if path.error_estimate == math.inf:
             error = "its error was not measured"

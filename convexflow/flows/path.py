@@ -17,11 +17,12 @@ from convexflow.errors import (
     warn_inaccurate,
 )
 from convexflow.flows.attempts import Attempt
-from convexflow.flows.check import Check, full_check
+from convexflow.flows.check import full_check
 from convexflow.flows.display import events_html
 from convexflow.flows.error import is_noise
 from convexflow.flows.events import Event
 from convexflow.flows.problem import Problem
+from convexflow.flows.report import Check
 from convexflow.flows.run import Run
 from convexflow.flows.start import as_starts
 from convexflow.flows.stopping import infimum

@@ -144,9 +144,12 @@ def _by_differences(request: Request) -> Plan:
 
 
 def _exact(request: Request) -> Plan:
-    if first := _by_differences(request):
-        return first if request.h.size > _NEWTON_FALLBACK else (*first, *_on_polyhedron(request))
-    return _on_polyhedron(request)
+    return _then_on_polyhedron(_by_differences(request), request)
+
+
+def _then_on_polyhedron(first: Plan, request: Request) -> Plan:
+    is_enough = first and request.h.size > _NEWTON_FALLBACK
+    return first if is_enough else (*first, *_on_polyhedron(request))
 
 
 def _on_polyhedron(request: Request) -> Plan:
@@ -338,7 +341,7 @@ def _by_size(request: Request, method: str) -> Plan:
         return ()
     if method == "auto" and (routes := _by_differences(request)):
         is_quick = routes[0] is _SIGNAL
-        first, *later = _exact(request)
+        first, *later = _then_on_polyhedron(routes, request)
         return (first if is_quick else replace(first, rival=coarse, is_usually_quick=True), *later)
     if size.is_picture and request.set is not None and not request.set.polyhedral:
         return (_VARIATION,)

@@ -13,6 +13,8 @@ from convexflow.inputs import Array, Indices
 from convexflow.losses.terms import Metric, Recession, Terms, floored
 
 _SEPARABLE = "the classes are separable, wholly or in part"
+# With |u| < _IN_RANGE, the exponentials and their ratios to a weight stay far within range.
+_IN_RANGE = 100.0
 
 
 class LogisticTerms(Terms):
@@ -127,6 +129,52 @@ class Centred(Metric):
         blocks, starts = np.eye(self.p.shape[1]) - self.p[:, None, :], np.arange(len(self.p) + 1)
         return super().matrix @ sparse.bsr_array((blocks, starts[:-1], starts))
 
+    @property
+    def removed(self) -> Array:
+        """The rows n with the Hessian diag(scales²) − nnᵀ."""
+        mass = self.scales.reshape(self.p.shape) ** 2
+        return np.asarray(mass / np.sqrt(mass.sum(axis=1, keepdims=True)))
+
+    def plus(self, diagonal: Array) -> Metric:
+        mass = self.scales.reshape(self.p.shape) ** 2
+        total = mass + (diagonal := diagonal.reshape(mass.shape))
+        kept = np.sqrt(np.vecdot(self.p, diagonal / total))[:, None]
+        return PartlyCentred(np.sqrt(total).ravel(), self.p, mass / total / (1 + kept), kept)
+
+
+@dataclass(frozen=True)
+class PartlyCentred(Metric):
+    """The mix of a row is I − a·pᵀ, where ⟨a, p⟩ = 1 − `kept`, and scales²·a is a multiple of p."""
+
+    p: Array
+    a: Array
+    kept: Array
+
+    def _mixed(self, u: Array, left: Array, right: Array) -> Array:
+        rows = u.T.reshape(-1, *self.p.shape)
+        rows = rows - left * np.einsum("jik,ik->ji", rows, right)[:, :, None]
+        return np.asarray(rows.reshape(u.T.shape).T)
+
+    def apply(self, u: Array) -> Array:
+        return super().apply(self._mixed(u, self.a, self.p))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._mixed(super().adjoint(y), self.p, self.a)
+
+    def whiten(self, v: Array) -> Array:
+        return super().whiten(self._mixed(v, -self.p / self.kept, self.a))
+
+    @property
+    def matrix(self) -> Any:
+        blocks = np.eye(self.p.shape[1]) - self.a[:, :, None] * self.p[:, None, :]
+        starts = np.arange(len(self.p) + 1)
+        return super().matrix @ sparse.bsr_array((blocks, starts[:-1], starts))
+
+    @property
+    def removed(self) -> Array:
+        pulled = self.scales.reshape(self.p.shape) ** 2 * self.a
+        return np.asarray(self.p * np.sqrt(np.vecdot(pulled, 2 - self.a))[:, None])
+
 
 def _row_maxima(rows: Array) -> Array:
     """NumPy reduces short rows ten times slower than it compares columns."""
@@ -142,6 +190,7 @@ class MultinomialTerms(Terms):
         super().__init__(len(codes) * classes)
         self._own, self._classes = (np.arange(len(codes)), codes), classes
         self._weights, self._ones = weights[:, None], np.ones(classes)
+        self._places = self._own[0] * classes + codes
 
     def _odds(self, u: Array) -> tuple[Array, Array]:
         """Return each row less its largest entry, and the exponential of that."""
@@ -150,8 +199,13 @@ class MultinomialTerms(Terms):
         return rows, np.exp(rows)
 
     def _probabilities(self, u: Array) -> Array:
-        odds = self._odds(u)[1]
+        odds = self._any_odds(u)
         return np.asarray(odds / (odds @ self._ones)[:, None])
+
+    def _any_odds(self, u: Array) -> Array:
+        if u.min() > -_IN_RANGE and u.max() < _IN_RANGE:
+            return np.exp(u.reshape(-1, self._classes))
+        return self._odds(u)[1]
 
     def value(self, u: Array) -> float:
         rows, odds = self._odds(u)
@@ -159,10 +213,13 @@ class MultinomialTerms(Terms):
         return float(self._weights[:, 0] @ (np.log1p(odds.sum(axis=1)) - rows[self._own]))
 
     def residual(self, u: Array) -> Array:
-        v = -self._probabilities(u)
-        v[self._own] = 0.0
-        v[self._own] = -(v @ self._ones)
-        return np.ravel(self._weights * v)
+        odds = self._any_odds(u)
+        own = odds.take(self._places)
+        odds.put(self._places, 0.0)
+        others = odds @ self._ones
+        odds.put(self._places, -others)
+        odds *= -self._weights / (own + others)[:, None]
+        return odds.ravel()
 
     def curvature(self, u: Array) -> Array:
         p = self._probabilities(u)
@@ -187,7 +244,7 @@ class MultinomialTerms(Terms):
     @cached_property
     def recession(self) -> Recession:
         rows = sparse.eye_array(self.rows, format="csr")
-        own = np.repeat(self._own[0] * self._classes + self._own[1], self._classes)
+        own = np.repeat(self._places, self._classes)
         counted = np.repeat(self._weights[:, 0] > 0, self._classes)
         others = np.flatnonzero(counted & (own != np.arange(self.rows)))
         return Recession(rows[own[others]] - rows[others], rows[:0])

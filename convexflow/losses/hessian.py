@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from convexflow.inputs import Array, require_size
-from convexflow.losses.formulas import Centred
+from convexflow.losses.formulas import Centred, PartlyCentred
 from convexflow.losses.maps import Repeated, Stacked
 from convexflow.losses.terms import Joined, Metric
 from convexflow.operators import LinearMap
@@ -26,7 +26,7 @@ def hessian(metric: Metric, B: LinearMap) -> Array:
         if rows == [part.shape[0] for part in B.parts]:
             pairs = zip(metric.scaled, B.parts, strict=True)
             return np.asarray(sum(hessian(each, part) for (each, _), part in pairs))
-    is_by_target = isinstance(B, Repeated) and type(metric) in (Metric, Centred)
+    is_by_target = isinstance(B, Repeated) and type(metric) in (Metric, Centred, PartlyCentred)
     if is_by_target and (found := _by_target(metric, B)) is not None:  # type: ignore[arg-type]
         return found
     if B.is_sparse and sparse.issparse(W := metric.matrix):
@@ -37,7 +37,7 @@ def hessian(metric: Metric, B: LinearMap) -> Array:
 
 
 def _by_target(metric: Metric, B: Repeated) -> Array | None:
-    """A row of the data has the Hessian diag(m), less mmᵀ / Σm for classes."""
+    """A row of the data has the Hessian diag(m), less one of rank 1 for classes."""
     features, targets = np.divmod(B.places, B.count)
     columns, mass = B.base.columns(features), metric.scales.reshape(-1, B.count) ** 2
     result = np.zeros((len(targets), len(targets)))
@@ -45,8 +45,8 @@ def _by_target(metric: Metric, B: Repeated) -> Array | None:
         chosen = np.flatnonzero(targets == target)
         part = columns[:, chosen]
         result[np.ix_(chosen, chosen)] = (part.T * mass[:, target]) @ part
-    if type(metric) is Metric:
+    if not isinstance(metric, Centred | PartlyCentred):
         return result
-    means = columns * (mass / np.sqrt(mass.sum(axis=1, keepdims=True)))[:, targets]
+    means = columns * metric.removed[:, targets]
     terms, result = result.diagonal(), result - means.T @ means
     return result if (result.diagonal() >= _KEPT * terms).all() else None

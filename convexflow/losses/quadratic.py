@@ -12,6 +12,7 @@ from scipy import sparse
 
 from convexflow.caching import state_without
 from convexflow.errors import InputError, OracleError
+from convexflow.foreign import real_rows
 from convexflow.gram import factor_quadratic
 from convexflow.inputs import (
     Array,
@@ -30,7 +31,7 @@ from convexflow.losses.base import Loss, as_datafit, as_point, merged_layout
 from convexflow.losses.datafit import Datafit
 from convexflow.losses.maps import paired_labels, repeated, scaled, stacked
 from convexflow.losses.terms import Terms
-from convexflow.operators import as_linear_map, real_rows
+from convexflow.operators import as_linear_map
 
 # The public members that a subclass may override.
 _MEMBERS = ("A", "b", "M", "q", "c", "__call__", "gradient", "labels")

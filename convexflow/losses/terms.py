@@ -39,6 +39,10 @@ class Metric:
         """Return a y with Wᵀy = v."""
         return np.asarray((v.T / self.scales).T)
 
+    def plus(self, diagonal: Array) -> "Metric":
+        """Return a root of WᵀW + diag(diagonal), for the metric of one built-in loss."""
+        return Metric(np.sqrt(self.scales**2 + diagonal))
+
     @property
     def matrix(self) -> Any:
         """W as a sparse matrix or, if it is not one, as an operator."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from convexflow.errors import AssumptionError, InputError
 from convexflow.inputs import Array, describe, largest
-from convexflow.numerics.duality import conjugate
+from convexflow.numerics.duality import conjugate, conjugate_prox
 from convexflow.potentials.base import Potential
 from convexflow.potentials.description import ORACLES, Description
 from convexflow.sets.algebra.barrier import BarrierCone
@@ -130,9 +130,7 @@ class Support(Potential):
         # A singular value of x / step is at most x.size times its largest entry.
         if x.size * (largest(x) / step) == math.inf:
             return self.K.project_dual(x)
-        # Moreau's identity, in the form that gives exact zeros where the projection moves nothing.
-        w = x / step
-        return step * (w - self.K.project(w))
+        return conjugate_prox(lambda w, _: self.K.project(w), x, step)
 
     def _domain(self) -> ClosedConvexSet:
         return BarrierCone(self.K)

@@ -8,6 +8,11 @@ from scipy.special import expit
 
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor, folds
+from convexflow.estimators.batches import Batches
+from convexflow.estimators.limits import Limits
+from convexflow.flows.problem import Problem
+from convexflow.losses import as_datafit
+from convexflow.numerics.newton.bounded import BoundedNewton
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(rng.standard_normal((120, 5)), columns=list("abcde"))
@@ -55,6 +60,18 @@ def test_batches_score_like_exact_folds(monkeypatch, classes):
     assert times[-1] > 1.5 * exact.time_
     assert np.median(abs(rough.cv_scores_[j] / exact.cv_scores_[i] - 1)) < 0.01
     assert np.interp(rough.time_, times, exact.cv_scores_[i]) > 1.02 * exact.cv_scores_.max()
+
+
+def test_a_batch_sees_separation_whatever_its_last_step_was(monkeypatch):
+    """Else its residual is about 0, and the fold skips to a time 1e9 times as late."""
+    take = BoundedNewton._step
+    monkeypatch.setattr(BoundedNewton, "_watch", lambda *_: None)
+    monkeypatch.setattr(BoundedNewton, "_step", lambda self: take(self) and False)
+    A = np.c_[np.tile([2.0, -2.0], 20), np.random.default_rng(0).standard_normal((40, 2))]
+    loss = as_datafit(cf.Logistic(A, A[:, 0] > 0))
+    flow = Batches(Problem(cf.norms.l1(3), loss, np.zeros(3)), None, 0.06)
+    flow.extend(3, Limits())
+    assert "separable" in flow.failure and len(flow.times) == 1
 
 
 def test_several_targets_end_at_their_least_squares_fits():

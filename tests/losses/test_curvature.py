@@ -59,12 +59,20 @@ def test_each_stage_is_the_fit_on_its_face(monkeypatch, kind):
 def test_the_kept_inverse_follows_borders_removals_and_secants():
     rng, kept = np.random.default_rng(0), Curvature()
     H = np.cov(rng.standard_normal((5, 40)))
-    kept.renew(np.arange(4), np.linalg.cholesky(H[:4, :4]).T, np.ones(4))
-    kept.border(4, H[4, :4], H[4, 4])
+    kept.renew(np.arange(2), np.linalg.cholesky(H[:2, :2]).T, np.ones(2))
+    kept.border(np.arange(2, 5), H[2:])
     kept.keep(np.arange(5) != 1)
     assert_allclose(kept.solve(H[np.ix_(kept.ids, kept.ids)]), np.eye(4), atol=1e-12)
     kept.update(step := rng.standard_normal(4), change := np.arange(1, 5) * step)
     assert_allclose(kept.solve(change), step)
+
+
+def test_an_inverse_that_cannot_take_new_variables_is_given_up():
+    kept = Curvature()
+    kept.renew(np.arange(1), np.eye(1), np.ones(1))
+    # Each new variable depends on the others, so each pivot is at its floor.
+    kept.border(np.arange(1, 40), np.ones((39, 40)))
+    assert not kept.is_known
 
 
 @pytest.mark.parametrize("scale", [1, 100])

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexflow.errors import InputError
-from convexflow.flows.check import Check
 from convexflow.flows.path import Path, checked_times, read_rows
+from convexflow.flows.report import Check
 from convexflow.flows.stored import archive
 from convexflow.flows.stored.archive import File, FormatError
 from convexflow.flows.stored.layout import from_arrays, to_arrays

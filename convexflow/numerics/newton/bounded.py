@@ -45,6 +45,8 @@ NOISE = ROUNDING
 _CORRECTION = 4 * NOISE
 # Cholesky's factor serves if its pivots are ≥ _LEAST_PIVOT, for unit columns: it keeps six digits.
 _LEAST_PIVOT = 1e-5
+# A rough solve adds _ROUGH_DAMPING to that unit diagonal, and so seldom needs a QR factor.
+_ROUGH_DAMPING = 1e-8
 # In a QR factor, a unit column whose pivot is ≤ _DEPENDENT depends on the others.
 _DEPENDENT = 1e-13
 # A factor is kept for as long as each step gives ‖g⁺‖∞ < _CONTRACTION·‖g‖∞.
@@ -97,6 +99,7 @@ class BoundedNewton:
         self._kept, self._cost = kept or Curvature(), factor_cost(loss.terms, face.B)
         # The long steps with a new factor, and those with a kept inverse.
         self._long_steps = self._long_guesses = 0
+        self._may_damp = False
         self._is_bounded, self._floor = False, _UNDERFLOW * norm(loss.force)
         self._evaluate()
         self._measure()
@@ -105,11 +108,14 @@ class BoundedNewton:
         """Minimise, or raise `NoMinimiser`.
 
         With a `reduction`, it frees all variables that gain, once, and ends when the gradient has
-        fallen by that factor.
+        fallen by that factor. A residual that falls by as much may be on its way to zero.
         """
         face, last, was_long, was_near, goal = self._face, math.inf, False, False, 0.0
+        collapse = reduction * norm(self.v)
         if reduction:
-            is_dependent = np.isinf(face.lower) & np.isinf(face.upper) & face.used.any()
+            # The first solve has left out the free variables that depend on the others.
+            self._may_damp = bool(face.used.any())
+            is_dependent = np.isinf(face.lower) & np.isinf(face.upper) & self._may_damp
             face.used |= (self._gains() > NOISE * self.size) & ~is_dependent
             goal = reduction * largest(self._descent[face.used])
         for count in range(_STEPS + _STEPS_EACH * len(face.values)):
@@ -122,7 +128,8 @@ class BoundedNewton:
             is_stalled = last / 2 < error <= NOISE * self.size
             is_rough = error <= goal and not was_long
             if error <= _ZERO * self.size or is_rough or is_stalled or self.size < self._floor:
-                if was_long and self._long_steps + self._long_guesses > 1:
+                is_running = was_long and self._long_steps + self._long_guesses > 1
+                if is_running or norm(self.v) < collapse:
                     self._look_for_ray()
                 if reduction:
                     return None
@@ -186,7 +193,10 @@ class BoundedNewton:
             gram = hessian(terms.metric(self.u, self.v, _DAMPING), B)
         scales = np.sqrt(gram.diagonal().clip(0.0))
         scales[scales == 0] = 1.0
-        triangle, failed = dpotrf(gram / scales / scales[:, None])
+        gram /= np.outer(scales, scales)
+        if self._may_damp:
+            gram[np.diag_indices_from(gram)] += _ROUGH_DAMPING
+        triangle, failed = dpotrf(gram)
         # Differences keep too few digits for a small pivot.
         least = math.sqrt(_LEAST_PIVOT) if terms.is_coupled else _LEAST_PIVOT
         self._kept.is_known = False
@@ -219,7 +229,7 @@ class BoundedNewton:
         places = places[stays]
         is_new[places] = False
         # A new column costs a gradient.
-        if is_new.sum() > self._cost:
+        if is_new.sum() > self._cost or not kept.is_known:
             kept.is_known = False
             return None
         if len(new := np.flatnonzero(is_new)):
@@ -227,10 +237,9 @@ class BoundedNewton:
             kept.is_known = bool((columns[:, new].diagonal() > 0).all())
             if not kept.is_known:
                 return None
-            for index, column in zip(new, columns, strict=True):
-                kept.border(face.ids[index], column[places], column[index])
-                places = np.append(places, index)
-        return places
+            places = np.append(places, new)
+            kept.border(face.ids[new], columns[:, places])
+        return places if kept.is_known else None
 
     def _direction(self) -> Array:
         """Return Newton's step on the columns in use."""

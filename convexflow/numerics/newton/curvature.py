@@ -6,7 +6,7 @@ the loss by the update of Broyden, Fletcher, Goldfarb and Shanno, which needs on
 
 import numpy as np
 from scipy.linalg.blas import dgemm
-from scipy.linalg.lapack import dpotri
+from scipy.linalg.lapack import dposv, dpotri
 
 from convexflow.inputs import Array, Indices, Mask
 
@@ -37,18 +37,31 @@ class Curvature:
         if not kept.all():
             rows = self._inverse[~kept]
             cross = rows[:, kept]
-            rest = self._inverse[np.ix_(kept, kept)]
-            self._inverse = rest - cross.T @ np.linalg.solve(rows[:, ~kept], cross)
-            self.ids = self.ids[kept]
+            self._inverse, self.ids = self._inverse[kept].compress(kept, axis=1), self.ids[kept]
+            if kept.any():
+                solved, failed = dposv(rows[:, ~kept], cross)[1:]
+                self._add(-cross, solved)
+                # Rounding may have left the inverse singular.
+                self.is_known &= not failed
 
-    def border(self, new: int, column: Array, corner: float) -> None:
-        """Add a variable, whose second derivatives are `column` and `corner`."""
-        solved = self._inverse @ column
-        pivot = max(corner - float(column @ solved), _LEAST_PIVOT * corner)
-        direction = np.append(solved, -1.0)
-        self._inverse = np.pad(self._inverse, (0, 1))
-        self._add(direction[None] / pivot, direction[None])
-        self.ids = np.append(self.ids, new)
+    def border(self, new: Indices, columns: Array) -> None:
+        """Add variables. Each has a row of second derivatives: in `ids`, and then in the new."""
+        count = len(self.ids)
+        inverse = np.zeros((count + len(new),) * 2)
+        inverse[:count, :count] = self._inverse
+        solved, found, pivots = columns @ inverse, np.zeros_like(columns), np.ones(len(new))
+        doubts = 0
+        for k, column in enumerate(columns):
+            found[k] = solved[k] + (found @ column / pivots) @ found
+            corner = column[count + k]
+            pivots[k] = max(corner - float(column @ found[k]), _LEAST_PIVOT * corner)
+            found[k, count + k] = -1.0
+            # Each pivot at its floor magnifies the error of the next.
+            if (doubts := doubts + (pivots[k] == _LEAST_PIVOT * corner)) > 1:
+                self.is_known = False
+                return
+        self._inverse, self.ids = inverse, np.append(self.ids, new)
+        self._add(found / pivots[:, None], found)
 
     def update(self, step: Array, change: Array) -> None:
         """Take in the change of the gradient over a step."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
+from convexflow.deadline import check_time
 from convexflow.errors import AssumptionError, ConvergenceError
 from convexflow.inputs import Array, Mask, largest, norm
 from convexflow.losses.terms import Recession, Terms
@@ -32,6 +33,8 @@ _FAR = 1e4
 _SPENT, _RUNAWAY = 1e-11, 1e5
 # Lawson and Hanson's method gets _PIVOTS_EACH·m pivots for m inequalities.
 _PIVOTS_EACH = 30
+# A turn takes in _ROWS_EACH inequalities for each variable.
+_ROWS_EACH = 3
 
 
 class NoMinimiser(AssumptionError):
@@ -93,16 +96,30 @@ def has_escape(cone: Recession, B: Array, rises: Mask, falls: Mask, E: Array | N
     for _ in range(2):
         if not (length := norm(ray)):
             return False
-        ray = ray / length
+        ray = _onto_cone(rows, ray / length)
+    values = rows @ ray
+    top = values[:count].max()
+    return bool(top > _OVERLAP and -values.min() <= max(_OVERLAP * top, _NEGLIGIBLE / 10))
+
+
+def _onto_cone(rows: Array, ray: Array) -> Array:
+    """Project a unit vector on rows·d ≥ 0. Few are active, so violated rows come in by turns."""
+    chosen, point, noise = np.zeros(len(rows), dtype=bool), ray, FORMULA
+    while True:
+        check_time()
+        values = np.where(chosen, 0.0, rows @ point)
+        worst = np.argsort(values)[: _ROWS_EACH * len(ray)]
+        if not len(worst := worst[values[worst] < -noise]):
+            return point
+        chosen[worst] = True
+        part = rows[chosen]
         try:
-            ray += nnls(rows.T, -ray, maxiter=_PIVOTS_EACH * len(rows))[0] @ rows
+            weights = nnls(part.T, -ray, maxiter=_PIVOTS_EACH * len(rows))[0]
         except RuntimeError as error:
             raise ConvergenceError(
                 "The data is too nearly separable to tell if the loss has a minimiser. Add a ridge."
             ) from error
-    values = rows @ ray
-    top = values[:count].max()
-    return bool(top > _OVERLAP and -values.min() <= max(_OVERLAP * top, _NEGLIGIBLE / 10))
+        point, noise = ray + weights @ part, FORMULA * (1 + weights.sum())
 
 
 def _unit_rows(matrix: Array) -> Array:

@@ -98,9 +98,9 @@ class SeparableFaces:
         return LinearMap(np.array(list(self._columns.values())).reshape(len(ids), A.shape[0]).T)
 
     def _point(self, values: Array) -> Array:
-        moved = np.flatnonzero(values)
         if not self._is_selection:
             return self._L.apply(values) + self._form.shift
+        moved = np.flatnonzero(values)
         rows, shift = self._form.L.indices[moved], self._form.shift
         return shift + np.bincount(rows, values[moved], len(shift))
 
