@@ -39,7 +39,7 @@ def test_a_matrix_that_rounding_has_made_indefinite():
 
 def test_a_search_for_a_ray_that_runs_out_of_pivots(monkeypatch):
     monkeypatch.setattr(escape, "nnls", raising(RuntimeError("Maximum number of iterations")))
-    cone, free = as_datafit(cf.Logistic(A, A[:, 0] > 0)).terms.recession, np.ones(4, bool)
+    cone, free = as_datafit(cf.Logistic(A, np.arange(len(A)) % 2)).terms.recession, np.ones(4, bool)
     with pytest.raises(cf.ConvergenceError, match="nearly separable"):
         escape.has_escape(cone, A, free, free)
 

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from convexflow.flows.error import PESSIMISM
 from convexflow.flows.piece import Lowest, State
 from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Trajectory
@@ -150,7 +151,7 @@ class Rest:
         self._way, self._least = min(way, max(data, norm(last))), loss.terms.value(u)
         usual = max(loss.terms.value(0 * u) - self._least, data**2 / loss.stiffness)
         fall = loss.value_at(self._first.x, self._first.residual) - self._least
-        self._fall, self._unit = min(fall, usual), 1.0
+        self._fall, self._unit, self._fitted = min(fall, usual), 1.0, norm(u)
         self._rounding = SHORT_SUM / 2 * residual_size(loss, u, last)
         self._value_noise = SHORT_SUM * (abs(self._least) + float(np.abs(last) @ np.abs(u)))
 
@@ -161,7 +162,9 @@ class Rest:
             above = length - self._least - noise - self._rounding
             return above * ((length + self._least) / 2 / self._unit)
         assert state.x is not None
-        error = self._value_noise + noise * (length + noise) / loss.stiffness
+        # Where f is nearly linear, a small error of r would excuse any error of Ax.
+        most = PESSIMISM * self._tol * (self._fitted + loss.terms.unit)
+        error = self._value_noise + (length + noise) * min(noise / loss.stiffness, most)
         return loss.value_at(state.x, state.residual) - self._least - error
 
     def _is_lower(self, state: State) -> bool:

@@ -30,8 +30,8 @@ def test_a_step_keeps_the_digits_of_every_column(tau):
 
 
 # The nuclear norm with squares, a logistic and Poisson's loss; a ball; the Euclidean potential.
-@pytest.mark.first(3)
-@pytest.mark.parametrize("seed", [41685, 40700, 40000, 40060, 40970, 40840, 40775])
+@pytest.mark.first(4)
+@pytest.mark.parametrize("seed", [41685, 40700, 40000, 60005, 40060, 40970, 40840, 40775])
 def test_a_flow_needs_no_warning(seed):
     assert units.verdict(seed, 100) == ("right", "")
 
@@ -62,3 +62,11 @@ def test_a_spectral_ode_that_stops_hands_over_no_false_event():
     assert [attempt.method for attempt in path.attempts] == ["face_ode", "implicit"]
     assert path.check().ok and not units.faults(case, path)
     assert [event.rank for event in path.events] == [0, 1, 2, 1, 2]
+
+
+def test_entries_that_a_long_column_hides_still_follow_the_mirror_map():
+    """Until the short columns matter, the steps are far too long for their exponentials."""
+    loss = cf.LeastSquares(np.diag([1e6, 1.0]), [1.0, 1.0])
+    path = cf.mirror_flow(cf.Entropy(2), loss, [-13, -60], horizon=40, method="implicit")
+    s = np.linspace(1, 40, 100)
+    assert_allclose(np.log(path.primal(s)[:, 1]), s - 60, rtol=1e-5)

@@ -128,7 +128,7 @@ def test_x_is_followed_where_the_residual_hardly_sees_it(rng, make):
     assert_allclose(x, w / np.linalg.norm(w, axis=1, keepdims=True), atol=1e-3)
 
 
-@pytest.mark.parametrize("seed", [10048, 10099, 10101, 31753])
+@pytest.mark.parametrize("seed", [10048, 10099, 10101, 31753, 60266, 61747])
 def test_hard_cases_of_the_sweep_are_right_or_say_so(seed):
-    """Near copies, timestamps in a logistic loss, and an x that grows unseen by Huber's loss."""
+    """Near copies, timestamps, and an x that moves unseen by Huber's loss or by a long column."""
     assert units.verdict(seed, 5)[0] != "wrong"

@@ -104,6 +104,7 @@ class GraphSolver:
         self._model, self._safe = model, ProximalSolver(model)
         self._B = model.B.dense()
         self._magnitudes = np.abs(self._B)
+        self._probe = np.random.default_rng(0).standard_normal(self._B.shape[1])
         self._tangent: Tangent | None = None
         self._step = 0.0
 
@@ -148,7 +149,8 @@ class GraphSolver:
             if is_near or backward <= (_MARGIN * EPSILON if move > _POOR * last else FORMULA):
                 x, d = model.point(u), d + in_d
                 felt = norm(in_d[:n] @ B[:n]) + EPSILON * norm(terms)
-                error = max(error, noise := EPSILON * (size + norm(terms / model.column_norms)))
+                noise = EPSILON * (size + self._response(self._tangent, c, terms))
+                error = max(error, noise)
                 return Solution(
                     x, d[:n] * unit, np.append(u, d[n:] * weight), error * unit,
                     noise * unit, 2 * weight * norm(tilt + in_d @ B) * norm(u), 0 * x,
@@ -162,6 +164,12 @@ class GraphSolver:
                 y, d, last = y + in_y, d + in_d, move
         self._tangent = None
         return None
+
+    def _response(self, tangent: Tangent, c: float, terms: Array) -> float:
+        """Return how far a tilt of that size moves d. The tangent may miss the shortest columns."""
+        lengths = self._model.column_norms
+        in_d = tangent.step(c, self._probe * terms, 0 * self._model.target)[1]
+        return norm(in_d[: self._model.n]) + norm((terms / lengths)[lengths < DOUBTFUL])
 
     def _terms(self, slope: Array, d: Array) -> Array:
         return np.asarray(np.abs(slope) + np.abs(d) @ self._magnitudes)

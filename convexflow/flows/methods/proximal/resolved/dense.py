@@ -9,6 +9,7 @@ from convexflow.flows.problem import Problem
 from convexflow.flows.trajectory import Polynomial, by_interval
 from convexflow.inputs import Array, Indices, Shape, largest, norm
 from convexflow.numerics.tolerances import ROUNDING
+from convexflow.sets.description import Cost
 
 # A point with under _SMALL entries is stored as it is: packing would save less than it costs.
 _SMALL = 256
@@ -100,10 +101,20 @@ class Interpolant:
             floors = largest(self.problem.w0) + self.min_dual_speed * s * loss.A.norm * norm(
                 loss.force
             )
-            for row, w, floor in zip(x, self.problem.dual(self.z(s)), floors, strict=True):
+            self._mirror(x, duals := self.problem.dual(self.z(s)))
+            for row, w, floor in zip(x, duals, floors, strict=True):
                 step = self.ratio / (floor + largest(w) or 1.0)
                 row[:] = self.prox(row + step * w, step)
         return x
+
+    def _mirror(self, x: Array, w: Array) -> None:
+        """If h is smooth, read from w the entries that Ax does not show: no step follows those."""
+        h, A = self.problem.description, self.problem.loss.A
+        if h.smooth and h.cost("mirror_map") is Cost.FORMULA:
+            with np.errstate(all="ignore"):
+                seen = self.problem.tol * np.linalg.norm(A.apply(x.T), axis=0)[:, None]
+                other = h.mirror_rows(w)
+                np.copyto(x, other, where=np.abs(other - x) * A.column_norms <= seen)
 
     def nodes(self) -> Array:
         return np.array(self.times)
