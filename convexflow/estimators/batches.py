@@ -7,7 +7,6 @@ from where it stopped, and past separation it takes on the ridge from there.
 import math
 
 import numpy as np
-from scipy import sparse
 
 from convexflow.deadline import OutOfTime
 from convexflow.errors import ConvergenceError
@@ -16,19 +15,19 @@ from convexflow.flows.methods.pivots.newton.separable import SeparableFaces
 from convexflow.flows.methods.pivots.settings import PivotSettings
 from convexflow.flows.problem import Problem
 from convexflow.flows.progress import Watch
-from convexflow.inputs import Array
+from convexflow.inputs import Array, Indices
 from convexflow.losses import Loss, as_datafit
 from convexflow.numerics.newton.escape import NoMinimiser
 
 
 class Batches:
-    """x is `points[k]` from `times[k]` on, up to `reach`. `events` has a time for each entry."""
+    """x has the entries `points[k]` from `times[k]` on, up to `reach`. Each entry is an event."""
 
     def __init__(self, problem: Problem, ridged: Loss | None, resolution: float) -> None:
         self._faces = SeparableFaces(problem, PivotSettings(), resolution)
-        self._ridged, self._used = ridged, frozenset[int]()
+        self._ridged, self._used, self._size = ridged, frozenset[int](), problem.h.size
         self.times: list[float] = []
-        self.points: list[sparse.csr_array] = []
+        self.points: list[tuple[Indices, Array]] = []
         self.events: list[float] = []
         self.reach, self.separation = 0.0, math.inf
         self.is_late, self.failure = False, ""
@@ -59,12 +58,14 @@ class Batches:
             if self.times:
                 self.events += [self.reach] * max(len(stage.used - self._used), 1)
             self.times.append(self.reach)
-            self.points.append(sparse.csr_array(stage.x[None]))
+            self.points.append((entries := np.flatnonzero(stage.x != 0), stage.x[entries]))
             self.reach, self._used, watch.has_path = self.reach + stage.duration, stage.used, True
             if self.reach < math.inf:
                 self._faces.advance()
                 watch.advance(self.reach)
 
     def primal(self, s: Array) -> Array:
-        rows = np.searchsorted(self.times, s, side="right") - 1
-        return np.asarray(sparse.vstack([self.points[k] for k in rows]).toarray())
+        x = np.zeros((len(s), self._size))
+        for row, k in zip(x, np.searchsorted(self.times, s, side="right") - 1, strict=True):
+            row.put(*self.points[k])
+        return x

@@ -149,7 +149,7 @@ class Fold:
 
         if batches is not None:
             batches.extend(budget, self.limits)
-            return _curve_of_batches(regression, test, grid, batches, is_capped)
+            return _curve_of_batches(regression, test, grid, batches, is_capped, last)
         ridge = last is not None and last.separation < math.inf
         run = regression.follow(self.limits, max_events=budget, ridge=ridge)
         end = _end(run, len(run.path.times) > budget, is_capped, bool(family.cause and not ridge))
@@ -158,16 +158,22 @@ class Fold:
 
 
 def _scored(
-    regression: Regression, test: Sample, path: Path | Batches, times: Array, ridge: bool, end: End
-) -> Curve:
-    """Return the held-out errors at those times, with no events yet."""
+    regression: Regression, test: Sample, path: Path | Batches, times: Array, ridge: bool, end: End,
+    last: Curve | None = None,
+) -> Curve:  # fmt: skip
+    """Return the held-out errors at those times, with no events yet. `last` is of the same path."""
     family, errors = regression.family, np.empty(len(times))
-    for block in blocks(len(times), family.outputs * max(test.X.shape)):
-        slopes, intercepts = regression.coefficients(path, times[block])
-        u = test.X @ slopes.transpose(1, 0, 2).reshape(slopes.shape[1], -1)
+    is_new = np.ones(len(times), dtype=bool) if last is None else ~np.isin(times, last.times)
+    if last is not None:
+        errors[~is_new] = last.at(times[~is_new])
+    new = np.flatnonzero(is_new)
+    for block in blocks(len(new), family.outputs * max(test.X.shape)):
+        slopes, intercepts = regression.coefficients(path, times[new[block]])
+        used = np.flatnonzero(slopes.any(axis=(0, 2)))
+        u = test.X[:, used] @ slopes[:, used].transpose(1, 0, 2).reshape(len(used), intercepts.size)
         with np.errstate(over="ignore"):
             u = u.reshape(-1, *intercepts.shape) + intercepts
-            errors[block] = test.shares @ family.errors(u, test.y)
+            errors[new[block]] = test.shares @ family.errors(u, test.y)
     is_due = end is not End.REST and has_signal(
         regression.weighted, regression.residuals(path, times[-1], ridge)
     )
@@ -175,8 +181,9 @@ def _scored(
 
 
 def _curve_of_batches(
-    regression: Regression, test: Sample, grid: Grid, batches: Batches, is_capped: bool
-) -> Curve:
+    regression: Regression, test: Sample, grid: Grid, batches: Batches, is_capped: bool,
+    last: Curve | None,
+) -> Curve:  # fmt: skip
     if not batches.times:
         raise NoFit(f"its flow did not start. {batches.failure or 'The time was up'}")
     end = End.REST if batches.reach == math.inf else _LIMITS[is_capped]
@@ -184,7 +191,7 @@ def _curve_of_batches(
     stop = 2 * batches.times[-1] if end is End.REST else batches.reach
     times = grid.between(batches.times[:2][-1], stop)
     return replace(
-        _scored(regression, test, batches, times, batches.separation < math.inf, end),
+        _scored(regression, test, batches, times, batches.separation < math.inf, end, last),
         events=np.array(batches.events),
         reach=batches.reach,
         failure=batches.failure,

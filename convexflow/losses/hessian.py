@@ -39,14 +39,15 @@ def hessian(metric: Metric, B: LinearMap) -> Array:
 def _by_target(metric: Metric, B: Repeated) -> Array | None:
     """A row of the data has the Hessian diag(m), less one of rank 1 for classes."""
     features, targets = np.divmod(B.places, B.count)
-    columns, mass = B.base.columns(features), metric.scales.reshape(-1, B.count) ** 2
-    result = np.zeros((len(targets), len(targets)))
+    columns = np.ascontiguousarray(B.base.columns(features).T)
+    scales, result = metric.scales.reshape(-1, B.count).T, np.zeros((len(targets), len(targets)))
     for target in np.unique(targets):
         chosen = np.flatnonzero(targets == target)
-        part = columns[:, chosen]
-        result[np.ix_(chosen, chosen)] = (part.T * mass[:, target]) @ part
+        part = columns[chosen] * scales[target]
+        result[np.ix_(chosen, chosen)] = part @ part.T
     if not isinstance(metric, Centred | PartlyCentred):
         return result
-    means = columns * metric.removed[:, targets]
-    terms, result = result.diagonal(), result - means.T @ means
+    means = np.ascontiguousarray(metric.removed.T)[targets]
+    means *= columns
+    terms, result = result.diagonal(), result - means @ means.T
     return result if (result.diagonal() >= _KEPT * terms).all() else None

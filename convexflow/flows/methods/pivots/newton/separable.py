@@ -100,7 +100,7 @@ class SeparableFaces:
     def _point(self, values: Array) -> Array:
         if not self._is_selection:
             return self._L.apply(values) + self._form.shift
-        moved = np.flatnonzero(values)
+        moved = np.flatnonzero(values != 0)
         rows, shift = self._form.L.indices[moved], self._form.shift
         return shift + np.bincount(rows, values[moved], len(shift))
 
