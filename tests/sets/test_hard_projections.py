@@ -119,3 +119,14 @@ def test_cut_that_only_touches_is_a_face():
     assert (cf.Ball(2) & cf.Halfspace([0, 0], -1)).is_empty
     assert [1, 0] in cf.Ball(2) & cf.Halfspace([0, 0], 0)
     np.testing.assert_allclose((cf.Ball(2) & cf.Halfspace([0, 0], 0)).project([2, 0]), [1, 0])
+
+
+@pytest.mark.parametrize("distance", [1e10, 1e12, 1e14, 1e200])
+def test_a_hull_of_two_balls_projects_a_far_point_on_the_nearer(distance):
+    C = cf.hull(cf.Ball(4), cf.Ball(4) + np.ones(4))
+    for normal in np.random.default_rng(1).standard_normal((3, 4)):
+        nearest = (normal.sum() > 0) + normal / np.linalg.norm(normal)
+        np.testing.assert_allclose(C.project(nearest + distance * normal), nearest, atol=1e-9)
+        A = np.diag([1, 2, 3, 0.5])
+        loss = cf.LeastSquares(A, A @ nearest + min(distance, 1e100) * normal / A.diagonal())
+        np.testing.assert_allclose(C.minimize(loss), nearest, atol=1e-8)

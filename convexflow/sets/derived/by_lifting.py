@@ -1,5 +1,7 @@
 """The oracles of an expression of sets, from the projections on its atoms."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from convexflow.caching import cached_property
@@ -7,6 +9,7 @@ from convexflow.inputs import Array, largest, norm
 from convexflow.losses import Datafit, LeastSquares, as_datafit, distance_to
 from convexflow.numerics.proximal import Model, ProximalSolver, Solution, lifted_model
 from convexflow.numerics.proximal.cones import Projection, extent
+from convexflow.operators import LinearMap
 from convexflow.sets.algebra.base import gives, is_cone
 from convexflow.sets.base import ClosedConvexSet
 from convexflow.sets.derived.ascent import Supremum
@@ -24,8 +27,9 @@ _ATTAINED = 1e-10
 _BEYOND = 1e13
 # The projections of the proximal point method may have a relative error of _FAR_ERROR.
 _FAR_ERROR = 1e-6
-# Each repeat of a projection gains about twelve digits, of the three hundred that floats span.
-_REPEATS = 26
+# Each repeat of a projection gains about twelve digits, of the three hundred that floats span, and
+# then about one for each of the last twelve.
+_REPEATS = 60
 
 
 class ByLifting(ByProjection):
@@ -40,8 +44,7 @@ class ByLifting(ByProjection):
         # The points of its polar project on the apex of a cone, where a solver has no scale.
         if is_cone(self.C) and gives(self.C, "support") and self.C.support(x, tol=0.0) == 0:
             return np.zeros(x.shape)
-        model, found = self._nearest(x.ravel(), tol)
-        return self._checked(model, np.zeros(x.size), found, tol).x.reshape(x.shape)
+        return self._checked(*self._nearest(x.ravel(), tol), tol).x.reshape(x.shape)
 
     def contains(self, x: Array, tol: float) -> bool:
         if self.C.is_empty:
@@ -53,31 +56,45 @@ class ByLifting(ByProjection):
     def is_empty(self) -> bool:
         return self._is_empty
 
-    def _member(self, x: Array) -> Array:
-        return x
+    def minimize(self, loss: Datafit, tilt: Array | None, tol: float) -> Array:
+        self._require_point()
+        w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
+        model = self.model(self.C, loss.with_target(0 * loss.b))
+        found = self._least(model, loss.A, loss.b, w, tol)
+        return self._checked(*found, tol).x.reshape(self.C.shape)
 
-    def _nearest(self, x: Array, tol: float) -> tuple[Model, Solution]:
-        target = x
+    def _nearest(self, x: Array, tol: float) -> tuple[Model, Array, Solution]:
+        return self._least(self._distance_model, self._distance.A, x, np.zeros(len(x)), tol)
+
+    def _least(
+        self, base: Model, A: LinearMap, b: Array, w: Array, tol: float
+    ) -> tuple[Model, Array, Solution]:
+        """Minimise ½‖Ax − b‖² − ⟨w, x⟩, from its model for b = 0. Return the last model and tilt.
+
+        A minimiser stays one if its residual and w shrink alike. So a rough one is mended from data
+        that is nearer by. That data is then rough too, so this is repeated until the answer stays.
+        """
+        target, tilt, last, allowed = b, w, None, max(_PROJECTION_TOL, tol)
         for _ in range(_REPEATS):
-            model = self._distance_model.aimed_at(target)
-            found = solved(model, np.zeros(len(x)), tol)
-            size = max(norm(found.x), self._size)
-            is_sharp = found.error <= max(_PROJECTION_TOL, tol) * size
-            if is_sharp or not size or norm(target) <= 100 * size:
-                break
-            # All the points of the segment from x to its projection have that same projection.
-            away = x - found.x
-            target = found.x + away * (10 * size / norm(away))
-        return model, found
+            found = solved(model := base.aimed_at(target), tilt, tol)
+            size, gain = max(norm(found.x), self._size), A.norm or 1.0
+            fitted, error = A.apply(found.x), found.error / gain
+            move = 0.0 if last is None else norm(found.x - last)
+            # How far a gradient step goes: on the data of this solve, and on that which was given.
+            pull, whole = (
+                norm(A.adjoint((y - fitted) / gain) / gain + t / gain / gain)
+                for y, t in ((target, tilt), (b, w))
+            )
+            is_sharp = error <= allowed * size or pull <= 100 * size
+            if not size or (is_sharp and move <= allowed * size + 10 * error):
+                return model, tilt, found
+            last, share = found.x, min(10 * size / (whole or 1.0), 1.0)
+            target, tilt = fitted + share * (b - fitted), share * w
+        return model, tilt, replace(found, error=max(found.error, gain * move))
 
     def _projection(self) -> Projection:
         """The far projections of `maximize` need only the accuracy of its drift."""
-
-        def project(x: Array) -> Array:
-            model, found = self._nearest(x, 0.0)
-            return self._checked(model, np.zeros(len(x)), found, _FAR_ERROR).x
-
-        return project
+        return lambda x: self._checked(*self._nearest(x, 0.0), _FAR_ERROR).x
 
     def _farthest(self) -> float:
         model = self._distance_model
@@ -104,7 +121,11 @@ class ByLifting(ByProjection):
 
     @per_thread
     def _distance_model(self) -> Model:
-        return self.model(self.C, as_datafit(distance_to(np.zeros(self.C.size))))
+        return self.model(self.C, self._distance)
+
+    @cached_property
+    def _distance(self) -> Datafit:
+        return as_datafit(distance_to(np.zeros(self.C.size)))
 
     @property
     def _size(self) -> float:

@@ -63,13 +63,9 @@ class ByProjection(Derivation):
         self._require_point()
         model = self.model(self.C, loss)
         w = np.zeros(self.C.size) if tilt is None else tilt.ravel()
-        return self._member(
-            self._checked(model, w, solved(model, w, tol), tol).x.reshape(self.C.shape)
-        )
-
-    def _member(self, x: Array) -> Array:
-        """Remove what rounding has put outside the set."""
-        return self.C.project(x)
+        found = self._checked(model, w, solved(model, w, tol), tol)
+        # Remove what rounding has put outside the set.
+        return self.C.project(found.x.reshape(self.C.shape))
 
     def _projection(self) -> Projection:
         return flat_projection(self.C)
