@@ -215,3 +215,13 @@ def test_other_settings_give_other_solves_of_the_same_flow(wrapper, settings, tu
     tune(settings)
     other = cf.inverse_scale_space(wrapper(EGG), loss, horizon=1, tol=1e-2).dual(1)
     assert 0 < np.abs(other - usual).max() <= 1e-2 * np.abs(usual).max()
+
+
+def test_a_users_projection_may_fail_far_out_on_an_unbounded_set():
+    def project(x):
+        if abs(x).max() > 1e15:
+            raise cf.ConvergenceError("Too far.")
+        return np.minimum(x, 1.0)
+
+    path = cf.inverse_scale_space(cf.define_set(2, project=project), cf.SquaredDistance([2, 1]))
+    np.testing.assert_allclose(path.times, [0, 0.5, 1], rtol=1e-6)

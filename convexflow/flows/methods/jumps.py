@@ -110,6 +110,7 @@ class Jumps:
         speed_before = next((rate for node, rate in self._recent if node is before), 0.0)
         self.forget()
         size, span = norm(after.v - before.v), after.s - before.s
+        # A stretch that is only steep, or has a kink, moves at the speed of its ends.
         if min(speed, speed_before) * span > (1 - self._settings.min_jump_fraction) * size:
             return False
         if speed * span < self._settings.min_exponent * size:

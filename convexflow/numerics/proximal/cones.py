@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from convexflow.errors import ConvergenceError
 from convexflow.inputs import EPSILON, Array, norm
 from convexflow.numerics.hull.cutting import CuttingPlanes
 from convexflow.numerics.lifting import Atom, traits
@@ -56,7 +57,13 @@ def extent(atom: Atom) -> float:
     distance = start = nearest or 1.0
     while distance <= _LARGEST_EXTENT * start:
         distance *= 1e3
-        found = max(norm(project(sign * distance * direction)) for sign in (1, -1))
+        try:
+            found = max(norm(project(sign * distance * direction)) for sign in (1, -1))
+        except ConvergenceError:
+            # From so far a solver has no digits for the set's own terms.
+            if distance <= _FAR * start:
+                raise
+            break
         if found <= 1e-2 * distance:
             return found or 1.0
     return start

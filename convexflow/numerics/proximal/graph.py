@@ -8,6 +8,7 @@ rounding that comes of it. But it converges from anywhere, so it starts the step
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -60,7 +61,7 @@ class Tangent:
     def __init__(self, model: Model, y: Array, u: Array, step: float) -> None:
         J, error = np.diag(1.0 * (y == u)), ROUNDING
         for piece in model.pieces:
-            k, size = piece.span, norm(y[piece.span]) or norm(y)
+            k, size = piece.span, norm(y[piece.span]) or norm(y) or norm(model.target) or 1.0
             J[k, k], found = _jacobian(piece.prox, y[k], u[k], step, size)
             error = max(error, found)
         values, vectors = np.linalg.eigh(J)
@@ -87,10 +88,8 @@ class Tangent:
         left = np.append(misfit[:n], np.zeros(len(q))) - self._rows @ q
         if free.size:
             t = left @ self._Q + solve_triangular(self._R, pull @ free, "T", check_finite=False)
-            q, left = (
-                q + free @ solve_triangular(self._R, t, check_finite=False),
-                left - self._Q @ t,
-            )
+            q += free @ solve_triangular(self._R, t, check_finite=False)
+            left -= self._Q @ t
         in_d, in_u = np.append(left[:n], -(pull + left @ self._rows) @ self._mend), roots @ q
         in_y = in_u + c * (tilt + in_d @ self._B)
         # δu = Jδy has more digits, where J is not small.
@@ -98,7 +97,7 @@ class Tangent:
 
 
 class GraphSolver:
-    """A `ProximalSolver` for a dense B, and a prox that is exact to rounding."""
+    """A `ProximalSolver` for a dense B. It leaves a prox that proves inexact to that one."""
 
     def __init__(self, model: Model) -> None:
         self._model, self._safe = model, ProximalSolver(model)
@@ -111,10 +110,19 @@ class GraphSolver:
     def solve(
         self, w: Array, tau: float, accuracy: float, guess: tuple[Array, Array] | None = None
     ) -> Solution:
-        if guess is not None and (found := self._newton(w, tau, accuracy, guess)):
+        """Return what `ProximalSolver.solve` does."""
+
+        def newton(start: tuple[Array, Array] | None) -> Solution | None:
+            if start is not None and self._model.precision <= ROUNDING:
+                with suppress(np.linalg.LinAlgError):
+                    return self._newton(w, tau, accuracy, start)
+            self._tangent = None
+            return None
+
+        if found := newton(guess):
             return found
         rough = self._safe.solve(w, tau, accuracy, guess)
-        return self._newton(w, tau, accuracy, (rough.state, rough.shift)) or rough
+        return newton((rough.state, rough.shift)) or rough
 
     def _newton(
         self, w: Array, tau: float, accuracy: float, guess: tuple[Array, Array]
