@@ -11,10 +11,14 @@ from convexflow.inputs import Array
 # A step costs mostly Python's overhead, so a high order pays: 21 at the nodes, 12 between them.
 STAGES = 11
 
-# The roots of P_s − P_(s−1), on [0, 1]. The last one is the end of the step.
-NODES: Array = np.asarray(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real / 2 + 0.5, float)
-NODES.sort()
-NODES[-1] = 1.0
+
+def radau_nodes(stages: int) -> Array:
+    """Return the roots of P_s − P_(s−1), on [0, 1]. The last one is the end of the step."""
+    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real / 2 + 0.5)
+    return np.append(roots[:-1], 1.0)
+
+
+NODES = radau_nodes(STAGES)
 # The defect is zero at the nodes, and peaks near the middle of each gap and at the start.
 CHECKS: Array = NODES - np.diff(NODES, prepend=0.0) / 2
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy.integrate import RK45
 from scipy.linalg import lapack
 
+from convexflow.flows.methods.collocation.scheme import radau_nodes
 from convexflow.flows.methods.face_ode.groups.curve import NODES, TO_CONTROLS, bernstein
 from convexflow.flows.methods.face_ode.groups.face import Face
 from convexflow.flows.methods.face_ode.groups.settings import GroupSettings
@@ -22,8 +22,8 @@ _POWERS = np.arange(1, 5)
 _PAIR_CONTROLS = TO_CONTROLS @ NODES[:, None] ** _POWERS @ RK45.P.T
 _PAIR = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 
-# The roots of P₄ − P₃ on [0, 1]. A step is the polynomial that is 0 at 0 and has moves at them.
-_STAGES = np.sort(legendre.legroots([0, 0, 0, -1, 1]).real / 2 + 0.5)
+# A step is the polynomial that is 0 at 0 and has moves at the stages.
+_STAGES = radau_nodes(4)
 _TO_POWERS = np.linalg.inv(_STAGES[:, None] ** _POWERS)
 _BUTCHER = np.linalg.inv(_POWERS * _STAGES[:, None] ** (_POWERS - 1) @ _TO_POWERS)
 _STAGE_CONTROLS = TO_CONTROLS @ NODES[:, None] ** _POWERS @ _TO_POWERS
