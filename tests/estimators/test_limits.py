@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import clone
+from sklearn.datasets import load_iris
 
 import convexflow as cf
 from convexflow.estimators import ScaleSpaceClassifier, ScaleSpaceRegressor, folds
@@ -114,3 +116,19 @@ def test_a_sparse_group_norm_keeps_its_ode_beside_an_intercept():
 def test_bad_input_is_named(options, data, message):
     with pytest.raises(cf.InputError, match=message):
         ScaleSpaceRegressor(**options).fit(data, y)
+
+
+@pytest.mark.first(1)
+@pytest.mark.parametrize("fold", [0, 1])
+def test_a_nuclear_flow_ends_on_the_first_face_that_separates_a_class(fold):
+    """That of rank 2 has the ray u·(2, −1, −1)ᵀ, which parts setosa from the other irises."""
+    A, kinds = load_iris(return_X_y=True)
+    kept = np.arange(150) % 50 // 10 != fold
+    A, kinds = A[kept], kinds[kept]
+    with pytest.warns(cf.AccuracyWarning, match="separable"):
+        model = ScaleSpaceClassifier(cf.norms.nuclear((4, 3)), time=1e3, tol=1e-4).fit(A, kinds)
+    early = clone(model).set_params(time=0.999 * model.separation_).fit(A, kinds)
+    U, values, Vt = np.linalg.svd(early.path_.dual(early.time_).reshape(5, 3)[:4])
+    scores = A @ U[:, :2] @ Vt[:2] @ [2, -1, -1]
+    assert 0.99 < values[1] < 1 and scores[kinds == 0].min() > scores[kinds > 0].max()
+    assert np.linalg.matrix_rank(early.coef_, 1e-6) == 1

@@ -19,6 +19,15 @@ from convexflow.numerics.newton.escape import NoMinimiser
 from convexflow.numerics.steps import Stepper
 
 
+def _advance(march: StepControl, stepper: Stepper) -> None:
+    try:
+        march.advance()
+    except ConvergenceError:
+        if isinstance(stepper, NewtonStepper):
+            stepper.explain_failure()
+        raise
+
+
 @dataclass(frozen=True)
 class ResolvedSteps(Method):
     """A piece is one smooth step, or the short steps across a jump."""
@@ -49,7 +58,7 @@ class ResolvedSteps(Method):
             if is_last:
                 return
             try:
-                march.advance()
+                _advance(march, stepper)
             except NoMinimiser:
                 # The steps up to that face are still part of the flow.
                 yield replace(record.piece(), is_open=True, review=review)

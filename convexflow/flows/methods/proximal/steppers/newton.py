@@ -94,6 +94,8 @@ class NewtonStepper:
             self.model = self._inner.stepper.model
         self._guess: tuple[Array, Array] | None = None
         self._runaways: deque[Array] = deque(maxlen=8)
+        # Where the last solve had got to, if it had no solution.
+        self._lost: Array | None = None
         C = problem.set
         self._has_conic_faces = C is not None and (problem.is_inverse or describe_set(C).cone)
 
@@ -123,13 +125,18 @@ class NewtonStepper:
         if is_lost and not self._has_minimiser:
             raise NoMinimiser(self._terms.cause, x)
 
+    def explain_failure(self) -> None:
+        """Raise `NoMinimiser` if that is why the last solve failed."""
+        if self._lost is not None:
+            self.require_fit(self._lost)
+
     @cached_property
     def _has_minimiser(self) -> bool:
         return infimum(self._problem).is_attained
 
     def solve(self, z: Array, tau: float, accuracy: float) -> Step:
         loss, terms, u = self._problem.loss, self._terms, self._u
-        guess, self._guess = self._guess, None
+        guess, self._guess, self._lost = self._guess, None, None
         is_stale, long_steps, last = False, 0, math.inf
         scale = largest(u) + largest(loss.force) / loss.stiffness + terms.unit
         far, lost = self._settings.far_ratio * scale, 0
@@ -151,6 +158,9 @@ class NewtonStepper:
             lost += length == 1 and largest(trial.fitted) > far and error > last / 2
             if lost == self._settings.max_lost_steps:
                 # A bounded slope cannot bring back a start that was extrapolated too far.
+                self._lost = step.x
+                if self._may_escape(trial.move):
+                    self._runaways.append(step.x)
                 raise ConvergenceError("The implicit step has no solution.")
             long_steps += was_long
             is_stale, last = not error <= self._settings.stale_error * norm(trial.change), error
