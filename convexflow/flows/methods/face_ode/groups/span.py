@@ -200,14 +200,20 @@ class GeneralSpan(Span):
         # Of free columns that depend on each other, as the intercepts of classes do, not all move.
         self._free_used = np.zeros(len(self._free), dtype=bool)
         self._curvature, self._is_small = Curvature(), False
+        self._held = np.zeros(0, dtype=np.intp), np.zeros((0, self.rows))
 
     @property
     def rows(self) -> int:
         return self._A.shape[0]
 
     def columns(self, members: Indices) -> Array:
-        rows = self._A.columns(self._groups.order[members]).T
-        return np.ascontiguousarray(rows * self._scales[members, None])
+        """Those of the last face are kept: a column of a tall A in C order is slow to read."""
+        last, kept = self._held
+        is_old, rows = np.isin(members, last), np.empty((len(members), self.rows))
+        rows[is_old], new = kept[last.searchsorted(members[is_old])], members[~is_old]
+        rows[~is_old] = (self._A.columns(self._groups.order[new]) * self._scales[new]).T
+        self._held = members, rows
+        return rows
 
     def image(self, xi: Array) -> Array:
         return np.asarray(self._A.adjoint(xi.T).T[..., self._groups.order] * self._scales)
@@ -222,10 +228,11 @@ class GeneralSpan(Span):
 
     def _polished(self, normals: Array, near: Fit) -> Fit | None:
         """Return the fit if whole Newton steps reach it, at a third of the cost of guarded ones."""
-        terms, rows = self._loss.terms, np.vstack([normals, self._free_rows])
+        terms = self._loss.terms
+        rows = np.vstack([normals, self._free_rows]) if len(self._free) else normals
         values = self._unit * np.append(near.weights, near.free)
         used = np.append(np.ones(len(normals), bool), self._free_used)
-        moving, size = rows[used], np.inf
+        moving, size = rows if used.all() else rows[used], np.inf
         for _ in range(_WHOLE_STEPS if len(moving) else 0):
             with np.errstate(all="ignore"):
                 v = terms.residual(u := values @ rows)
@@ -237,10 +244,7 @@ class GeneralSpan(Span):
                 break
             values[used] += step
             if size**2 <= ROUNDING:
-                weights, free = (
-                    (values := values / self._unit)[: len(normals)],
-                    values[len(normals) :],
-                )
+                weights, free = np.split(values / self._unit, [len(normals)])
                 return Fit(normals, weights, free, (v - bent @ step) / self.size, near.terms)
         return None
 
