@@ -71,3 +71,12 @@ def test_a_face_that_turns_until_it_separates_ends_the_path():
     with pytest.warns(cf.AccuracyWarning, match="separable"):
         path = flow(cf.norms.group([0, 0, 0]), cf.Logistic(A, A @ [1, 2, 0.1] > 0))
     assert path.separated and path.method == "face_ode" and path.horizon > path.times[1]
+
+
+def test_a_short_path_on_tall_data_does_not_fit_all_columns(monkeypatch):
+    """Each slope of pure noise is 1 / √rows, which alone would look like rest at this tol."""
+    monkeypatch.delattr("convexflow.flows.stopping.Newton")
+    rng = np.random.default_rng(0)
+    loss = cf.Logistic(rng.standard_normal((40000, 60)), rng.random(40000) < 0.5)
+    path = flow(cf.norms.group(np.arange(60) // 3), loss, max_events=2, tol=1e-4)
+    assert len(path.times) == 3 and not path.at_rest

@@ -178,4 +178,7 @@ class Phases:
         slope = 2 * math.sqrt(self._problem.tol)
         if not is_rounding(phase.velocity, slope, self._span.column_norms).all():
             return None
+        # On tall data each slope is small, and only all together show the way that is left.
+        if self._span.way_left(phase.velocity) > slope:
+            return None
         return State(self._residual(phase), self._point(phase), lowest=self._infimum)

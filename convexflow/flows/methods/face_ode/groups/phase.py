@@ -69,7 +69,7 @@ class Phase:
         span = self._span = face.span
         self.face, self.start, self.at, self.time = face, start, at, 0.0
         self._accuracy, self._settings, self._steps = accuracy, settings, 0
-        image, self.velocity = span.image(np.array([at.xi, at.fit.residual]))
+        image, self.velocity = span.image(at.xi), span.image(at.fit.residual)
         self.dual, self._slack = span.u0 + image, settings.slack_fraction * accuracy
         self._origin, self._move = at.xi, np.zeros(len(at.xi))
         lengths = span.balls.norms(excess := span.excess(self.dual))
@@ -108,7 +108,9 @@ class Phase:
         stepper = Stepper(self.face, self.at.u, self.at.fit, self._accuracy, self._settings)
         step, h = self._last = self._step(stepper, end - self.time)
         fits = self._sample(step.u, step.fits)
-        rows = self._span.image(np.vstack([step.xi, fits[-1].residual]))
+        # A move starts at 0.
+        rows = self._span.image(np.vstack([step.xi[1:], fits[-1].residual]))
+        rows = np.vstack([0 * rows[0], rows])
         xi, u, duals = step.xi, step.u, self.dual + rows[:-1]
         lengths = length_bounds(self._span.excess(duals), self._span.balls.starts)
         changes = self._first_spent(step.u, h, fits) + self._first_arrival(duals, lengths)

@@ -106,6 +106,14 @@ class Span(ABC):
         """Return the map from moves of the fitted values to those of minus the residual."""
         return lambda moves: moves
 
+    def way_left(self, velocity: Array) -> float:
+        """Bound ‖r − least r‖ below by ‖g‖² / ‖Ag‖, for the slopes g of columns of length 1."""
+        used = np.flatnonzero(self.column_norms)
+        slopes, entries = velocity[used] / self.column_norms[used], self._groups.order[used]
+        x = np.zeros(len(self.u0))
+        x[entries] = slopes / self._A.column_norms[entries]
+        return float(slopes @ slopes) / (norm(self._A.apply(x)) or 1.0)
+
     def excess(self, dual: Array) -> Array:
         """Return the part beyond the ℓ1 weights."""
         return np.asarray(dual - dual.clip(-self.margins, self.margins))
