@@ -6,16 +6,11 @@ Source: `scipy.integrate.Radau`, which documents the method of order 5 after Hai
 import numpy as np
 from numpy.polynomial import legendre
 
+from convexflow.flows.methods.radau import radau_nodes
 from convexflow.inputs import Array
 
 # A step costs mostly Python's overhead, so a high order pays: 21 at the nodes, 12 between them.
 STAGES = 11
-
-
-def radau_nodes(stages: int) -> Array:
-    """Return the roots of P_s − P_(s−1), on [0, 1]. The last one is the end of the step."""
-    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real / 2 + 0.5)
-    return np.append(roots[:-1], 1.0)
 
 
 NODES = radau_nodes(STAGES)

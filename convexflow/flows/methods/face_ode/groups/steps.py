@@ -8,11 +8,11 @@ import numpy as np
 from scipy.integrate import RK45
 from scipy.linalg import lapack
 
-from convexflow.flows.methods.collocation.scheme import radau_nodes
 from convexflow.flows.methods.face_ode.groups.curve import NODES, TO_CONTROLS, bernstein
 from convexflow.flows.methods.face_ode.groups.face import Face
 from convexflow.flows.methods.face_ode.groups.settings import GroupSettings
 from convexflow.flows.methods.face_ode.groups.span import Fit
+from convexflow.flows.methods.radau import radau_nodes
 from convexflow.flows.trajectory import lagrange_weights
 from convexflow.inputs import Array, largest, norm
 from convexflow.numerics.tolerances import ROUNDING
