@@ -21,7 +21,10 @@ from convexflow.numerics.newton.escape import NoMinimiser
 
 
 class Batches:
-    """x has the entries `points[k]` from `times[k]` on, up to `reach`. Each entry is an event."""
+    """From `times[k]` on, up to `reach`, x has the non-zeros `points[k]`.
+
+    `events` has the time of a batch once for each variable that enters in it, and at least once.
+    """
 
     def __init__(self, problem: Problem, ridged: Loss | None, resolution: float) -> None:
         self._faces = SeparableFaces(problem, PivotSettings(), resolution)

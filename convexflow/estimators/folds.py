@@ -163,10 +163,9 @@ def _scored(
 ) -> Curve:  # fmt: skip
     """Return the held-out errors at those times, with no events yet. `last` is of the same path."""
     family, errors = regression.family, np.empty(len(times))
-    is_new = np.ones(len(times), dtype=bool) if last is None else ~np.isin(times, last.times)
+    new = np.arange(len(times))
     if last is not None:
-        errors[~is_new] = last.at(times[~is_new])
-    new = np.flatnonzero(is_new)
+        errors, new = last.at(times), new[~np.isin(times, last.times)]
     for block in blocks(len(new), family.outputs * max(test.X.shape)):
         slopes, intercepts = regression.coefficients(path, times[new[block]])
         used = np.flatnonzero(slopes.any(axis=(0, 2)))

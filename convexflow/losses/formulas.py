@@ -126,8 +126,7 @@ class Centred(Metric):
 
     @property
     def matrix(self) -> Any:
-        blocks, starts = np.eye(self.p.shape[1]) - self.p[:, None, :], np.arange(len(self.p) + 1)
-        return super().matrix @ sparse.bsr_array((blocks, starts[:-1], starts))
+        return super().matrix @ _identity_less(self.p[:, None, :])
 
     @property
     def removed(self) -> Array:
@@ -166,14 +165,18 @@ class PartlyCentred(Metric):
 
     @property
     def matrix(self) -> Any:
-        blocks = np.eye(self.p.shape[1]) - self.a[:, :, None] * self.p[:, None, :]
-        starts = np.arange(len(self.p) + 1)
-        return super().matrix @ sparse.bsr_array((blocks, starts[:-1], starts))
+        return super().matrix @ _identity_less(self.a[:, :, None] * self.p[:, None, :])
 
     @property
     def removed(self) -> Array:
         pulled = self.scales.reshape(self.p.shape) ** 2 * self.a
         return np.asarray(self.p * np.sqrt(np.vecdot(pulled, 2 - self.a))[:, None])
+
+
+def _identity_less(blocks: Array) -> Any:
+    """Return the block diagonal matrix with I − block for each row of the data."""
+    starts = np.arange(len(blocks) + 1)
+    return sparse.bsr_array((np.eye(blocks.shape[-1]) - blocks, starts[:-1], starts))
 
 
 def _row_maxima(rows: Array) -> Array:

@@ -15,7 +15,7 @@ from scipy.linalg import qr, solve_triangular
 
 from convexflow.deadline import check_time
 from convexflow.inputs import EPSILON, Array, largest, norm
-from convexflow.numerics.proximal.model import Model, Prox
+from convexflow.numerics.proximal.model import MARGIN, Model, Prox
 from convexflow.numerics.proximal.solver import ProximalSolver, Solution
 from convexflow.numerics.tolerances import DOUBTFUL, FORMULA, ROUNDING, SOLVED, TIE
 
@@ -28,8 +28,6 @@ _STEPS = 16
 _KEPT = 4.0
 # Central differences have the length _DIFFERENCE·‖y‖, about ∛ε, or less beside a kink.
 _DIFFERENCE = 1e-5
-# The true rounding error may be _MARGIN times its estimate.
-_MARGIN = 30.0
 
 
 def _jacobian(prox: Prox, y: Array, u: Array, step: float, size: float) -> tuple[Array, float]:
@@ -43,7 +41,7 @@ def _jacobian(prox: Prox, y: Array, u: Array, step: float, size: float) -> tuple
     while length > SOLVED:
         # A second difference is about length² on a curve, and length across a kink.
         bend = max(norm(np.add(*around(length * probe)) - 2 * u) for probe in probes)
-        if bend <= _MARGIN * size * math.sqrt(EPSILON * length):
+        if bend <= MARGIN * size * math.sqrt(EPSILON * length):
             break
         length /= 10
     moves = length * size * np.eye(len(y))
@@ -154,7 +152,7 @@ class GraphSolver:
             # A tilt on a short column moves the fit as much as a larger one on a long column.
             drift = norm(tilt / model.column_norms)
             is_near = count and n == len(d) and max(error, drift) * unit <= accuracy
-            if is_near or backward <= (_MARGIN * EPSILON if move > _POOR * last else FORMULA):
+            if is_near or backward <= (MARGIN * EPSILON if move > _POOR * last else FORMULA):
                 x, d = model.point(u), d + in_d
                 felt = norm(in_d[:n] @ B[:n]) + EPSILON * norm(terms)
                 noise = EPSILON * (size + self._response(self._tangent, c, terms))

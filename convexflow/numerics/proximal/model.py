@@ -30,8 +30,8 @@ _NULL_COLUMN = 1e-14
 _PROBE = 1e-7
 # The error of a prox is taken to be at most _ROUGHEST·‖y‖. A larger second difference is a kink.
 _ROUGHEST = 1e-6
-# The true error may be _MARGIN·noise, where noise is an estimate of rounding.
-_MARGIN = 30.0
+# The true error may be MARGIN·noise, where noise is an estimate of rounding.
+MARGIN = 30.0
 # It may be _MEASURED_MARGIN·noise, where noise was measured on a projection that iterates.
 _MEASURED_MARGIN = 5.0
 # Steps and differences on a scale below TINIEST would underflow.
@@ -121,7 +121,7 @@ class Model:
     @property
     def margin(self) -> float:
         """A gradient g with ‖g‖ ≤ margin·noise may be all error."""
-        return _MARGIN if self.rough is None else _MEASURED_MARGIN
+        return MARGIN if self.rough is None else _MEASURED_MARGIN
 
     def measure_precision(self, y: Array, u: Array, step: float) -> bool:
         """Find the error of an iterative prox from second differences; return whether it is new."""

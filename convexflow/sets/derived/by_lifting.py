@@ -75,20 +75,20 @@ class ByLifting(ByProjection):
         that is nearer by. That data is then rough too, so this is repeated until the answer stays.
         """
         target, tilt, last, allowed = b, w, None, max(_PROJECTION_TOL, tol)
+        gain = A.norm or 1.0
+
+        def pull(residual: Array, tilt: Array) -> float:
+            """Return how far a gradient step goes."""
+            return norm(A.adjoint(residual / gain) / gain + tilt / gain / gain)
+
         for _ in range(_REPEATS):
             found = solved(model := base.aimed_at(target), tilt, tol)
-            size, gain = max(norm(found.x), self._size), A.norm or 1.0
-            fitted, error = A.apply(found.x), found.error / gain
-            move = 0.0 if last is None else norm(found.x - last)
-            # How far a gradient step goes: on the data of this solve, and on that which was given.
-            pull, whole = (
-                norm(A.adjoint((y - fitted) / gain) / gain + t / gain / gain)
-                for y, t in ((target, tilt), (b, w))
-            )
-            is_sharp = error <= allowed * size or pull <= 100 * size
+            size, error = max(norm(found.x), self._size), found.error / gain
+            move, fitted = 0.0 if last is None else norm(found.x - last), A.apply(found.x)
+            is_sharp = error <= allowed * size or pull(target - fitted, tilt) <= 100 * size
             if not size or (is_sharp and move <= allowed * size + 10 * error):
                 return model, tilt, found
-            last, share = found.x, min(10 * size / (whole or 1.0), 1.0)
+            last, share = found.x, min(10 * size / (pull(b - fitted, w) or 1.0), 1.0)
             target, tilt = fitted + share * (b - fitted), share * w
         return model, tilt, replace(found, error=max(found.error, gain * move))
 
